@@ -1,0 +1,1 @@
+"""Shapes, calibration, the Band, and the coverage study."""

@@ -1,0 +1,1 @@
+"""Helpers that know nothing of densities: compilation, batching, small matrices, statuses."""

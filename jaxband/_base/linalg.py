@@ -1,0 +1,133 @@
+"""Small-matrix operations whose derivatives stay finite where the library ones do not."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+_product = functools.partial(jnp.matmul, precision="highest")
+
+
+def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with derivative zero at zero. NaN stays NaN."""
+    zero = square <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
+    """The Euclidean norm, with derivative zero at zero."""
+    return safe_sqrt(jnp.sum(vectors**2, axis=-1))
+
+
+def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
+    """The diagonal of each matrix."""
+    return jnp.sum(matrix * jnp.eye(matrix.shape[-1], dtype=matrix.dtype), axis=-1)
+
+
+def trace(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
+    """The trace of each matrix."""
+    return jnp.sum(diagonal(matrix), axis=-1)
+
+
+def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
+    """A matrix product. Over a short axis it is elementwise, which batches far better."""
+    if a.shape[-1] > 4:
+        return _product(a, b)
+    terms = (a[..., :, j, None] * b[..., j, None, :] for j in range(a.shape[-1]))
+    return functools.reduce(jnp.add, terms)
+
+
+def inverse(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    """Gauss–Jordan without pivoting: for triangular matrices and rescaled definite ones.
+
+    It is elementwise, so thousands of 2 × 2 systems under `vmap` cost no LAPACK calls, and
+    the units of rows and columns do not affect its accuracy.
+    """
+    size = matrix.shape[-1]
+    index = jnp.arange(size)
+
+    def eliminate(k: Array, work: Array) -> Array:
+        row, column, here = work[..., k, :], work[..., :, k], index == k
+        row = jnp.where(here, 1, row) / row[..., k, None]
+        rest = jnp.where(here, 0, work) - column[..., None] * row[..., None, :]
+        return jnp.where(here[:, None], row[..., None, :], rest)
+
+    return jax.lax.fori_loop(0, size, eliminate, matrix)
+
+
+def log_determinant(triangular: Float[Array, "... d d"]) -> Float[Array, "..."]:
+    """The log determinant of a Cholesky factor."""
+    return jnp.sum(jnp.log(diagonal(triangular)), axis=-1)
+
+
+def is_positive_definite(matrix: Float[Array, "... d d"]) -> Array:
+    """Whether each symmetric matrix has a Cholesky factor."""
+    factor = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))
+    return jnp.all(jnp.isfinite(factor), axis=(-1, -2)) & jnp.all(diagonal(factor) > 0, axis=-1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def spectral(
+    function: Callable[[Array], Array], matrix: Float[Array, "... d d"]
+) -> Float[Array, "... d d"]:
+    """Apply a smooth scalar function to the eigenvalues of a symmetric matrix."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return _product(vectors * function(values)[..., None, :], vectors.mT)
+
+
+@spectral.defjvp
+def _spectral_jvp(
+    function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    # The Daleckii–Krein formula. Unlike the derivative of eigh, it needs no spectral gap.
+    values, vectors = jnp.linalg.eigh(primals[0])
+    mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+    gap = values[..., :, None] - values[..., None, :]
+    size = jnp.abs(values[..., :, None]) + jnp.abs(values[..., None, :])
+    close = jnp.abs(gap) <= float(jnp.finfo(values.dtype).eps) ** (1 / 3) * size
+    quotient = jnp.where(
+        close,
+        (slopes[..., :, None] + slopes[..., None, :]) / 2,
+        (mapped[..., :, None] - mapped[..., None, :]) / jnp.where(close, 1, gap),
+    )
+    rotated = _product(_product(vectors.mT, (tangents[0] + tangents[0].mT) / 2), vectors)
+    return (
+        _product(vectors * mapped[..., None, :], vectors.mT),
+        _product(_product(vectors, quotient * rotated), vectors.mT),
+    )
+
+
+def _soft_root(values: Array) -> Array:
+    return values / (values**2 + 1e-8) ** 0.25
+
+
+def covariance_factor(covariance: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    """F with F Fᵀ = covariance, differentiable even where the covariance is singular.
+
+    It is the symmetric root of the correlation matrix, rounded off below eigenvalues of
+    1e-4, which loses at most 3e-5 of any variance.
+    """
+    spread = safe_sqrt(diagonal(covariance))
+    divisor = jnp.where(spread > 0, spread, 1)
+    correlation = covariance / divisor[..., :, None] / divisor[..., None, :]
+    return spread[..., :, None] * spectral(_soft_root, correlation)
+
+
+def regular_cholesky(covariance: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    """The Cholesky factor after inflating each variance by 1e-5; a zero variance stays zero."""
+    variance = diagonal(covariance)
+    eye = jnp.eye(variance.shape[-1], dtype=variance.dtype)
+    empty = variance <= 0
+    padded = covariance + eye * jnp.where(empty, 1, 1e-5 * variance)[..., None]
+    return jnp.where(empty[..., None], 0, jnp.linalg.cholesky(padded))
+
+
+def determinant(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
+    """By elimination without pivoting, for the matrices that `inverse` takes."""
+    total = matrix[..., 0, 0]
+    while matrix.shape[-1] > 1:
+        matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (matrix[..., :1, 1:] / matrix[..., :1, :1])
+        total *= matrix[..., 0, 0]
+    return total

@@ -1,0 +1,69 @@
+"""Compilation, and control flow that survives `vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jit`, with full-precision matrix products whatever the caller has configured.
+
+    GPUs would otherwise multiply float32 matrices in TF32, which keeps three digits.
+    """
+
+    @functools.wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            return function(*args, **kwargs)
+
+    return eqx.filter_jit(scoped)
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf has no value that Python can look at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+@jax.custom_batching.custom_vmap
+def _any_lane(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    return jnp.any(flag)
+
+
+@_any_lane.def_vmap
+def _any_lane_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return _any_lane(flag), False
+
+
+def cond_any(
+    flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable[[], T]
+) -> T:
+    """`general()` if `flag` holds in any lane of the enclosing `vmap`s, else `shortcut()`.
+
+    A plain `lax.cond` runs both branches under `vmap`. This one still skips work, so
+    `general` must be right for lanes whose flag is false too.
+    """
+    return jax.lax.cond(_any_lane(flag), general, shortcut)
+
+
+def select(flag: Bool[Array, ""], if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+def as_pytree(function: Any) -> Any:
+    """Wrap a plain function so that it can be a field of a pytree that crosses `jit`."""
+    if callable(function) and jax.tree_util.all_leaves([function]):
+        return jax.tree_util.Partial(function)
+    return function

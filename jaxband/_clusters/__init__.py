@@ -1,0 +1,1 @@
+"""Modal clustering and its uncertainty."""

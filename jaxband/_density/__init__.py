@@ -1,0 +1,1 @@
+"""Kernels, the kernel sum, density estimates, known mixtures and bandwidths."""

@@ -1,0 +1,62 @@
+"""The spread of weighted points: as it is, and without gross outliers."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxband._base import linalg
+from jaxband._inputs.sample import scattered
+
+
+def covariance(points: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Array, "d d"]:
+    """The unbiased covariance, for weights that sum to one."""
+    centred = points - (points @ weights)[:, None]
+    return (centred * weights) @ centred.T / (1 - weights @ weights)
+
+
+def robust_covariance(
+    points: Float[Array, "d n"], weights: Float[Array, " n"]
+) -> Float[Array, "d d"]:
+    """The covariance after smoothly discarding rows beyond about five standard deviations.
+
+    The first rounds look at each column alone, since one gross row makes the full matrix
+    singular. Those only find where to start: the later ones are affine equivariant.
+    """
+    dimension = len(points)
+    limit = 6.0 * dimension + 16
+    eye = jnp.eye(dimension, dtype=points.dtype)
+
+    def reweigh(kept: Array, full: Array) -> tuple[Array, Array]:
+        matrix = covariance(points, kept)
+        centred = points - (points @ kept)[:, None]
+        precision = linalg.inverse(jnp.where(full, matrix, matrix * eye))
+        distance = jnp.sum(centred * (precision @ centred), axis=0) / limit
+        new = weights * jnp.exp(-(jnp.minimum(distance, 10) ** 4))
+        new = new / new.sum()
+        # If what is left is a pile of equal values, the rest were the data and not outliers.
+        alive = linalg.is_positive_definite(covariance(points, new) - 1e-6 * full * matrix * eye)
+        alive &= jnp.all(jnp.diagonal(covariance(points, new)) > 1e-12 * (points @ new) ** 2)
+        return jnp.where(alive, new, weights), alive
+
+    kept, _ = jax.lax.scan(reweigh, weights, jnp.arange(8) >= 4)
+    return covariance(points, kept)
+
+
+def thin(
+    points: Float[Array, "d n"], weights: Float[Array, " n"], most: int
+) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
+    """At most `most` of the rows, with weights that sum to one."""
+    if len(weights) <= most:
+        return points, weights
+    rows = scattered(len(weights), most)
+    return points[:, rows], weights[rows] / weights[rows].sum()
+
+
+def tied_weights(points: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Array, " n"]:
+    """For each row, the total weight of the rows equal to it."""
+    fixed = jax.lax.stop_gradient(points)
+    numbers = jnp.arange(len(weights), dtype=jnp.int32)
+    *columns, order = jax.lax.sort([*fixed[:4], numbers], num_keys=min(len(points), 4))
+    starts = jnp.any(jnp.diff(jnp.stack(columns), axis=1, prepend=jnp.inf) != 0, axis=0)
+    groups = numbers.at[order].set(jnp.cumsum(starts, dtype=jnp.int32) - 1)
+    return jnp.zeros_like(weights).at[groups].add(weights)[groups]

@@ -1,0 +1,1 @@
+"""Draws of the error of an estimated line, one file a method."""

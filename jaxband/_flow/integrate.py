@@ -1,0 +1,219 @@
+"""Adaptive integration as a bounded scan over a diffrax solver's steps.
+
+`diffeqsolve` would leave host callbacks in the program, and differentiate in one mode only.
+Derivatives here pass through the step sizes too, so they match finite differences at any
+tolerance.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxband._base.tracing import cond_any
+from jaxband._flow.fields import Field, Source
+from jaxband._flow.rosenbrock import Rosenbrock
+
+
+class Settings(eqx.Module):
+    """A solver, its error per step, and how near a critical point counts as there.
+
+    Both distances are in the density's length scale.
+    """
+
+    solver: Any
+    tolerance: float = eqx.field(static=True)
+    arrival: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, solver: Any, tolerance: float, arrival: float, max_steps: int) -> "Settings":
+        """Make a caller's solver adaptive, and differentiable in both modes."""
+        if solver is None:
+            return cls(Rosenbrock(), tolerance, arrival, max_steps)
+        if not isinstance(solver, diffrax.AbstractSolver):
+            raise ValueError(
+                f"solver={solver!r} is unknown. Valid options are None or a diffrax solver such "
+                "as diffrax.Tsit5()."
+            )
+        if isinstance(solver, diffrax.AbstractRungeKutta):
+            solver = dataclasses.replace(solver, scan_kind="bounded")
+        if isinstance(solver, diffrax.AbstractImplicitSolver):
+            finder = diffrax.VeryChord(rtol=max(tolerance, 1e-5), atol=max(tolerance, 1e-5))
+            solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            solver = diffrax.HalfSolver(solver)
+        # An explicit solver needs a step for every relaxation time of the stiffest direction.
+        return cls(solver, tolerance, arrival, 2**14)
+
+
+class Steps(NamedTuple):
+    """What each attempt recorded. One that was rejected or skipped has size zero."""
+
+    sizes: Float[Array, " steps"]
+    ends: Float[Array, "steps d+1"]
+    gaps: Float[Array, " steps"]
+    rates: Float[Array, " steps"]
+    dense: Any
+
+
+class _State(NamedTuple):
+    y: Float[Array, " d+1"]
+    size: Float[Array, ""]
+    taken: Int[Array, ""]
+    gap: Float[Array, ""]
+    done: Bool[Array, ""]
+    defined: Bool[Array, ""]
+
+
+class Path(eqx.Module):
+    """A solution (x, t), dense. A place on it is a step's number and a fraction of that step."""
+
+    interpolation: Any = eqx.field(static=True)
+    steps: Steps
+    start: Float[Array, " d+1"]
+    #: The distance to a critical point at the last place where it was measured.
+    gap: Float[Array, ""]
+    finished: Bool[Array, ""]
+    defined: Bool[Array, ""]
+    #: Whether t is the clock s itself, as for the gradient flow.
+    uniform: bool = eqx.field(static=True)
+
+    @property
+    def end(self) -> Float[Array, " d+1"]:
+        """Where the last step ended."""
+        return self.steps.ends[-1]
+
+    def within(self, step: Steps, fraction: Float[Array, ""]) -> Float[Array, " d+1"]:
+        """(x, t) at a fraction of one recorded step."""
+        ends = {"t0": jnp.zeros_like(fraction), "t1": jnp.ones_like(fraction)}
+        inside = self.interpolation(**ends, **step.dense).evaluate(fraction)
+        return jnp.where(step.sizes > 0, inside, step.ends)
+
+    def step(self, number: Int[Array, ""]) -> Steps:
+        """One step's record."""
+        return jax.tree.map(lambda part: part[number], self.steps)
+
+    def locate(self, time: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
+        """The place at a time. Past the last step, that step's end."""
+        times = self.steps.ends[:, -1]
+        time = jnp.where(time > times[-1], times[-1], time)
+        number = jnp.searchsorted(times, time, method="compare_all" if len(times) <= 256 else "scan")
+        number = jnp.minimum(number, len(times) - 1)
+        before = jnp.where(number > 0, times[number - 1], 0)
+        span = times[number] - before
+        if self.uniform:
+            return number, (time - before) / jnp.where(span > 0, span, 1)
+        step = self.step(number)
+
+        def late(fraction: Array) -> Array:
+            return self.within(step, fraction)[-1] - time
+
+        def bisect(k: Array, fraction: Array) -> Array:
+            move = jnp.sign(jax.lax.stop_gradient(late(fraction)))
+            return fraction - move * (0.5 ** (k + 2)).astype(fraction.dtype)
+
+        fraction = jax.lax.fori_loop(0, 22, bisect, jnp.full_like(time, 0.5))
+        # One Newton step, mostly for its derivative.
+        miss, slope = jax.jvp(late, (fraction,), (jnp.ones_like(fraction),))
+        usable = jnp.abs(miss) < 1e-3 * slope
+        return number, fraction - jnp.where(usable, miss / jnp.where(usable, slope, 1), 0)
+
+    def at(self, time: Float[Array, ""]) -> Float[Array, " d"]:
+        """x at a time."""
+        number, fraction = self.locate(time)
+        return jnp.where(time > 0, self.within(self.step(number), fraction), self.start)[:-1]
+
+
+def integrate(
+    field: Field,
+    source: Source,
+    start: Float[Array, " d"],
+    settings: Settings,
+    horizon: Float[Array, ""] | None,
+    to_mode: bool,
+    valid: Callable[[Array], Bool[Array, ""]],
+) -> Path:
+    """Follow the field past `horizon`, if there is one, and to a critical point, if `to_mode`.
+
+    The path stops early at a point where the source is not `valid`.
+    """
+    solver, dtype = settings.solver, start.dtype
+    zero = jnp.zeros((), dtype)
+    term = diffrax.ODETerm(lambda s, y, _: field.rates(y[:-1], source(y[:-1], field.order)))
+    exponent = 1 / (solver.error_order(term) or 1)
+
+    def advance(term: Any, y: Array, size: Array, args: Any) -> tuple[Array, Array, Any, Array]:
+        state = solver.init(term, zero, size, y, args)
+        new, error, dense, _, result = solver.step(term, zero, size, y, args, state, False)
+        return new, error, dense, result == diffrax.RESULTS.successful
+
+    def attempt(state: _State) -> tuple[_State, Steps]:
+        y, x = state.y, state.y[:-1]
+        jet = source(x, 2)
+        slope, jacobian = field.rates(x, jet), field.jacobian(field.rates, source, x, jet)
+        gap = field.gap(jet)
+        bend = jnp.sum(jacobian[:-1] * jacobian[:-1].T)
+        rate = jnp.sqrt(jnp.abs(bend) + field.length(slope[:-1]) ** 2 + 1e-20)
+        size = jnp.where(state.size > 0, state.size, 0.1 / rate)
+        new, error, dense, solved = advance(term, y, size, (slope, jnp.pad(jacobian, ((0, 0), (0, 1)))))
+
+        allowed = settings.tolerance + 8 * float(jnp.finfo(dtype).eps) * field.length(x)
+        drift = error[-1] / jnp.where(new[-1] > 0, new[-1], 1)
+        miss = jnp.sqrt(field.length(error[:-1]) ** 2 + drift**2 + (1e-4 * allowed) ** 2) / allowed
+        miss = jnp.where(solved & jnp.isfinite(miss), miss, 1e4)
+        arrived = gap < settings.arrival
+        # At a critical point φ may be infinite, and then time simply stops.
+        defined = arrived | ((slope[-1] > 0) & jnp.all(jnp.isfinite(slope)))
+        timed = True if horizon is None else y[-1] >= horizon
+        stalled = arrived & ~(slope[-1] * size > 1e-6 * y[-1])
+        # A line that starts at its mode still runs long enough for its error to settle.
+        settled = (arrived & (state.taken >= 4)) | (not to_mode)
+        done = state.done | ~defined | ~valid(x) | stalled | (timed & settled)
+        accepted = ~done & (miss <= 1)
+        y = jnp.where(accepted, new.at[-1].max(y[-1]), y)
+        if not to_mode:
+            done |= y[-1] >= horizon
+        following = _State(
+            y,
+            jnp.where(done, size, size * jnp.clip(0.85 * miss**-exponent, 0.2, 6)),
+            state.taken + accepted,
+            jnp.where(state.done, state.gap, gap),
+            done,
+            state.defined & (defined | state.done),
+        )
+        dense = jax.tree.map(lambda part: jnp.where(accepted, part, 0), dense)
+        return following, Steps(jnp.where(accepted, size, 0), y, gap, rate, dense)
+
+    first = jnp.append(start, zero)
+    stand_in = diffrax.ODETerm(lambda s, y, _: y)
+    shapes = jax.eval_shape(lambda: advance(stand_in, first, zero, (first, jnp.diag(first)))[2])
+
+    def idle(state: _State, *count: int) -> tuple[_State, Steps]:
+        record = Steps(zero, state.y, zero, zero, jax.tree.map(jnp.zeros_like, shapes))
+        return state, jax.tree.map(lambda part: jnp.broadcast_to(part, count + part.shape), record)
+
+    # In two levels, so that the steps never taken cost little in reverse mode too.
+    inner = math.isqrt(settings.max_steps)
+    outer = -(-settings.max_steps // inner)
+
+    def one(state: _State, _: None) -> tuple[_State, Steps]:
+        return cond_any(~state.done, lambda: attempt(state), lambda: idle(state))
+
+    def several(state: _State, _: None) -> tuple[_State, Steps]:
+        return cond_any(
+            ~state.done,
+            lambda: jax.lax.scan(jax.checkpoint(one, prevent_cse=False), state, None, inner),
+            lambda: idle(state, inner),
+        )
+
+    initial = _State(first, zero, jnp.int32(0), zero, jnp.asarray(False), jnp.asarray(True))
+    final, steps = jax.lax.scan(jax.checkpoint(several, prevent_cse=False), initial, None, outer)
+    steps = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), steps)
+    return Path(solver.interpolation_cls, steps, first, *final[-3:], field.flow == "gradient")

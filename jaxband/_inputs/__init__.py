@@ -1,0 +1,1 @@
+"""The one input layer: conversion, checks, and the way back to the caller's units."""

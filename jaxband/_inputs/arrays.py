@@ -1,0 +1,132 @@
+"""Anything array-like to real numbers, with errors that say where the trouble is."""
+
+import decimal
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxband._base.tracing import is_traced
+
+
+def is_opaque(value: Any) -> bool:
+    """Whether the host cannot or should not read the value: traced, or spread over devices."""
+    if is_traced(value):
+        return True
+    return isinstance(value, jax.Array) and not value.is_fully_replicated
+
+
+def is_key(value: Any) -> bool:
+    """Whether the value is a JAX random key, of the new or the old kind."""
+    if not isinstance(value, jax.Array | np.ndarray):
+        return False
+    typed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return typed or (value.dtype == np.uint32 and value.shape in ((2,), (4,)))
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """A few items for a message, and how many more there are."""
+    items = list(items)
+    shown = ", ".join(repr(i) if isinstance(i, str) else str(i) for i in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def column_labels(value: Any) -> tuple[Any, ...] | None:
+    """The columns of a frame or of a structured array."""
+    if isinstance(value, np.ndarray):
+        return value.dtype.names
+    return tuple(value.columns) if hasattr(value, "columns") else None
+
+
+def _number(entry: Any) -> float:
+    if isinstance(entry, numbers.Real | decimal.Decimal | np.bool_):
+        return float(entry)
+    if entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType"):
+        return np.nan
+    raise TypeError(f"values such as {entry!r}")
+
+
+def _real(value: Any) -> np.ndarray:
+    """A real NumPy array in which missing and masked entries are NaN."""
+    array = np.asarray(value)
+    if array.dtype.kind == "O":
+        array = np.array([_number(entry) for entry in array.flat]).reshape(array.shape)
+    elif array.dtype.kind in "mM":
+        raise TypeError("dates or durations, which need a unit such as seconds")
+    elif array.dtype.kind in "US":
+        raise TypeError("text")
+    elif jnp.issubdtype(array.dtype, jnp.floating) and array.itemsize < 4:
+        array = array.astype(np.float32)
+    elif array.dtype.kind not in "fiub":
+        raise TypeError(f"values of type {array.dtype}")
+    if np.ma.is_masked(value):
+        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    return array
+
+
+def _from_columns(frame: Any, labels: tuple[Any, ...], name: str) -> np.ndarray:
+    columns, trouble = [], {}
+    for position, label in enumerate(labels):
+        column = frame.iloc[:, position] if hasattr(frame, "iloc") else frame[label]
+        try:
+            columns.append(_real(column))
+        except TypeError as error:
+            trouble[label] = error
+    if trouble:
+        raise ValueError(
+            f"{name} has columns that are not numeric: {listing(trouble)} (text or other "
+            f"{next(iter(trouble.values()))}). Select the numeric columns, or convert these."
+        )
+    return np.stack(columns).T if columns else np.empty((0, 0))
+
+
+def to_numbers(value: Any, name: str) -> Any:
+    """A real NumPy array, or a JAX array if the value is opaque. Never a changed input."""
+    if is_key(value) and value.dtype != np.uint32:
+        raise ValueError(f"{name} is a random key. Check the order of the arguments.")
+    if is_opaque(value):
+        array = jnp.asarray(value)
+        if jnp.iscomplexobj(array):
+            raise ValueError(f"{name} must be real, but is complex.")
+        return array
+    labels = column_labels(value)
+    if labels is not None:
+        return _from_columns(value, labels, name)
+    try:
+        return _real(value)
+    except TypeError as error:
+        raise ValueError(f"{name} must be numeric, but holds {error}. Convert it.") from None
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths. Make it rectangular.") from None
+
+
+def working_dtype(array: Any) -> np.dtype:
+    """float32 for narrow floats; otherwise the widest float that JAX is set to allow."""
+    narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
+    return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def require_finite(array: np.ndarray, name: str, columns: tuple[str, ...] | None = None) -> None:
+    """Raise, naming rows and columns, unless every entry is finite."""
+    if array.dtype.kind != "f" or np.isfinite(array).all():
+        return
+    bad = ~np.isfinite(np.atleast_1d(array))
+    place = listing(np.flatnonzero(bad.reshape(len(bad), -1).any(axis=1)))
+    if bad.ndim == 2:
+        which = [columns[j] if columns else j for j in np.flatnonzero(bad.any(axis=0))]
+        place = f"rows {place} (counted from 0), columns {listing(which)}"
+    else:
+        place = f"positions {place}"
+    raise ValueError(
+        f"{name} has NaN, infinite, missing or masked values in {place}. Drop or replace them."
+    )
+
+
+def column_names(columns: tuple[str, ...] | None, dimension: int) -> tuple[str, ...]:
+    """Distinct names for tables and plots: the data's own, or x0, x1, ..."""
+    if columns is None:
+        return tuple(f"x{k}" for k in range(dimension))
+    return tuple(f"{c}.{k}" if columns.count(c) > 1 else c for k, c in enumerate(columns))

@@ -1,0 +1,64 @@
+"""Warnings for plain calls."""
+
+import pathlib
+import sys
+import warnings
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from jaxband._base.status import BandWarning, Status
+from jaxband._base.tracing import is_traced
+from jaxband._inputs import arrays
+from jaxband._inputs.sample import scattered
+
+_PACKAGE = str(pathlib.Path(__file__).parents[1])
+
+
+def warn(message: str) -> None:
+    """A `BandWarning` that points at the caller's line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BandWarning, stacklevel=level)
+
+
+def describe(status: Any, stray_share: Any = None) -> str:
+    """The cause and remedy of a status, or of each distinct problem in a batch."""
+    codes = np.asarray(status)
+    texts = []
+    for code in np.unique(codes[codes != 0]):
+        where = codes == code
+        text = f"{Status(code).name}: {Status(code).message}"
+        if code == Status.BASIN_BOUNDARY and stray_share is not None:
+            text += f" (a share of {np.asarray(stray_share)[where].max():.0%} ends elsewhere)"
+        if codes.ndim:
+            text = f"starts {arrays.listing(np.flatnonzero(where))}: {text}"
+        texts.append(text)
+    return "\n".join(texts) or "ok"
+
+
+def report(subject: str, status: Any, stray_share: Any = None) -> None:
+    """One warning if a known status is not ok. Bad data found on the devices raises."""
+    if is_traced(status) or not np.asarray(status).any():
+        return
+    if np.isin(status, (Status.INVALID_DATA, Status.INVALID_WEIGHTS)).any():
+        raise ValueError(describe(np.asarray(status).max()))
+    warn(f"The {subject} is not ok. {describe(status, stray_share)}.")
+
+
+def warn_about_units(points: Any) -> None:
+    """Warn if the columns of `(d, n)` points differ tenfold in spread."""
+    if arrays.is_opaque(points):
+        return
+    glance = np.asarray(points)[:, scattered(points.shape[1], 256)].astype(np.float64)
+    low, high = np.quantile(glance, (0.1, 0.9), axis=1)
+    spread = np.where(high > low, (high - low) / 2.56, glance.std(axis=1))
+    if spread.max() > 10 * spread.min() > 0:
+        warn(
+            f"The columns differ in spread by a factor of {spread.max() / spread.min():.3g}, and a "
+            'gradient line depends on the units. Pass metric="std" to measure each column in its '
+            "standard deviation, or metric=1.0 to keep the raw units without this warning."
+        )

@@ -1,0 +1,173 @@
+"""Checks of every argument but the data. What is traced is checked later, by status."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxband._inputs import arrays
+
+T = TypeVar("T")
+
+
+def as_key(key: Any, signature: str) -> PRNGKeyArray:
+    """A single typed key, from either kind."""
+    if not arrays.is_key(key):
+        raise ValueError(
+            f"key must be a JAX random key such as jax.random.key(0), not {type(key).__name__}. "
+            f"The order of the arguments is {signature}."
+        )
+    key = jax.random.wrap_key_data(key) if key.dtype == np.uint32 else key
+    if key.shape:
+        raise ValueError(f"key must be one key, but has shape {key.shape}. Use vmap for several.")
+    return key
+
+
+def as_choice(value: Any, name: str, valid: Collection[str], others: str = "") -> str:
+    """One of a set of named options."""
+    if not isinstance(value, str) or value not in valid:
+        choices = arrays.listing(valid, len(valid))
+        raise ValueError(f"{name}={value!r} is unknown. Valid options are {choices}{others}.")
+    return value
+
+
+def as_instance(value: Any, name: str, kind: type[T]) -> T:
+    """An object of the given family, with its Python floats made traceable."""
+    if not isinstance(value, kind):
+        public = [c.__name__ for c in kind.__subclasses__() if not c.__name__.startswith("_")]
+        raise ValueError(
+            f"{name}={value!r} is unknown. Valid options are "
+            f"{', '.join(f'jaxband.{member}(...)' for member in sorted(public))}."
+        )
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, value)
+
+
+def as_count(value: Any, name: str, least: int) -> int:
+    """A Python integer, which fixes a shape."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(
+            f"{name} must be an integer of at least {least}, and static under jit, not {value!r}."
+        )
+    return int(value)
+
+
+def as_switch(value: Any, name: str) -> bool:
+    """A Python bool."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name}={value!r} is unknown. Valid options are True and False.")
+    return bool(value)
+
+
+def as_scalar(value: Any, name: str, below: float, remedy: str) -> Any:
+    """A number in (0, below); a float64 on the host, or traced."""
+    scalar = arrays.to_numbers(value, name)
+    if scalar.shape:
+        raise ValueError(f"{name} must be one number, but has shape {scalar.shape}. {remedy}")
+    if not isinstance(scalar, np.ndarray):
+        return scalar
+    if not 0 < scalar < below:
+        wanted = "positive and finite" if below == np.inf else f"between 0 and {below:g}"
+        raise ValueError(f"{name} must be {wanted}, not {value}. {remedy}")
+    return scalar.astype(np.float64)
+
+
+def as_level(level: Any, dtype: Any) -> Float[Array, ""]:
+    """A confidence level."""
+    return as_scalar(level, "level", 1, "Give a probability such as 0.95.").astype(dtype)
+
+
+class Magnitude(eqx.Module):
+    """mantissa × 2^exponent. Times scale as unit^(d + 2), volumes as unit^d: past float32."""
+
+    mantissa: Float[Array, "..."]
+    exponent: Float[Array, "..."]
+
+    @classmethod
+    def of(cls, time: Any, dtype: Any) -> "Magnitude":
+        """From a host or traced number."""
+        if arrays.is_opaque(time):
+            return cls(time.astype(dtype), jnp.zeros(time.shape, dtype))
+        mantissa, exponent = np.frexp(time)
+        return cls(*(np.asarray(mantissa, dtype), np.asarray(exponent, dtype)))
+
+    @classmethod
+    def from_log(cls, log: Array, factor: Array | float = 1.0) -> "Magnitude":
+        """factor × exp(log)."""
+        exponent = jnp.round(jax.lax.stop_gradient(log) / float(np.log(2)))
+        return cls(factor * jnp.exp(log - exponent * float(np.log(2))), exponent)
+
+    def over(self, log_unit: Array) -> Array:
+        """The value in units of exp(log_unit)."""
+        return self.mantissa * jnp.exp(self.exponent * float(np.log(2)) - log_unit)
+
+    def value(self) -> Array:
+        """The value itself, which may overflow."""
+        return self.mantissa * jnp.ldexp(jnp.ones_like(self.exponent), self.exponent.astype(int))
+
+
+def as_horizon(horizon: Any, dtype: Any) -> Magnitude | None:
+    """The horizon, or None for the mode."""
+    if horizon is None:
+        return None
+    remedy = "Give a time, or None to follow the line to its mode."
+    return Magnitude.of(as_scalar(horizon, "horizon", np.inf, remedy), dtype)
+
+
+def as_lengths(value: Any, name: str, dimension: int, dtype: Any) -> Float[Array, "d d"]:
+    """A length, d lengths or a (d, d) matrix, as a matrix of squared lengths.
+
+    Traced input that is not valid becomes NaN, which the program reports by status.
+    """
+    array = arrays.to_numbers(value, name)
+    if array.shape not in ((), (dimension,), (dimension, dimension)):
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give one length, {dimension} lengths or a "
+            f"({dimension}, {dimension}) matrix."
+        )
+    on_host = isinstance(array, np.ndarray)
+    xp: Any = np if on_host else jnp
+    array = array.astype(np.float64 if on_host else dtype)
+    with np.errstate(all="ignore"):
+        if array.ndim == 2:
+            spread = xp.sqrt(xp.diagonal(array))
+            skew = xp.abs(array - array.T) / xp.outer(spread, spread)
+            # A finite difference in one entry is not a mistake; a triangular factor is.
+            valid, matrix = (skew < 1e-2).all(), (array + array.T) / 2
+        else:
+            valid, matrix = (array > 0).all(), xp.diag(xp.broadcast_to(array**2, (dimension,)))
+        matrix = xp.where(valid, matrix, xp.nan).astype(dtype)
+    if on_host and not _is_positive_definite(matrix):
+        raise ValueError(
+            f"{name} is not positive definite. Give positive, finite lengths, or a symmetric "
+            f"matrix with positive eigenvalues; got {np.array2string(array, threshold=16)}."
+        )
+    return matrix
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    if not np.isfinite(matrix).all() or (np.diagonal(matrix) <= 0).any():
+        return False
+    spread = np.sqrt(np.diagonal(matrix))
+    return np.linalg.eigvalsh(matrix / np.outer(spread, spread))[0] > np.finfo(matrix.dtype).eps
+
+
+def as_metric(metric: Any, dimension: int, dtype: Any) -> Float[Array, "d d"] | str:
+    """The matrix G, or "std"."""
+    if isinstance(metric, str):
+        return as_choice(metric, "metric", ("std",), ", None, lengths or a matrix")
+    return as_lengths(1.0 if metric is None else metric, "metric", dimension, dtype)
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """The same devices with automatic axes, so that the compiler places the collectives."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))

@@ -1,0 +1,1 @@
+"""Optimisation of shapes and bandwidths with optax."""
