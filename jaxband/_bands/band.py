@@ -35,7 +35,7 @@ class Band(Curve):
         level: the confidence level.
         critical_value: the factor on the shape that gives the level.
         critical_value_error: its Monte Carlo standard error.
-        stray_share: the share of re-weighted lines that end at another mode.
+        stray_share: the share of draws that end at another mode, in steps of 1/32.
         coverage: `"time_aligned"` or `"geometric"`.
         status: a `Status` code; `ok` and `message` read it.
         columns: the data's column names, or None.
@@ -85,14 +85,14 @@ class Band(Curve):
                 f"curve has {centred.shape[-2]} points, but the band has {self.radius.shape[-1]} "
                 "times. Evaluate the curve at band.times, or use contains_trace."
             )
-        return _contains(self._track.centred, self.axes, centred, rounding, aligned=True)
+        return holds(self._track.centred, self.axes, centred, rounding, aligned=True)
 
     def contains_trace(self, points: Any) -> Bool[Array, "..."]:
         """Whether all of the `(k, d)` points lie in the tube, at whatever time."""
         centred, rounding = self._centred(points, "points")
         if centred.shape[-2] == 0:
             raise ValueError("points is empty. Give at least one point.")
-        return _contains(self._track.centred, self.axes, centred, rounding, aligned=False)
+        return holds(self._track.centred, self.axes, centred, rounding, aligned=False)
 
     def to_table(self) -> dict[str, np.ndarray]:
         """One row for each time, as columns that `pandas.DataFrame` and `polars.DataFrame` take.
@@ -144,7 +144,9 @@ class Band(Curve):
 
 
 @compiled
-def _contains(center: Array, axes: Array, points: Array, rounding: Array, aligned: bool) -> Array:
+def holds(center: Array, axes: Array, points: Array, rounding: Array, aligned: bool) -> Array:
+    """Whether a band holds centred points: each at its own time, or anywhere in the tube."""
+
     def one(center: Array, axes: Array, points: Array, rounding: Array) -> Array:
         slack = rounding + 8 * float(jnp.finfo(center.dtype).eps) * jnp.abs(center).max(axis=0)
         inverses = geometry.inverse_axes(axes)

@@ -18,7 +18,7 @@ def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
     """The Euclidean norm, with derivative zero at zero."""
-    return safe_sqrt(jnp.sum(vectors**2, axis=-1))
+    return safe_sqrt(apply(vectors[..., None, :], vectors)[..., 0])
 
 
 def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
@@ -39,6 +39,16 @@ def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Arr
     return functools.reduce(jnp.add, terms)
 
 
+def apply(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Float[Array, "... i"]:
+    """`product` of matrices with vectors."""
+    return product(matrix, vector[..., None])[..., 0]
+
+
+def sandwich(outer: Float[Array, "... i j"], inner: Float[Array, "... j j"]) -> Array:
+    """outer @ inner @ outerᵀ."""
+    return product(product(outer, inner), outer.mT)
+
+
 def inverse(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     """Gauss–Jordan without pivoting: for triangular matrices and rescaled definite ones.
 
@@ -46,6 +56,14 @@ def inverse(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     the units of rows and columns do not affect its accuracy.
     """
     size = matrix.shape[-1]
+    if size == 2:
+        a, b, c, d = (matrix[..., i, j, None, None] for i in (0, 1) for j in (0, 1))
+        pivot = 1 / a
+        right, below = b * pivot, c * pivot
+        corner = 1 / (d - c * right)
+        top = jnp.where(jnp.arange(2) == 0, pivot + right * corner * below, -right * corner)
+        bottom = jnp.where(jnp.arange(2) == 0, -corner * below, corner)
+        return jnp.where(jnp.arange(2)[:, None] == 0, top, bottom)
     index = jnp.arange(size)
 
     def eliminate(k: Array, work: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxband._density.kernels import Gaussian, Kernel
 from jaxband._inputs import notices, options
 from jaxband._inputs.sample import Sample, as_sample
 
-_GAUSSIAN = Gaussian()
+GAUSSIAN = Gaussian()
 
 
 def as_bandwidth(
@@ -40,7 +40,7 @@ def estimate(sample: Sample, bandwidth: Array | str, kernel: Kernel) -> KDE:
 
 
 def select_bandwidth(
-    data: Any, rule: str = "plugin", *, kernel: Kernel = _GAUSSIAN, weights: Any = None
+    data: Any, rule: str = "plugin", *, kernel: Kernel = GAUSSIAN, weights: Any = None
 ) -> Float[Array, "d d"]:
     """The bandwidth matrix H that a rule selects for estimating the gradient.
 
@@ -62,7 +62,7 @@ def select_bandwidth(
 
 
 def kde(
-    data: Any, *, bandwidth: Any = "plugin", kernel: Kernel = _GAUSSIAN, weights: Any = None
+    data: Any, *, bandwidth: Any = "plugin", kernel: Kernel = GAUSSIAN, weights: Any = None
 ) -> KDE:
     """A kernel density estimate, with its gradient and Hessian in closed form.
 

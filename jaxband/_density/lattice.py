@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxband._base import linalg
 from jaxband._density.kernels import Profile
 from jaxband._density.sums import Jet, Rows
 
@@ -24,8 +25,8 @@ from jaxband._density.sums import Jet, Rows
 _SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
 
 
-def _splines(position: Array, table: np.ndarray = _SPLINES) -> Float[Array, "... 4"]:
-    rows = jnp.asarray(table, position.dtype)
+def _splines(position: Array, derivative: int = 0) -> Float[Array, "... 4"]:
+    rows = jnp.asarray(np.polynomial.polynomial.polyder(_SPLINES, derivative), position.dtype)
     return functools.reduce(lambda total, row: total * position[..., None] + row, rows[::-1])
 
 
@@ -50,26 +51,33 @@ class Lattice(eqx.Module):
         cell = jnp.floor(position)
         return cell.astype(jnp.int32) - 1, position - cell, inside
 
-    def spread(self, rows: Rows, squared: bool = False) -> Float[Array, "..."]:
-        """Each node's B-spline summed over the rows, with their weights or their squares."""
+    def moments(self, rows: Rows, squared: bool = False) -> Float[Array, "cells moments"]:
+        """In each cell, the weighted sums of the rows' powers up to the third along each axis."""
         dimension = len(self.center)
-        corners = list(itertools.product(range(4), repeat=dimension))
-        tables = [_SPLINES[:, [corner[axis] for corner in corners]] for axis in range(dimension)]
+        powers = np.array(list(itertools.product(range(4), repeat=dimension))).T
 
         def add(cells: Array, points: Array, weights: Array, squares: Array) -> Array:
             # One contiguous update a row scatters several times faster than a 4 × 4 window.
-            index, shares = 0, (squares if squared else weights)[:, None]
+            index, mass, factors = 0, squares if squared else weights, []
             for axis in range(dimension):
                 first, place, inside = self._locate(points[axis], axis)
-                index = index * self.nodes + first
-                shares = shares * inside[:, None] * _splines(place, tables[axis])
-            return cells.at[index].add(shares, mode="promise_in_bounds")
+                index, mass = index * self.nodes + first, mass * inside
+                odd, high = powers[axis] % 2 == 1, powers[axis] >= 2
+                place = place[:, None]
+                factors.append(jnp.where(odd, place, 1) * jnp.where(high, place**2, 1))
+            terms = functools.reduce(jnp.multiply, factors, mass[:, None])
+            return cells.at[index].add(terms, mode="promise_in_bounds")
 
-        size = self.nodes**dimension
-        cells = rows.fold(add, jnp.zeros((size, len(corners)), rows.points.dtype))
+        return rows.fold(add, jnp.zeros((self.nodes**dimension, 4**dimension), rows.points.dtype))
+
+    def spread(self, rows: Rows, squared: bool = False) -> Float[Array, "..."]:
+        """Each node's B-spline summed over the rows, with their weights or their squares."""
+        dimension, moments = len(self.center), self.moments(rows, squared)
+        splines = functools.reduce(np.kron, [_SPLINES.T] * dimension)
+        corners, size = jnp.asarray(splines, moments.dtype) @ moments.T, len(moments)
         strides = self.nodes ** np.arange(dimension)[::-1]
-        shifts = [int(strides @ corner) for corner in corners]
-        total = sum(jnp.pad(cells[: size - k, i], (k, 0)) for i, k in enumerate(shifts))
+        shifts = [int(strides @ corner) for corner in itertools.product(range(4), repeat=dimension)]
+        total = sum(jnp.pad(corners[i, : size - k], (k, 0)) for i, k in enumerate(shifts))
         return jnp.reshape(total, (self.nodes,) * dimension)
 
     def _spline_spectrum(self, dtype: Any) -> Array:
@@ -101,9 +109,8 @@ class Lattice(eqx.Module):
         kernels = jnp.concatenate([profile(s, 0)[None], -offsets * profile(s, 1)])
         return jax.vmap(jnp.fft.rfftn)(kernels) / self._spline_spectrum(s.dtype) ** 2
 
-    def tabulate(self, rows: Rows, transfer: Array) -> "Table":
-        """The kernel sum of the rows as a spline."""
-        spread = self.spread(rows)
+    def tabulate(self, spread: Array, transfer: Array) -> "Table":
+        """The kernel sum as a spline, from the rows' `spread`."""
         invert = functools.partial(jnp.fft.irfftn, s=spread.shape)
         return Table(self, jax.vmap(invert)(transfer * jnp.fft.rfftn(spread)))
 
@@ -128,14 +135,17 @@ class Table(eqx.Module):
             *(self.lattice._locate(z[k], k) for k in range(dimension)), strict=True
         )
         corner, sizes = (jnp.int32(0), *firsts), (dimension + 1,) + (4,) * dimension
-        window = jax.lax.dynamic_slice(self.coefficients, corner, sizes).reshape(dimension + 1, -1)
+        window = jax.lax.dynamic_slice(self.coefficients, corner, sizes)
 
-        def interpolate(places: Array) -> Array:
-            basis = functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1), _splines(places))
-            return jnp.sum(window * basis, axis=-1)
+        def interpolate(along: int | None) -> Array:
+            """The values, or their slopes along one axis."""
+            total = window
+            for axis in reversed(range(dimension)):
+                total = linalg.apply(total, _splines(places[axis], int(axis == along)))
+            return total
 
-        values = interpolate(jnp.stack(places))
+        values = interpolate(None)
         if order < 2:
             return Jet(values[0], values[1:] if order else None)
-        slopes = jax.jacfwd(interpolate)(jnp.stack(places)) / self.lattice.spacing
-        return Jet(values[0], values[1:], slopes[1:])
+        slopes = jnp.stack([interpolate(axis)[1:] for axis in range(dimension)], axis=-1)
+        return Jet(values[0], values[1:], slopes / self.lattice.spacing)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxband._base import linalg
 from jaxband._base.tracing import cond_any
 from jaxband._density import constants
+from jaxband._density.climb import climb
 from jaxband._density.kernels import Gaussian, Kernel, laguerre_gaussian
 from jaxband._density.lattice import Lattice
 from jaxband._density.scatter import robust_covariance, thin, tied_weights
@@ -23,7 +24,6 @@ from jaxband._density.sums import Rows, kernel_sum, offsets_from
 from jaxband._inputs.sample import Sample
 
 _PILOT_ROWS = 8192
-_PILOT_STEPS = 24
 _ANCHORS = 6
 _ROUNDS = 6
 # At the limit, the bias signal's energy is this many times that of its noise.
@@ -42,18 +42,10 @@ class _Pilot(NamedTuple):
 
     @classmethod
     def follow(cls, rows: Rows, start: Array, slowness: Float[Array, "d d"]) -> "_Pilot":
-        """Implicit mean-shift steps that lengthen in time, so any metric needs the same few."""
-        eye = jnp.eye(len(start), dtype=start.dtype)
-        first, last = 1 / linalg.trace(linalg.inverse(slowness)), 8 * linalg.trace(slowness)
+        def slope(z: Array) -> tuple[Array, Array]:
+            return kernel_sum(lambda s, _: laguerre_gaussian(0, 0, s), rows, z, 1)[:2]
 
-        def step(z: Array, stage: Array) -> tuple[Array, _Pilot]:
-            jet = kernel_sum(lambda s, _: laguerre_gaussian(0, 0, s), rows, z, 1)
-            time = first * (last / first) ** jnp.minimum(2 * stage, 1)
-            height = jnp.maximum(jet.value, 1e-18)
-            shift = 1.5 * linalg.inverse(eye + slowness / time) @ (jet.gradient / height)
-            return z + shift, cls(z, height, jet.gradient)
-
-        return jax.lax.scan(step, start, jnp.linspace(0, 1, _PILOT_STEPS, dtype=start.dtype))[1]
+        return cls(*climb(slope, start, slowness))
 
     def _lengths(self) -> Float[Array, " steps-1"]:
         return jnp.sqrt(jnp.sum(jnp.diff(self.points, axis=0) ** 2, axis=-1) + 1e-6)
@@ -153,7 +145,7 @@ def for_line(
         rows = Rows.of(whiten @ points, weights, squares)
         sharper = Rows(sharpen * rows.points, rows.weights, rows.squares, rows.count)
         slowness = factor.T @ inverse_metric @ factor
-        pilot = _Pilot.follow(sharper, sharpen * whiten @ start, slowness / linalg.trace(slowness))
+        pilot = _Pilot.follow(sharper, sharpen * whiten @ start, slowness)
         anchors = pilot.anchors() / sharpen
         signal = _bias_signal(rows, anchors, 1.0, order)
         balance = dimension * signal / (linalg.trace(signal) + 1e-3)

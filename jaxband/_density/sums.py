@@ -24,8 +24,8 @@ class Jet(NamedTuple):
         """The derivatives in x, from those in z = whiten @ x."""
         return Jet(
             self.value,
-            None if self.gradient is None else self.gradient @ whiten,
-            None if self.hessian is None else whiten.T @ self.hessian @ whiten,
+            None if self.gradient is None else linalg.apply(whiten.T, self.gradient),
+            None if self.hessian is None else linalg.sandwich(whiten.T, self.hessian),
         )
 
     def scaled(self, factor: Any) -> "Jet":
@@ -54,7 +54,7 @@ class Rows(eqx.Module):
     ) -> "Rows":
         """Cut points into blocks, filled up with rows of zero weight."""
         count = len(weights)
-        blocks = -(-count // (working_set() // 64))
+        blocks = -(-count // (working_set() // 16))
         size = count if blocks == 1 else -(-count // (blocks * 64)) * 64
 
         def cut(array: Array) -> Array:
@@ -79,8 +79,16 @@ class Rows(eqx.Module):
         blocks = (self.points, self.weights, self.squares)
         if len(self.weights) == 1:
             return function(initial, *(part[0] for part in blocks))
-        body = jax.checkpoint(lambda total, block: function(total, *block), prevent_cse=False)
-        return jax.lax.scan(lambda total, block: (body(total, block), None), initial, blocks)[0]
+        body = jax.checkpoint(function, prevent_cse=False)
+
+        # Each step fetches the next one's block. Sliced where it is used, the block would be
+        # fused into the arithmetic, which some versions of XLA then fail to vectorise.
+        def step(carry: tuple[Any, Any], following: Array) -> tuple[tuple[Any, Any], None]:
+            total, block = carry
+            return (body(total, *block), tuple(part[following] for part in blocks)), None
+
+        numbers = jnp.roll(jnp.arange(len(self.weights)), -1)
+        return jax.lax.scan(step, (initial, tuple(part[0] for part in blocks)), numbers)[0][0]
 
     def total(self, function: Callable[[Array, Array, Array], Any]) -> Any:
         """The sum over blocks of `function(points, weights, squares)`."""

@@ -1,5 +1,6 @@
 """`error_draws`: from a sample to draws of the error of its line."""
 
+import inspect
 from typing import Any
 
 import jax
@@ -10,7 +11,8 @@ from jaxband._base import linalg
 from jaxband._base.batching import Schedule
 from jaxband._base.status import Status, combine, failed, flag
 from jaxband._base.tracing import compiled
-from jaxband._density.api import estimate
+from jaxband._density.api import resolve
+from jaxband._density.estimate import KDE
 from jaxband._density.kernels import Kernel
 from jaxband._density.local_bandwidth import for_line
 from jaxband._density.scatter import covariance
@@ -26,6 +28,7 @@ from jaxband._flow.curve import Track
 from jaxband._flow.trace import trace
 from jaxband._inputs import notices
 from jaxband._inputs.limits import require_memory
+from jaxband._inputs.options import as_choice
 
 
 def metric_of(request: Request) -> Float[Array, "d d"]:
@@ -35,12 +38,17 @@ def metric_of(request: Request) -> Float[Array, "d d"]:
     return jnp.diag(jnp.diagonal(covariance(request.sample.points, request.sample.weights)))
 
 
+def bandwidth_of(request: Request, start: Float[Array, " d"]) -> Float[Array, "d d"]:
+    """H, with a rule worked out."""
+    if isinstance(request.bandwidth, str) and request.bandwidth == "auto":
+        return for_line(request.sample, start, metric_of(request), request.kernel)
+    return resolve(request.sample, request.bandwidth, request.kernel)
+
+
 def fit_line(request: Request, start: Float[Array, " d"], schedule: Schedule) -> Fit:
     """Select the bandwidth, follow the line, and linearise along it."""
-    sample, bandwidth, metric = request.sample, request.bandwidth, metric_of(request)
-    if isinstance(bandwidth, str) and bandwidth == "auto":
-        bandwidth = for_line(sample, start, metric, request.kernel)
-    density = estimate(sample, bandwidth, request.kernel)
+    sample, metric = request.sample, metric_of(request)
+    density = KDE._of(sample, bandwidth_of(request, start), request.kernel)
     bias = BiasKernel.of(density, sample, request.pilot) if request.bias_correction else None
     if bias is None:  # A pilot reaches further than a summary's margin allows for.
         density = density._summarized(start)
@@ -54,15 +62,14 @@ def draw_errors(request: Request, start: Float[Array, " d"], schedule: Schedule)
     """The draws for one start, inside a program."""
     fit = fit_line(request, start, schedule)
     density, line, metric = fit._density, fit._trace, metric_of(request)
-    first, second = jax.random.split(request.key)
-    process = request.method.draw(first, fit, request.num_draws)
+    process = request.method.draw(request.key, fit, request.num_draws)
     errors, spread = process.errors, process.covariance
     if errors.shape != (request.num_draws, *fit.points.shape):
         raise ValueError(f"method returned errors of shape {errors.shape}, not (num_draws, m, d).")
     if spread is None:
         spread = jnp.einsum("bma,bmc->mac", errors, errors) / len(errors)
 
-    doubts, stray_share = diagnose(second, fit, spread)
+    doubts, stray_share = diagnose(fit, spread)
     linear = isinstance(request.method, LinearBootstrap | StabilizedBootstrap | PluginSDE)
     singular = flag(line.at_mode & (linear and request.flow == "level"), Status.SINGULAR_END)
     overflow = flag(~jnp.isfinite(spread).all(), Status.NOT_FINITE)
@@ -134,3 +141,13 @@ def error_draws(
     draws = _error_draws(request)
     notices.report("set of draws", draws.status, draws.stray_share)
     return draws
+
+
+def request_with_defaults(*arguments: Any, **options: Any) -> Request:
+    """The checked request that `error_draws` would make of these arguments."""
+    signature = inspect.signature(error_draws)
+    for name in options:
+        as_choice(name, "option", list(signature.parameters)[4:])
+    bound = signature.bind(*arguments, **options)
+    bound.apply_defaults()
+    return as_request(**bound.arguments)

@@ -28,7 +28,7 @@ class ErrorDraws(Curve):
         bias: `(m, d)`, the correction h^order Ŵ; zero without `bias_correction`.
         bandwidth: H, `(d, d)`.
         metric: G, `(d, d)`.
-        stray_share: the share of re-weighted lines that end at another mode.
+        stray_share: the share of draws that end at another mode, in steps of 1/32.
         status: a `Status` code; `ok` and `message` read it.
     """
 
@@ -61,7 +61,7 @@ class ErrorDraws(Curve):
                 f"horizon={horizon} is later than the draws' own, {self.times[..., -1]}. "
                 "Draw again with the longest horizon that you need."
             )
-        return _until(self, earlier)
+        return truncate(self, earlier)
 
     def __repr__(self) -> str:
         text = "traced" if is_traced(self) else self.message
@@ -75,11 +75,12 @@ def _pointwise(covariance: Array, level: Array) -> Array:
 
 
 @compiled
-def _until(draws: ErrorDraws, horizon: Magnitude) -> ErrorDraws:
+def truncate(draws: ErrorDraws, horizon: Magnitude) -> ErrorDraws:
+    """The draws up to an earlier horizon, where they are interpolated linearly."""
     if jnp.ndim(draws.status):
-        return jax.vmap(lambda one: _until(one, horizon))(draws)
+        return jax.vmap(lambda one: truncate(one, horizon))(draws)
     track = draws._track
-    end = horizon.mantissa / track.horizon.mantissa * 2 ** (horizon.exponent - track.horizon.exponent)
+    end = horizon.ratio(track.horizon)
     after = jnp.clip(jnp.searchsorted(track.fractions, end), 1, len(track.fractions) - 1)
     before, kept = track.fractions[after - 1], jnp.arange(len(track.fractions)) < after
     share = jnp.minimum((end - before) / (track.fractions[after] - before), 1)

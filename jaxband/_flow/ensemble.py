@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxband._base import linalg
 from jaxband._base.batching import Schedule, chunk_size, map_batches, map_chunks
 from jaxband._base.tracing import cond_any, select
 from jaxband._density.estimate import KDE
-from jaxband._density.lattice import Lattice, Table
+from jaxband._density.lattice import Lattice
 from jaxband._density.sums import Rows
 from jaxband._flow.fields import Source
 from jaxband._flow.integrate import Path
@@ -49,10 +50,11 @@ def follow_each(
         return map_chunks(exact, keys, min(rows_at_once, chunk_size(2048)), schedule)
     transfer, whiten = lattice.transfer(density._profile), density.whiten
 
-    def tabulated(table: Table) -> tuple[Any, Array]:
+    def tabulated(spread: Array) -> tuple[Any, Array]:
+        table = lattice.tabulate(spread, transfer)
         path = follow(
-            lambda x, order: table.jet(whiten @ x, order).pulled_back(whiten),
-            lambda x: lattice.covers(whiten @ x),
+            lambda x, order: table.jet(linalg.apply(whiten, x), order).pulled_back(whiten),
+            lambda x: lattice.covers(linalg.apply(whiten, x)),
         )
         return read(path), ~lattice.covers(whiten @ path.end[:-1])
 
@@ -62,7 +64,7 @@ def follow_each(
 
     def batch(keys: PRNGKeyArray) -> Any:
         at_once = max(1, rows_at_once // 64)
-        tables = map_chunks(lambda key: lattice.tabulate(resample(key), transfer), keys, at_once)
-        return map_chunks(mend, (keys, *jax.vmap(tabulated)(tables)), 1)
+        spreads = map_chunks(lambda key: lattice.spread(resample(key)), keys, at_once)
+        return map_chunks(mend, (keys, *jax.vmap(tabulated)(spreads)), 1)
 
     return map_batches(batch, keys, chunk_size(lattice.nodes**2), schedule)

@@ -93,6 +93,13 @@ class Field(eqx.Module):
             first = jax.lax.stop_gradient(jnp.where(first > 0, first, jnp.nan))
         return cls(*parts, first, -log_size - log_height - jnp.log(first)), far
 
+    @classmethod
+    def plain(cls, metric: Float[Array, "d d"], whiten: Float[Array, "d d"]) -> "Field":
+        """The gradient flow of a function that is of order one already."""
+        one, zero = jnp.ones((), metric.dtype), jnp.zeros((), metric.dtype)
+        metric /= jnp.sum(whiten @ metric * whiten)
+        return cls("gradient", None, metric, whiten, zero * metric[0], one, zero, one, zero)
+
     @property
     def order(self) -> int:
         """The highest derivative of the density that the field reads."""
@@ -109,7 +116,7 @@ class Field(eqx.Module):
     def rates(self, x: Float[Array, " d"], jet: Jet) -> Float[Array, " d+1"]:
         """d(x, t)/ds."""
         gradient = self.gain * jet.gradient
-        ascent = jnp.sum(self.metric * gradient, axis=-1)
+        ascent = linalg.apply(self.metric, gradient)
         if self.flow == "gradient":
             clock = jnp.ones_like(self.gain)
         elif self.flow == "mean_shift":
@@ -134,7 +141,7 @@ class Field(eqx.Module):
 
         def nearby(step: Array) -> Array:
             value = jet.value + jnp.sum(jet.gradient * step)
-            return function(x, Jet(value, jet.gradient + jnp.sum(jet.hessian * step, axis=-1)))
+            return function(x, Jet(value, jet.gradient + linalg.apply(jet.hessian, step)))
 
         return jax.jacfwd(nearby)(jnp.zeros_like(x))
 
@@ -153,9 +160,9 @@ class Field(eqx.Module):
 
     def length(self, step: Float[Array, "... d"]) -> Float[Array, "..."]:
         """The length of a step, in the density's length scale."""
-        return linalg.norm(jnp.sum(self.whiten * step[..., None, :], axis=-1))
+        return linalg.norm(linalg.apply(self.whiten, step))
 
     def gap(self, jet: Jet) -> Float[Array, ""]:
         """The length of Newton's step to the nearest critical point; large if there is none."""
-        step = jnp.sum(linalg.inverse(jet.hessian * self.gain) * jet.gradient * self.gain, axis=-1)
+        step = linalg.apply(linalg.inverse(jet.hessian * self.gain), jet.gradient * self.gain)
         return self.length(step)

@@ -28,12 +28,12 @@ class Settings(eqx.Module):
     """
 
     solver: Any
-    tolerance: float = eqx.field(static=True)
-    arrival: float = eqx.field(static=True)
+    tolerance: Any
+    arrival: Any
     max_steps: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, solver: Any, tolerance: float, arrival: float, max_steps: int) -> "Settings":
+    def of(cls, solver: Any, tolerance: Any, arrival: Any, max_steps: int) -> "Settings":
         """Make a caller's solver adaptive, and differentiable in both modes."""
         if solver is None:
             return cls(Rosenbrock(), tolerance, arrival, max_steps)
@@ -104,7 +104,7 @@ class Path(eqx.Module):
         """The place at a time. Past the last step, that step's end."""
         times = self.steps.ends[:, -1]
         time = jnp.where(time > times[-1], times[-1], time)
-        number = jnp.searchsorted(times, time, method="compare_all" if len(times) <= 256 else "scan")
+        number = jnp.searchsorted(times, time)
         number = jnp.minimum(number, len(times) - 1)
         before = jnp.where(number > 0, times[number - 1], 0)
         span = times[number] - before

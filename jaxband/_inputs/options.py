@@ -106,6 +106,14 @@ class Magnitude(eqx.Module):
         """The value in units of exp(log_unit)."""
         return self.mantissa * jnp.exp(self.exponent * float(np.log(2)) - log_unit)
 
+    def log(self) -> Array:
+        """The value's logarithm."""
+        return jnp.log(self.mantissa) + self.exponent * float(np.log(2))
+
+    def ratio(self, other: "Magnitude") -> Array:
+        """This value over another."""
+        return self.mantissa / other.mantissa * 2 ** (self.exponent - other.exponent)
+
     def value(self) -> Array:
         """The value itself, which may overflow."""
         return self.mantissa * jnp.ldexp(jnp.ones_like(self.exponent), self.exponent.astype(int))

@@ -1,0 +1,216 @@
+"""Coverage by simulation from a known density."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from tqdm.auto import tqdm
+
+from jaxband._bands.api import as_target
+from jaxband._bands.band import holds
+from jaxband._bands.calibration import band_from
+from jaxband._bands.shapes import Shape
+from jaxband._base.batching import Schedule, chunk_size, map_chunks
+from jaxband._base.status import failed
+from jaxband._base.tracing import compiled, select
+from jaxband._density.base import Density
+from jaxband._draws.api import draw_errors, request_with_defaults
+from jaxband._draws.request import Request
+from jaxband._draws.result import truncate
+from jaxband._flow.line import Line, gradient_line
+from jaxband._inputs import options as checks
+from jaxband._inputs.options import Magnitude
+from jaxband._inputs.points import as_starts
+from jaxband._inputs.sample import Sample
+
+# Trials between two updates of the progress bar, unless more fit on the device at once.
+_BATCH = 10
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class CoverageStudy:
+    """The result of `coverage_study`. Summaries have shape `(horizons, shapes)`.
+
+    Attributes:
+        horizons: as given.
+        shapes: as given.
+        level: the nominal level.
+        held: `(trials, horizons, shapes)`, whether each band held the line, time-aligned.
+        held_trace: the same for the line as a set.
+        largest_radius: each band's largest radius.
+        status: each band's `Status` code.
+    """
+
+    horizons: tuple[float | None, ...]
+    shapes: tuple[Shape, ...]
+    level: float
+    held: np.ndarray
+    held_trace: np.ndarray
+    largest_radius: np.ndarray
+    status: np.ndarray
+
+    def _error(self, share: np.ndarray) -> np.ndarray:
+        return np.sqrt(share * (1 - share) / len(self.held))
+
+    @property
+    def time_aligned(self) -> Float[np.ndarray, "horizons shapes"]:
+        """The time-aligned coverage. A band that could not be computed is a miss."""
+        return self.held.mean(axis=0)
+
+    @property
+    def time_aligned_error(self) -> Float[np.ndarray, "horizons shapes"]:
+        """Its Monte Carlo standard error."""
+        return self._error(self.time_aligned)
+
+    @property
+    def geometric(self) -> Float[np.ndarray, "horizons shapes"]:
+        """The share of tubes that hold the line as a set."""
+        return self.held_trace.mean(axis=0)
+
+    @property
+    def geometric_error(self) -> Float[np.ndarray, "horizons shapes"]:
+        """Its Monte Carlo standard error."""
+        return self._error(self.geometric)
+
+    @property
+    def median_radius(self) -> Float[np.ndarray, "horizons shapes"]:
+        """The median over trials of the largest radius."""
+        return np.median(np.nan_to_num(self.largest_radius, nan=np.inf), axis=0)
+
+    @property
+    def flagged(self) -> Float[np.ndarray, "horizons shapes"]:
+        """The share of bands that were not ok."""
+        return (self.status != 0).mean(axis=0)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Coverage at level {self.level:g}, {len(self.held)} trials",
+            f"{'horizon':>9}  {'shape':<15} {'time-aligned':<14} {'geometric':<14} radius  flagged",
+        ]
+        for cell in np.ndindex(self.time_aligned.shape):
+            horizon, shape = self.horizons[cell[0]], type(self.shapes[cell[1]]).__name__
+            lines.append(
+                f"{'mode' if horizon is None else f'{horizon:g}':>9}  {shape:<15} "
+                f"{self.time_aligned[cell]:.3f} ± {self.time_aligned_error[cell]:.3f}  "
+                f"{self.geometric[cell]:.3f} ± {self.geometric_error[cell]:.3f}  "
+                f"{self.median_radius[cell]:<7.3g} {self.flagged[cell]:.1%}"
+            )
+        return "\n".join(lines)
+
+
+@compiled
+def _trials(
+    numbers: Int[Array, " batch"],
+    request: Request,
+    truth: Density,
+    line: Line,
+    horizons: Magnitude,
+    level: Array,
+    shapes: tuple[Shape, ...],
+    coverage: str,
+) -> tuple[Array, ...]:
+    count = len(request.sample.weights)
+
+    def trial(number: Array) -> tuple[Array, ...]:
+        first, second = jax.random.split(jax.random.fold_in(request.key, number))
+        sample = Sample(truth._draw(first, count).T, request.sample.weights, truth.origin, truth.status)
+        own = dataclasses.replace(request, key=second, sample=sample)
+        draws = draw_errors(own, request.starts, Schedule())
+
+        def judge(horizon: Magnitude) -> tuple[Array, ...]:
+            # A line that has reached its mode by this horizon has nothing more to hold.
+            last = draws._track.horizon
+            cut = truncate(draws, select(horizon.ratio(last) < 1, horizon, last))
+            times = cut._track.fractions * cut._track.horizon.ratio(line._track.horizon)
+            curve = jax.vmap(line._path.at)(times * line._end_time)
+            cells = []
+            for shape in shapes:
+                band = band_from(cut, level, shape, coverage)
+                parts = (band._track.centred, band.axes, curve, jnp.zeros_like(curve[:1]))
+                cells.append((holds(*parts, True), holds(*parts, False), band.radius.max(), band.status))
+            return tuple(map(jnp.stack, zip(*cells, strict=True)))
+
+        return jax.lax.map(judge, horizons)
+
+    size = chunk_size(count * request.num_points * len(truth.origin) + request.num_draws * 256)
+    return map_chunks(trial, numbers, size, Schedule(request.mesh))
+
+
+def coverage_study(
+    key: PRNGKeyArray,
+    truth: Density,
+    start: Any,
+    n: int,
+    horizons: Sequence[float | None] = (None,),
+    *,
+    trials: int = 500,
+    level: float = 0.95,
+    shapes: Sequence[Shape | None] = (None,),
+    coverage: str = "time_aligned",
+    progress: bool = True,
+    **options: Any,
+) -> CoverageStudy:
+    """How often bands from samples of a known density hold its true line.
+
+    Each trial draws errors once, to the longest horizon, and reuses them for every horizon and
+    shape. Trials run under `vmap`, as many at a time as suit the device.
+
+    Args:
+        key: a JAX random key. Trial i is the same whatever `trials` is.
+        truth: a `GaussianMixture`, or a `KDE` of order 2.
+        start: `(d,)`.
+        n: the size of each sample.
+        horizons: times, and None for the mode.
+        trials: the number of samples.
+        level: as in `confidence_band`.
+        shapes: shapes, and None for the default.
+        coverage: how the bands are calibrated. Both kinds of coverage are always measured.
+        progress: show a progress bar.
+        **options: passed to `error_draws`; `mesh` spreads the trials.
+
+    Example:
+        >>> truth = jb.GaussianMixture([1.0], [[0.0, 0.0]], [[[1.0, 0.0], [0.0, 1.0]]])
+        >>> key = jax.random.key(0)
+        >>> study = jb.coverage_study(key, truth, [1.0, 0.5], 1000, [2.0, 10.0], trials=20)
+        >>> study.time_aligned.shape
+        (2, 1)
+    """
+    key = checks.as_key(key, "(key, truth, start, n, horizons)")
+    if not isinstance(truth, Density):
+        raise ValueError(f"truth must be a GaussianMixture, not {type(truth).__name__}.")
+    horizons = tuple(np.ravel(np.asarray(horizons, object)))
+    shapes = (shapes,) if isinstance(shapes, Shape) else tuple(shapes)
+    if not (horizons and shapes):
+        raise ValueError("horizons and shapes must not be empty. Give at least one of each.")
+    trials, dtype = checks.as_count(trials, "trials", 1), truth.origin.dtype
+    targets = [as_target(level, shape, coverage, dtype) for shape in shapes]
+    shapes = tuple(target[1] for target in targets)
+    endless = Magnitude(*(np.ones((), dtype), np.asarray(np.inf, dtype)))
+    each = [checks.as_horizon(horizon, dtype) or endless for horizon in horizons]
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *each)
+    longest = None if None in horizons else max(horizons)
+
+    example = truth.sample(key, n).astype(dtype)
+    starts = as_starts(start, truth.origin, truth.columns)
+    if starts.ndim > 1 or options.get("weights") is not None:
+        raise ValueError("A study takes one start, and no weights: its samples are independent.")
+    request = dataclasses.replace(request_with_defaults(key, example, start, longest, **options), starts=starts)
+    metric = options.get("metric")
+    line = gradient_line(truth, start, longest, flow=request.flow, metric=1.0 if metric is None else metric)
+    if failed(line.status):
+        raise ValueError(f"The true line cannot be computed. {line.message}.")
+
+    batch = max(_BATCH, min(trials, chunk_size(n * request.num_points)))
+    results = []
+    with tqdm(total=trials, desc="trials", disable=not progress) as bar:
+        for first in range(0, trials, batch):
+            numbers = np.arange(first, first + batch, dtype=np.int32)
+            shared = (request, truth, line, stacked, targets[0][0], shapes, coverage)
+            results.append(jax.device_get(_trials(numbers, *shared)))
+            bar.update(min(batch, trials - first))
+    records = (np.concatenate(parts)[:trials] for parts in zip(*results, strict=True))
+    return CoverageStudy(horizons, shapes, float(level), *records)

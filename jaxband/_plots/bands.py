@@ -1,0 +1,122 @@
+"""Pictures of bands and of draws."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxband._bands.band import Band
+from jaxband._base.status import Status
+from jaxband._draws.result import ErrorDraws
+from jaxband._inputs.options import as_count
+from jaxband._plots import canvas
+from jaxband._plots.outline import outline, project
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _each(results: Any, kind: type, labels: Sequence[str] | None) -> list[tuple[Any, str, str | None]]:
+    """Single results, each with a colour and a label, from one, a batch or a list."""
+
+    def flatten(result: Any) -> Iterator[Any]:
+        if isinstance(result, list | tuple) or (isinstance(result, kind) and np.ndim(result.status)):  # type: ignore[attr-defined]
+            for part in result:  # type: ignore[attr-defined]
+                yield from flatten(part)
+        elif isinstance(result, kind):
+            yield result
+        else:
+            raise ValueError(f"Expected a {kind.__name__} to draw, not {type(result).__name__}.")
+
+    singles = list(flatten(results))
+    names = [labels] if isinstance(labels, str) else list(labels or [None] * len(singles))
+    if not singles or len(names) != len(singles):
+        raise ValueError(f"There are {len(singles)} to draw, and {len(names)} labels.")
+    for k, single in enumerate(singles):
+        if not single.ok:
+            names[k] = f"{names[k] or ''} (not ok: {Status(int(single.status)).name})".strip()
+    return list(zip(singles, itertools.cycle(canvas.COLORS), names, strict=False))
+
+
+def _legend(ax: "Axes") -> None:
+    if ax.get_legend_handles_labels()[0]:
+        for text in ax.legend().get_texts():
+            text.set(parse_math=False, usetex=False)
+
+
+def plot_band(
+    band: Band | Sequence[Band],
+    data: Any = None,
+    *,
+    columns: Sequence[int | str] = (0, 1),
+    labels: Sequence[str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw bands as outlines, each with a circle at its start and a star at its end.
+
+    Args:
+        band: a `Band` of one or several starts, or a list of them. One that is not ok is dashed.
+        data: rows to show underneath, with contours of their density.
+        columns: the two columns, by name or position, that the tube is projected on.
+        labels: one legend entry for each band.
+        ax: the matplotlib axes to draw on, or None for a new figure.
+    """
+    bands, ax = _each(band, Band, labels), canvas.axes_or_new(ax)
+    from matplotlib import colors, patches, path
+
+    names, dimension = bands[0][0].columns, bands[0][0].axes.shape[-1]
+    pair = canvas.choose_columns(ax, columns, names, dimension)
+    if data is not None:
+        canvas.draw_background(ax, data, pair, names, dimension)
+    for one, color, label in bands:
+        center = np.asarray(one.center, np.float64)[:, pair]
+        if np.isfinite(one.axes).all():
+            tube = path.Path(*outline(center, project(one.axes, pair)))
+            style = {"facecolor": colors.to_rgba(color, 0.25), "ls": "-" if one.ok else "--"}
+            ax.add_patch(patches.PathPatch(tube, edgecolor=color, zorder=3, **style))
+        ax.plot(*center.T, color=color, label=label, zorder=4)
+        canvas.mark_ends(ax, center, color)
+    _legend(ax)
+    return ax
+
+
+def plot_draws(
+    draws: ErrorDraws,
+    data: Any = None,
+    *,
+    count: int = 100,
+    columns: Sequence[int | str] = (0, 1),
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the estimated line plus each of the first `count` errors; otherwise as `plot_band`."""
+    sets, ax = _each(draws, ErrorDraws, None), canvas.axes_or_new(ax)
+    from matplotlib.collections import LineCollection
+
+    names, dimension = sets[0][0].columns, sets[0][0].errors.shape[-1]
+    pair, count = canvas.choose_columns(ax, columns, names, dimension), as_count(count, "count", 1)
+    if data is not None:
+        canvas.draw_background(ax, data, pair, names, dimension)
+    for one, color, label in sets:
+        center = np.asarray(one.center, np.float64)[:, pair]
+        lines = center + np.asarray(one.errors)[:count, :, pair]
+        ax.add_collection(LineCollection(list(lines), colors=color, linewidths=0.6, alpha=0.3))
+        ax.plot(*center.T, color="black", label=label, zorder=4)
+        canvas.mark_ends(ax, center, "black")
+    ax.autoscale_view()
+    _legend(ax)
+    return ax
+
+
+def plot_width(
+    band: Band | Sequence[Band], *, labels: Sequence[str] | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the radius of bands against time; the arguments are those of `plot_band`."""
+    bands, ax = _each(band, Band, labels), canvas.axes_or_new(ax)
+    for one, color, label in bands:
+        ax.plot(one.times, one.radius, "-" if one.ok else "--", color=color, label=label)
+    ax.update_datalim([(0, 0)])
+    ax.set(xlabel="time", ylabel="radius")
+    ax.autoscale_view()
+    _legend(ax)
+    return ax

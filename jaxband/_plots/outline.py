@@ -1,0 +1,48 @@
+"""The shadow of a tube on two columns, as polygons."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxband._bands import geometry
+from jaxband._base.batching import chunk_size, map_batches
+from jaxband._base.tracing import compiled
+
+_RESOLUTION = 400
+
+
+def project(axes: np.ndarray, pair: list[int]) -> np.ndarray:
+    """The axes of each ellipsoid's exact projection, as lower-triangular 2 × 2 matrices."""
+    rows = np.asarray(axes, np.float64)[..., pair, :]
+    lower = np.linalg.qr(rows.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
+    return lower * np.where(np.diagonal(lower, 0, -2, -1) < 0, -1, 1)[..., None, :]
+
+
+def ellipses(centers: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """Closed polygons `(k, 73, 2)` around projected ellipsoids."""
+    angles = np.linspace(0, 2 * np.pi, 73)
+    return centers[:, None] + np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ axes.swapaxes(-1, -2)
+
+
+@compiled
+def _gauge(points: np.ndarray, centers: np.ndarray, axes: np.ndarray) -> jnp.ndarray:
+    inverses = geometry.inverse_axes(jnp.asarray(axes))
+    size = chunk_size(centers.size)
+    return map_batches(lambda part: geometry.tube_gauge(part, centers, inverses), points, size)
+
+
+def outline(centers: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices and matplotlib path codes of the union of `(m, 2)` ellipses and their joins."""
+    from contourpy import contour_generator
+
+    # In a frame where the tube is about round, a grid resolves even a long, thin one.
+    rim = ellipses(centers, axes).reshape(-1, 2)
+    middle, frame = rim.mean(axis=0), np.linalg.cholesky(np.cov(rim.T))
+    unframe = np.linalg.inv(frame)
+    rim = (rim - middle) @ unframe.T
+    xs, ys = np.linspace(rim.min(axis=0) - 0.05, rim.max(axis=0) + 0.05, _RESOLUTION).T
+    grid = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
+    parts = (grid, (centers - middle) @ unframe.T, unframe @ axes)
+    gauge = np.sqrt(_gauge(*(part.astype(np.float32) for part in parts)))
+    generator = contour_generator(xs, ys, gauge.reshape(len(ys), len(xs)), fill_type="OuterCode")
+    vertices, codes = generator.filled(-1, 1)
+    return np.concatenate(vertices) @ frame.T + middle, np.concatenate(codes)
