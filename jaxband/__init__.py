@@ -37,6 +37,7 @@ from jaxband._tuning.thinnest import ThinnestBand, thinnest_band
 __version__ = "0.1.0"
 
 __all__ = [
+    "KDE",
     "Band",
     "BandWarning",
     "Bootstrap",
@@ -49,7 +50,6 @@ __all__ = [
     "Gaussian",
     "GaussianMixture",
     "History",
-    "KDE",
     "Kernel",
     "Line",
     "LinearBootstrap",

@@ -11,7 +11,9 @@ import jaxband as jb
 def main() -> None:
     """Print the band and whether it holds the true line, and draw it if asked."""
     parser = argparse.ArgumentParser(prog="python -m jaxband", description=__doc__)
-    parser.add_argument("picture", nargs="?", help="save the band's picture here (needs matplotlib)")
+    parser.add_argument(
+        "picture", nargs="?", help="save the band's picture here (needs matplotlib)"
+    )
     picture = parser.parse_args().picture
 
     truth = jb.GaussianMixture([0.5, 0.5], [[-1.5, 0.0], [1.5, 0.0]], [0.8 * np.eye(2)] * 2)

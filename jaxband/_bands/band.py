@@ -128,7 +128,9 @@ class Band(Curve):
             with np.errstate(all="ignore"):
                 digits = np.nan_to_num(np.clip(np.log10(np.abs(values) / scale) + 3, 3, 16), nan=3)
             texts = [f"{v:.{int(k)}g}" for v, k in zip(values, digits, strict=True)]
-            return ", ".join(texts if names is None else map("=".join, zip(names, texts, strict=True)))
+            return ", ".join(
+                texts if names is None else map("=".join, zip(names, texts, strict=True))
+            )
 
         lengths = np.sqrt(np.diagonal(self.bandwidth))
         error = float(self.critical_value_error) / float(self.critical_value)
@@ -156,9 +158,13 @@ def holds(center: Array, axes: Array, points: Array, rounding: Array, aligned: b
             standard = geometry.apply(inverses, excess)
             return jnp.all(geometry.dot(standard, standard) <= 1 + 1e-5)
         gauge = map_batches(
-            lambda part: geometry.tube_gauge(part, center, inverses), points, chunk_size(center.size)
+            lambda part: geometry.tube_gauge(part, center, inverses),
+            points,
+            chunk_size(center.size),
         )
         at_start = jnp.all(jnp.abs(points - center[0]) <= slack, axis=-1)
         return jnp.all((gauge <= 1 + 1e-5) | at_start) & jnp.isfinite(linalg.trace(axes[-1]))
 
-    return jnp.vectorize(one, signature="(m,d),(m,d,d),(k,d),(o,d)->()")(center, axes, points, rounding)
+    return jnp.vectorize(one, signature="(m,d),(m,d,d),(k,d),(o,d)->()")(
+        center, axes, points, rounding
+    )

@@ -56,7 +56,9 @@ def band_from(draws: ErrorDraws, level: Float[Array, ""], shape: Shape, coverage
     track, root = draws._track, jnp.linalg.cholesky(draws.metric)
     unroot = linalg.inverse(root)
     covariance = unroot @ draws.covariance @ unroot.T
-    outline = shape.axes(Spread(track.times, track.fractions, covariance, jnp.exp(-draws._log_rate)))
+    outline = shape.axes(
+        Spread(track.times, track.fractions, covariance, jnp.exp(-draws._log_rate))
+    )
     chex.assert_equal_shape([outline, covariance], exception_type=ValueError)
     sizes = linalg.diagonal(outline)
     usable = jnp.isfinite(outline).all() & (sizes[1:] > 0).all() & (sizes[0] >= 0).all()

@@ -15,7 +15,9 @@ def apply(matrices: Float[Array, "... d d"], vectors: Float[Array, "... d"]) -> 
     size = vectors.shape[-1]
     if size > 4:
         return list(jnp.einsum("...ab,...b->a...", matrices, vectors))
-    return [dot(list(jnp.moveaxis(matrices[..., a, :], -1, 0)), split(vectors)) for a in range(size)]
+    return [
+        dot(list(jnp.moveaxis(matrices[..., a, :], -1, 0)), split(vectors)) for a in range(size)
+    ]
 
 
 def split(vectors: Float[Array, "... d"]) -> list[Array]:

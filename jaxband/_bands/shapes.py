@@ -150,4 +150,6 @@ class MatrixWeighted(Shape):
     rho0: Weight = eqx.field(default=None, converter=_as_weight)
 
     def axes(self, spread: Spread) -> Float[Array, "m d d"]:
-        return linalg.regular_cholesky(spread.covariance) * _margin(self.rho0, spread)[:, None, None]
+        return (
+            linalg.regular_cholesky(spread.covariance) * _margin(self.rho0, spread)[:, None, None]
+        )

@@ -117,7 +117,9 @@ def _trials(
 
     def trial(number: Array) -> tuple[Array, ...]:
         first, second = jax.random.split(jax.random.fold_in(request.key, number))
-        sample = Sample(truth._draw(first, count).T, request.sample.weights, truth.origin, truth.status)
+        sample = Sample(
+            truth._draw(first, count).T, request.sample.weights, truth.origin, truth.status
+        )
         own = dataclasses.replace(request, key=second, sample=sample)
         draws = draw_errors(own, request.starts, Schedule())
 
@@ -131,7 +133,9 @@ def _trials(
             for shape in shapes:
                 band = band_from(cut, level, shape, coverage)
                 parts = (band._track.centred, band.axes, curve, jnp.zeros_like(curve[:1]))
-                cells.append((holds(*parts, True), holds(*parts, False), band.radius.max(), band.status))
+                cells.append(
+                    (holds(*parts, True), holds(*parts, False), band.radius.max(), band.status)
+                )
             return tuple(map(jnp.stack, zip(*cells, strict=True)))
 
         return jax.lax.map(judge, horizons)
@@ -198,9 +202,13 @@ def coverage_study(
     starts = as_starts(start, truth.origin, truth.columns)
     if starts.ndim > 1 or options.get("weights") is not None:
         raise ValueError("A study takes one start, and no weights: its samples are independent.")
-    request = dataclasses.replace(request_with_defaults(key, example, start, longest, **options), starts=starts)
+    request = dataclasses.replace(
+        request_with_defaults(key, example, start, longest, **options), starts=starts
+    )
     metric = options.get("metric")
-    line = gradient_line(truth, start, longest, flow=request.flow, metric=1.0 if metric is None else metric)
+    line = gradient_line(
+        truth, start, longest, flow=request.flow, metric=1.0 if metric is None else metric
+    )
     if failed(line.status):
         raise ValueError(f"The true line cannot be computed. {line.message}.")
 

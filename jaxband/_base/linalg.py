@@ -146,6 +146,8 @@ def determinant(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
     """By elimination without pivoting, for the matrices that `inverse` takes."""
     total = matrix[..., 0, 0]
     while matrix.shape[-1] > 1:
-        matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (matrix[..., :1, 1:] / matrix[..., :1, :1])
+        matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (
+            matrix[..., :1, 1:] / matrix[..., :1, :1]
+        )
         total *= matrix[..., 0, 0]
     return total

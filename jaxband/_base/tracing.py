@@ -46,9 +46,7 @@ def _any_lane_batched(size: int, batched: Any, flag: Array) -> tuple[Array, bool
     return _any_lane(flag), False
 
 
-def cond_any(
-    flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable[[], T]
-) -> T:
+def cond_any(flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable[[], T]) -> T:
     """`general()` if `flag` holds in any lane of the enclosing `vmap`s, else `shortcut()`.
 
     A plain `lax.cond` runs both branches under `vmap`. This one still skips work, so

@@ -79,7 +79,12 @@ class Clusters(eqx.Module):
         return jnp.asarray(labels.reshape(centred.shape[:-1]), jnp.int32)
 
     def bootstrap(
-        self, key: PRNGKeyArray, *, num_draws: int = 200, level: float = 0.95, progress: bool = False
+        self,
+        key: PRNGKeyArray,
+        *,
+        num_draws: int = 200,
+        level: float = 0.95,
+        progress: bool = False,
     ) -> ClusterConfidence:
         """Each row's stability, and each mode's persistence and confidence ellipsoid.
 
@@ -138,7 +143,10 @@ def modal_clusters(
     sample, columns = as_sample(data, jax.device_get(weights))
     dtype, dimension = sample.origin.dtype, len(sample.origin)
     kernel = options.as_instance(kernel, "kernel", Kernel)
-    bandwidth, checked = as_bandwidth(bandwidth, sample), options.as_metric(metric, dimension, dtype)
+    bandwidth, checked = (
+        as_bandwidth(bandwidth, sample),
+        options.as_metric(metric, dimension, dtype),
+    )
     if metric is None:
         notices.warn_about_units(sample.points)
     density = dataclasses.replace(estimate(sample, bandwidth, kernel), columns=columns)
@@ -146,7 +154,9 @@ def modal_clusters(
 
     # Rows of zero weight are labelled too, but make no cluster and count towards none.
     points = np.asarray(subtract(arrays.to_numbers(data, "data"), sample.origin, dtype))
-    counted = np.ones(len(points), bool) if weights is None else arrays.to_numbers(weights, "weights") > 0
+    counted = (
+        np.ones(len(points), bool) if weights is None else arrays.to_numbers(weights, "weights") > 0
+    )
     places, at_saddle = settle(landscape, points)
     labels, modes = group(places, points[:0], np.asarray(density._ruler))
     sizes = np.bincount(labels[counted & (labels >= 0)], minlength=len(modes))
@@ -156,7 +166,10 @@ def modal_clusters(
     labels = renumber[labels]
 
     for rows, what in (
-        (at_saddle, "end at a saddle, on a boundary, and went to a cluster beside it (`at_saddle`)"),
+        (
+            at_saddle,
+            "end at a saddle, on a boundary, and went to a cluster beside it (`at_saddle`)",
+        ),
         (counted & (labels < 0), "reached no mode, and have the label -1; try metric='std'"),
     ):
         if rows.any():

@@ -66,7 +66,9 @@ class Landscape(eqx.Module):
         table = None if self.table is None else _tabulate(density, self.table.lattice)
         return Landscape(density, self.metric, table)
 
-    def ascend(self, points: np.ndarray, accuracy: tuple[float, float], exact: bool = False) -> Ends:
+    def ascend(
+        self, points: np.ndarray, accuracy: tuple[float, float], exact: bool = False
+    ) -> Ends:
         """Follow centred points: on the table, and again exactly if that led to no mode."""
         if exact or self.table is None:
             size = min(64, chunk_size(self.density.rows.size * len(self.metric)))
@@ -90,7 +92,11 @@ def _logarithm(jet: Jet, floor: Array | float) -> Jet:
     gradient = jet.gradient / height
     if jet.hessian is None:
         return Jet(jet.value, gradient)
-    return Jet(jet.value, gradient, jet.hessian / height - jet.value / height * jnp.outer(gradient, gradient))
+    return Jet(
+        jet.value,
+        gradient,
+        jet.hessian / height - jet.value / height * jnp.outer(gradient, gradient),
+    )
 
 
 @compiled
@@ -110,9 +116,13 @@ def _ascend(landscape: Landscape, points: Array, accuracy: Array) -> tuple[Array
         # Where the estimate is a small part of one row's peak, a table is mostly rounding.
         usable = jnp.abs(raw(start, 0).value) > (_EMPTY if table is None else 0.1 * one_row)
         valid: Callable[[Array], Array] = lambda x: (  # noqa: E731
-            usable if table is None else usable & table.lattice.covers(linalg.apply(density.whiten, x))
+            usable
+            if table is None
+            else usable & table.lattice.covers(linalg.apply(density.whiten, x))
         )
-        path = integrate(field, lambda x, k: _logarithm(raw(x, k), floor), start, settings, None, True, valid)
+        path = integrate(
+            field, lambda x, k: _logarithm(raw(x, k), floor), start, settings, None, True, valid
+        )
         end = path.end[:-1]
         hessian = linalg.sandwich(linalg.inverse(ruler).T, _logarithm(raw(end, 2), floor).hessian)
         return end, path.finished & path.defined & valid(end), hessian

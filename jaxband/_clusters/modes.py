@@ -36,7 +36,9 @@ def settle(landscape: Landscape, points: np.ndarray) -> tuple[np.ndarray, np.nda
     return places, at_saddle
 
 
-def group(places: np.ndarray, known: np.ndarray, ruler: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def group(
+    places: np.ndarray, known: np.ndarray, ruler: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Number the places by mode, with −1 for NaN. Modes not among the `known` are appended."""
     found = np.isfinite(places).all(axis=-1)
     distinct, which = np.unique(places[found], axis=0, return_inverse=True)

@@ -27,7 +27,10 @@ def climb(
         The points visited, with their heights and gradients.
     """
     slowness /= linalg.trace(slowness)
-    first, eye = 1 / linalg.trace(linalg.inverse(slowness)), jnp.eye(len(slowness), dtype=start.dtype)
+    first, eye = (
+        1 / linalg.trace(linalg.inverse(slowness)),
+        jnp.eye(len(slowness), dtype=start.dtype),
+    )
     stages = jnp.minimum(jnp.linspace(0, 2, _STEPS, dtype=start.dtype), 1)
     gains = 1.5 * linalg.inverse(eye + slowness / (first * (8 / first) ** stages)[:, None, None])
 

@@ -103,7 +103,9 @@ class KDE(Density):
         outside = ~jnp.all(summary.lattice.covers(z, stretch)) | (stretch < 1)
         return cond_any(outside, lambda: function(self.rows), lambda: function(summary.rows))
 
-    def _jet(self, x: Float[Array, "... d"], order: int, profile: Profile | None = None, stretch: Any = 1) -> Jet:
+    def _jet(
+        self, x: Float[Array, "... d"], order: int, profile: Profile | None = None, stretch: Any = 1
+    ) -> Jet:
         z, profile = x @ self.whiten.T, profile or self._profile
         jet = self._near(z, lambda rows: kernel_sum(profile, rows, z, order), stretch)
         return jet.pulled_back(self.whiten)

@@ -29,8 +29,8 @@ _ROUNDS = 6
 # At the limit, the bias signal's energy is this many times that of its noise.
 _SIGNAL_TO_NOISE = 5.0
 # The least and the greatest share of the limit, and the noise that gets their geometric mean.
-_SHARES = (0.48, 0.63)
-_MIDDLING_NOISE = 0.29
+_SHARES = (0.46, 0.66)
+_MIDDLING_NOISE = 0.285
 
 
 class _Pilot(NamedTuple):
@@ -165,7 +165,8 @@ def for_line(
         shrink *= _refine_on_all_rows(rows, anchors @ whiten.T, order)
 
     # A steady line can afford a smaller share, which guards against bias too fine to detect.
-    noise = pilot.noise(count * shrink ** (dimension + 4))
+    # The power of n offsets the noise's own trend, so that the share reflects the line's shape.
+    noise = pilot.noise(count * shrink ** (dimension + 4)) * (count / 2000) ** 0.2
     low, high = _SHARES
     share = low * (high / low) ** jax.nn.sigmoid(10 * jnp.log(noise / _MIDDLING_NOISE))
     factor *= shrink * share * constants.equivalent_length(Gaussian(order), kernel, dimension)

@@ -39,7 +39,9 @@ class PositivePart(eqx.Module):
             center = jnp.median(rows.points[0], axis=-1)
             lattice = Lattice(center, resolution[0] / 2, 1.5 * resolution[1], 512)
             spread = lattice.spread(rows)
-            first, second = (lattice.tabulate(spread, lattice.transfer(p)) for p in sampler._profiles())
+            first, second = (
+                lattice.tabulate(spread, lattice.transfer(p)) for p in sampler._profiles()
+            )
             tables = jax.lax.stop_gradient((first, second))
         sampler = cls(rows, kernel, sampler.cutoff, tables)
         return cls(rows, kernel, jax.lax.stop_gradient(sampler)._solve_cutoff(), tables)

@@ -59,7 +59,9 @@ class Rows(eqx.Module):
 
         def cut(array: Array) -> Array:
             padding = [(0, 0)] * (array.ndim - 1) + [(0, blocks * size - count)]
-            return jnp.moveaxis(jnp.pad(array, padding).reshape(*array.shape[:-1], -1, blocks), -1, 0)
+            return jnp.moveaxis(
+                jnp.pad(array, padding).reshape(*array.shape[:-1], -1, blocks), -1, 0
+            )
 
         masses = cut(weights)
         return cls(cut(points), masses, masses**2 if squares is None else cut(squares), count)
@@ -97,7 +99,9 @@ class Rows(eqx.Module):
             return function(*first)
         function = jax.jit(function, inline=True)  # traced once, for its shapes and for the loop
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *first))
-        return self.fold(lambda total, *block: jax.tree.map(jnp.add, total, function(*block)), zeros)
+        return self.fold(
+            lambda total, *block: jax.tree.map(jnp.add, total, function(*block)), zeros
+        )
 
 
 def offsets_from(

@@ -41,7 +41,9 @@ class BiasKernel(eqx.Module):
         # Δ^k φ = (−2)^k k! L_k^(d/2−1) φ, and the pilot is φ − Δφ/2.
         half, dimension = self.kernel.order // 2, self.dimension
         alpha, s = dimension / 2 - 1 + derivative, s / self.ratio**2
-        series = laguerre_gaussian(half, alpha, s) + (half + 1) * laguerre_gaussian(half + 1, alpha, s)
+        series = laguerre_gaussian(half, alpha, s) + (half + 1) * laguerre_gaussian(
+            half + 1, alpha, s
+        )
         scale = (-2) ** half * math.factorial(half) / (2 * math.pi) ** (dimension / 2)
         scale *= constants.bias_coefficient(self.kernel, dimension)
         scale *= constants.mass(self.kernel, dimension)

@@ -14,7 +14,10 @@ _DOUBLINGS = 32
 
 def refine(values: Float[Array, "m ..."]) -> Float[Array, "2*m-1 ..."]:
     """Insert cubic midpoints, which quarters the error of a second-order scheme for free."""
-    ends = (3 * values[:1] - 3 * values[1:2] + values[2:3], 3 * values[-1:] - 3 * values[-2:-1] + values[-3:-2])
+    ends = (
+        3 * values[:1] - 3 * values[1:2] + values[2:3],
+        3 * values[-1:] - 3 * values[-2:-1] + values[-3:-2],
+    )
     padded = jnp.concatenate([ends[0], values, ends[1]])
     middles = (9 * (padded[1:-2] + padded[2:-1]) - padded[:-3] - padded[3:]) / 16
     return _interleave(values, middles)
@@ -72,7 +75,9 @@ class Propagator(NamedTuple):
             return z, z
 
         zero = jnp.zeros_like(forcing[0])
-        return jnp.concatenate([zero[None], jax.lax.scan(step, zero, (self.growth, pushes))[1][1::2]])
+        return jnp.concatenate(
+            [zero[None], jax.lax.scan(step, zero, (self.growth, pushes))[1][1::2]]
+        )
 
 
 def transitions(

@@ -74,8 +74,13 @@ def simulate(
             u = solver.step(terms, 0.0, 1.0, u, None, None, False)[0]
             return u, u
 
-        increments, zero = jax.random.normal(key, roots.shape[:2], dtype), jnp.zeros_like(drift[0, 0])
-        return jnp.concatenate([zero[None], jax.lax.scan(step, zero, (growth, roots, increments))[1]])
+        increments, zero = (
+            jax.random.normal(key, roots.shape[:2], dtype),
+            jnp.zeros_like(drift[0, 0]),
+        )
+        return jnp.concatenate(
+            [zero[None], jax.lax.scan(step, zero, (growth, roots, increments))[1]]
+        )
 
     def accumulate(total: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
         moved = total + linalg.product(parts[0], total)

@@ -108,7 +108,9 @@ class Field(eqx.Module):
     def _factor(self, x: Array, jet: Jet) -> Array:
         assert self.phi is not None
         point = self.origin + x
-        factor = jnp.asarray(self.phi(_DensityAt(point, jet.scaled(jnp.exp(self.log_scale))), point))
+        factor = jnp.asarray(
+            self.phi(_DensityAt(point, jet.scaled(jnp.exp(self.log_scale))), point)
+        )
         if factor.size != 1:
             raise ValueError(f"flow must return one number, but returned shape {factor.shape}.")
         return factor.reshape(()).astype(x.dtype)

@@ -162,7 +162,9 @@ def integrate(
         bend = jnp.sum(jacobian[:-1] * jacobian[:-1].T)
         rate = jnp.sqrt(jnp.abs(bend) + field.length(slope[:-1]) ** 2 + 1e-20)
         size = jnp.where(state.size > 0, state.size, 0.1 / rate)
-        new, error, dense, solved = advance(term, y, size, (slope, jnp.pad(jacobian, ((0, 0), (0, 1)))))
+        new, error, dense, solved = advance(
+            term, y, size, (slope, jnp.pad(jacobian, ((0, 0), (0, 1))))
+        )
 
         allowed = settings.tolerance + 8 * float(jnp.finfo(dtype).eps) * field.length(x)
         drift = error[-1] / jnp.where(new[-1] > 0, new[-1], 1)

@@ -62,7 +62,9 @@ def _grid(
     sample = jax.vmap(jax.vmap(path.within, (None, 0)))
     fine = sample(path.steps, extents[:, None] * within)[..., :-1]
     lengths = jnp.cumsum(field.length(jnp.diff(fine, axis=1)).reshape(-1))
-    clock = jnp.cumsum(jnp.repeat(path.steps.sizes * extents, _SAMPLES_PER_STEP)) / _SAMPLES_PER_STEP
+    clock = (
+        jnp.cumsum(jnp.repeat(path.steps.sizes * extents, _SAMPLES_PER_STEP)) / _SAMPLES_PER_STEP
+    )
 
     travelled = lengths / (lengths[-1] + 1e-4)
     quickest = path.steps.rates[0] + 10 / jnp.where(clock[-1] > 0, clock[-1], 1)

@@ -106,7 +106,10 @@ def _centre_on_host(table: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.
     with np.errstate(over="ignore"):
         origin = np.median(glance, axis=0).astype(dtype)
         np.subtract(table.T, origin[:, None], out=points, dtype=np.float64, casting="unsafe")
-    largest, limit = np.maximum(points.max(axis=1), -points.min(axis=1)), np.finfo(dtype).max**0.45
+    largest, limit = (
+        np.maximum(points.max(axis=1), -points.min(axis=1)),
+        np.finfo(dtype).max ** 0.45,
+    )
     if not ((largest < limit) & ((largest > 1 / limit) | (np.ptp(glance, axis=0) == 0))).all():
         raise ValueError(
             f"data has a spread whose square {dtype} cannot hold. Rescale its columns, remove "

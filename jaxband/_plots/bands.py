@@ -17,11 +17,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _each(results: Any, kind: type, labels: Sequence[str] | None) -> list[tuple[Any, str, str | None]]:
+def _each(
+    results: Any, kind: type, labels: Sequence[str] | None
+) -> list[tuple[Any, str, str | None]]:
     """Single results, each with a colour and a label, from one, a batch or a list."""
 
     def flatten(result: Any) -> Iterator[Any]:
-        if isinstance(result, list | tuple) or (isinstance(result, kind) and np.ndim(result.status)):  # type: ignore[attr-defined]
+        if isinstance(result, list | tuple) or (
+            isinstance(result, kind) and np.ndim(result.status)
+        ):  # type: ignore[attr-defined]
             for part in result:  # type: ignore[attr-defined]
                 yield from flatten(part)
         elif isinstance(result, kind):

@@ -33,7 +33,9 @@ def plot_clusters(
         ax: the matplotlib axes to draw on, or None for a new figure.
     """
     if not isinstance(clusters, Clusters):
-        raise ValueError(f"clusters must come from modal_clusters, not be a {type(clusters).__name__}.")
+        raise ValueError(
+            f"clusters must come from modal_clusters, not be a {type(clusters).__name__}."
+        )
     labels = np.asarray(clusters.labels)
     if confidence is not None and np.shape(getattr(confidence, "stability", None)) != labels.shape:
         raise ValueError("confidence must come from bootstrap on these clusters.")
@@ -53,7 +55,9 @@ def plot_clusters(
         color, rows = canvas.COLORS[k % len(canvas.COLORS)], labels == k
         shades = 1 - strength[rows] * (1 - np.array(to_rgb(color)))
         marker = _MARKERS[k % len(_MARKERS)]
-        ax.scatter(*points[rows].T, s=size, c=shades, marker=marker, edgecolors=color, linewidths=0.3)
+        ax.scatter(
+            *points[rows].T, s=size, c=shades, marker=marker, edgecolors=color, linewidths=0.3
+        )
         ax.plot(*modes[k], "*", color="black", markeredgecolor="white", markersize=12, zorder=5)
         if confidence is None:
             continue
@@ -62,5 +66,7 @@ def plot_clusters(
             ax.plot(*rim[0].T, color="black", linewidth=1.2, zorder=4)
         box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
         text = f"{float(confidence.persistence[k]):.0%}"
-        ax.annotate(text, modes[k], (9, 9), textcoords="offset points", fontsize=8, bbox=box, zorder=6)
+        ax.annotate(
+            text, modes[k], (9, 9), textcoords="offset points", fontsize=8, bbox=box, zorder=6
+        )
     return ax

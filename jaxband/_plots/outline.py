@@ -20,7 +20,9 @@ def project(axes: np.ndarray, pair: list[int]) -> np.ndarray:
 def ellipses(centers: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Closed polygons `(k, 73, 2)` around projected ellipsoids."""
     angles = np.linspace(0, 2 * np.pi, 73)
-    return centers[:, None] + np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ axes.swapaxes(-1, -2)
+    return centers[:, None] + np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ axes.swapaxes(
+        -1, -2
+    )
 
 
 @compiled

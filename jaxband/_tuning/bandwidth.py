@@ -46,9 +46,13 @@ def _tune(request: Request, optimizer: optax.GradientTransformation, steps: int)
 
     def one(start: Array, schedule: Schedule) -> TunedBandwidth:
         pilot = _PILOT_WIDENING**2 * for_line(sample, start, metric, _PILOT_KERNEL)
-        fit = fit_line(dataclasses.replace(request, kernel=_PILOT_KERNEL, bandwidth=pilot), start, schedule)
+        fit = fit_line(
+            dataclasses.replace(request, kernel=_PILOT_KERNEL, bandwidth=pilot), start, schedule
+        )
         first, size = jnp.linalg.cholesky(bandwidth_of(request, start)), fit.points.size
-        gains = unroot @ fit.propagate(jnp.eye(size, dtype=start.dtype).reshape(*fit.points.shape, size))
+        gains = unroot @ fit.propagate(
+            jnp.eye(size, dtype=start.dtype).reshape(*fit.points.shape, size)
+        )
 
         def matrix(parameters: Array) -> Array:
             factor = first @ (jnp.tril(parameters, -1) + jnp.diag(jnp.exp(jnp.diag(parameters))))
@@ -57,16 +61,22 @@ def _tune(request: Request, optimizer: optax.GradientTransformation, steps: int)
         def loss(parameters: Array) -> Array:
             density = KDE._of(sample, matrix(parameters), request.kernel)
             ratio = jnp.exp(density.log_scale - fit._density.log_scale)
-            candidate = dataclasses.replace(fit, _density=density, _response=fit._response.scaled(ratio))
+            candidate = dataclasses.replace(
+                fit, _density=density, _response=fit._response.scaled(ratio)
+            )
             noise = candidate.noise_covariance().reshape(size, size)
             jets = density._jet(fit.points, fit._trace.field.order)
             bias = candidate._displacement(jets) - fit._displacement(fit._jets)
             width = jnp.sqrt(jnp.sum(gains @ noise * gains) / len(fit.points))
-            return jnp.log(width + linalg.norm((bias @ unroot.T).reshape(-1)) / len(fit.points) ** 0.5)
+            return jnp.log(
+                width + linalg.norm((bias @ unroot.T).reshape(-1)) / len(fit.points) ** 0.5
+            )
 
         history = descend(loss, jnp.zeros_like(first), optimizer, steps)
         history = History(history.loss, jax.vmap(matrix)(history.parameters))
-        status = combine(fit._trace.status, flag(~jnp.isfinite(first).all(), Status.INVALID_BANDWIDTH))
+        status = combine(
+            fit._trace.status, flag(~jnp.isfinite(first).all(), Status.INVALID_BANDWIDTH)
+        )
         return TunedBandwidth(jnp.where(failed(status), jnp.nan, history.best), history, status)
 
     return request.for_each_start(one)

@@ -39,7 +39,10 @@ def as_optimizer(optimizer: Any, steps: Any) -> tuple[optax.GradientTransformati
 
 
 def descend(
-    loss: Callable[[Array], Array], start: Array, optimizer: optax.GradientTransformation, steps: int
+    loss: Callable[[Array], Array],
+    start: Array,
+    optimizer: optax.GradientTransformation,
+    steps: int,
 ) -> History:
     """Take `steps` steps. Optimisers with a line search get the function too."""
     optimizer = optax.with_extra_args_support(optimizer)

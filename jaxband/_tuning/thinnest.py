@@ -27,7 +27,9 @@ class _Reweighted(Shape):
     log_weights: Float[Array, " knots"]
 
     def weights(self, count: int) -> Float[Array, " m"]:
-        places, knots = (jnp.linspace(0, 1, k, dtype=self.log_weights.dtype) for k in (count, _KNOTS))
+        places, knots = (
+            jnp.linspace(0, 1, k, dtype=self.log_weights.dtype) for k in (count, _KNOTS)
+        )
         return jnp.exp(jnp.interp(places, knots, self.log_weights - self.log_weights.mean()))
 
     def axes(self, spread: Spread) -> Float[Array, "m d d"]:
@@ -62,7 +64,9 @@ def _thinnest(
         training, fresh = (dataclasses.replace(draws, errors=e) for e in jnp.split(draws.errors, 2))
 
         def log_volume(log_weights: Array) -> Array:
-            return band_from(training, level, _Reweighted(shape, log_weights), coverage)._volume.log()
+            return band_from(
+                training, level, _Reweighted(shape, log_weights), coverage
+            )._volume.log()
 
         history = descend(log_volume, jnp.zeros(_KNOTS, start.dtype), optimizer, steps)
         band = band_from(fresh, level, _Reweighted(shape, history.best), coverage)

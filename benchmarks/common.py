@@ -1,0 +1,141 @@
+"""What the benchmarks share: the test densities, resumable studies, timing and tables."""
+
+import json
+import multiprocessing
+import os
+import pathlib
+import platform
+import subprocess
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxband as jb
+
+HERE = pathlib.Path(__file__).parent
+OUT = HERE / "out"
+RECORDS = ("held", "held_trace", "largest_radius", "status")
+CASES = json.loads((HERE / "mixtures.json").read_text())
+START, HORIZONS, SIZES = CASES["paper"]["start"], (2.0, 5.0, 10.0, 25.0), (2000, 5000, 10_000)
+
+warnings.simplefilter("ignore", jb.BandWarning)
+
+
+def mixture(case: dict[str, Any], components: int = 0) -> jb.GaussianMixture:
+    """A case's density; padded with empty components, cases share one compiled program."""
+    weights, extra = list(case["weights"]), max(0, components - len(case["weights"]))
+    rows = [*range(len(weights)), *[0] * extra]
+    means, covariances = np.array(case["means"]), np.array(case["covariances"])
+    return jb.GaussianMixture(weights + [0.0] * extra, means[rows], covariances[rows])
+
+
+def paper_mixture(dimension: int = 2) -> jb.GaussianMixture:
+    """The paper's two components, in any dimension."""
+    mean = 1.5 * np.eye(dimension)[0]
+    return jb.GaussianMixture([0.5, 0.5], [-mean, mean], [0.8 * np.eye(dimension)] * 2)
+
+
+def paper_bandwidth(n: int) -> float:
+    """The paper's h."""
+    return 0.6 * n**-0.15
+
+
+def hardware() -> str:
+    """The device and versions that a figure was measured on."""
+    info, name = pathlib.Path("/proc/cpuinfo"), platform.processor()
+    if info.exists() and "model name" in info.read_text():
+        name = info.read_text().split("model name")[1].split("\n")[0].strip("\t: ")
+    device = jax.devices()[0].device_kind
+    return f"{device}; {os.cpu_count()} cores of {name}; jax {jax.__version__}"
+
+
+def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+
+
+def seconds(function: Callable[[], Any], repeats: int = 5, warm: bool = True) -> float:
+    """The median time of a call."""
+    times = []
+    for _ in range(repeats + warm):
+        begun = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - begun)
+    return float(np.median(times[warm:]))
+
+
+def peak_memory() -> float:
+    """The most GB that this process has held on the host."""
+    import resource
+
+    status = pathlib.Path("/proc/self/status")
+    if status.exists() and "VmHWM" in status.read_text():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e6
+    unit = 1e9 if platform.system() == "Darwin" else 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call in a new interpreter, so that compilation and peak memory are the call's own."""
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def yardstick() -> float:
+    """The median seconds of yardstick.c; NaN without a C compiler."""
+    OUT.mkdir(exist_ok=True)
+    program, flags = OUT / "yardstick", ["-O3", "-march=native", "-ffast-math", "-fopenmp"]
+    try:
+        subprocess.run(["gcc", *flags, HERE / "yardstick.c", "-lm", "-o", program], check=True)
+    except (OSError, subprocess.CalledProcessError):
+        return float("nan")
+    return float(np.median([float(subprocess.check_output(program).split()[0]) for _ in range(5)]))
+
+
+def _pin(counter: Any) -> None:
+    with counter.get_lock():
+        number, counter.value = counter.value, counter.value + 1
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        for thread in os.listdir("/proc/self/task"):
+            os.sched_setaffinity(int(thread), {cores[number % len(cores)]})
+
+
+def _run_job(job: tuple[Callable[..., jb.CoverageStudy], pathlib.Path, tuple[Any, ...]]) -> None:
+    function, path, arguments = job
+    begun, study = time.perf_counter(), function(*arguments)
+    partial = path.with_suffix(".partial.npz")
+    np.savez(partial, **{name: getattr(study, name) for name in RECORDS})
+    partial.rename(path)
+    print(f"{path.stem}: {time.perf_counter() - begun:.0f} s", flush=True)
+
+
+def run_studies(
+    folder: str, function: Callable[..., jb.CoverageStudy], jobs: Sequence[tuple[Any, ...]]
+) -> dict[tuple[Any, ...], jb.CoverageStudy]:
+    """`function(*job)` for each job that has no saved result yet: one process a core on a CPU."""
+    (OUT / folder).mkdir(parents=True, exist_ok=True)
+    paths = {job: OUT / folder / ("-".join(map(str, job)) + ".npz") for job in jobs}
+    missing = [(function, path, job) for job, path in paths.items() if not path.exists()]
+    if missing and jax.default_backend() == "cpu":
+        context = multiprocessing.get_context("spawn")
+        workers = min(os.cpu_count() or 1, len(missing), 8)
+        with context.Pool(workers, _pin, (context.Value("i", 0),)) as pool:
+            pool.map(_run_job, missing, chunksize=1)
+    else:
+        for job in missing:
+            _run_job(job)
+    return {job: jb.CoverageStudy((), (), 0.0, **np.load(path)) for job, path in paths.items()}
+
+
+def pooled(studies: Iterable[jb.CoverageStudy]) -> jb.CoverageStudy:
+    """The trials of several studies as one."""
+    studies = list(studies)
+    parts = {name: np.concatenate([getattr(s, name) for s in studies]) for name in RECORDS}
+    return jb.CoverageStudy((), (), 0.0, **parts)

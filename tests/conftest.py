@@ -1,0 +1,29 @@
+"""Set-up for every test. The suite spends its time compiling, so XLA is told to hurry."""
+
+import importlib.metadata
+import os
+
+# The fusion emitters of this series take half as long again to compile.
+_SERIES_WITH_SLOW_EMITTERS = importlib.metadata.version("jaxlib").startswith("0.10.")
+os.environ["XLA_FLAGS"] = " ".join(
+    [
+        os.environ.get("XLA_FLAGS", ""),
+        "--xla_force_host_platform_device_count=4",
+        "--xla_backend_optimization_level=1",
+        "--xla_cpu_use_fusion_emitters=false" * _SERIES_WITH_SLOW_EMITTERS,
+    ]
+)
+os.environ["MPLBACKEND"] = "agg"
+
+import jax
+import pytest
+
+# As strict as a caller can be: the library must not rely on implicit promotion outside itself.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def x64():
+    jax.config.update("jax_enable_x64", True)
+    yield
+    jax.config.update("jax_enable_x64", False)

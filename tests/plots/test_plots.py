@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.path import Path
+
+import jaxband as jb
+from tests.helpers import KEY, START, quiet, sample
+
+pytestmark = quiet
+
+
+@pytest.fixture
+def ax():
+    figure, ax = pyplot.subplots()
+    yield ax
+    figure.canvas.draw()
+    pyplot.close(figure)
+
+
+def test_outline_is_the_union_and_names_are_plain_text(ax):
+    frame = pd.DataFrame(sample(), columns=[r"cost in $\oops{ or $", "b_c^2"])
+    band = jb.confidence_band(KEY, frame, START)
+    assert jb.plot_band(band, frame, labels=[r"$\bad{$"], ax=ax) is ax
+    (patch,) = ax.patches
+    assert (
+        list(patch.get_path().codes).count(Path.MOVETO) == 1 and ax.get_xlabel() == frame.columns[0]
+    )
+    points = np.random.default_rng(0).uniform([-2.4, -0.8], [0, 1.2], (3000, 2))
+    assert (
+        np.mean(patch.get_path().contains_points(points) == band.contains_trace(points[:, None]))
+        > 0.995
+    )
+
+
+def test_projection_on_two_of_three_columns_is_exact(ax):
+    options = {"bandwidth": 0.6, "method": jb.LinearBootstrap(), "num_points": 16}
+    draws = jb.error_draws(KEY, sample(2000, "three_d"), [-0.5, 0.8, 0.5], 30.0, **options)
+    band = jb.calibrate(draws, shape=jb.MatrixWeighted())
+    vertices = jb.plot_band(band, columns=(2, "x0"), ax=ax).patches[0].get_path().vertices
+    for angle in np.linspace(0, 6, 12):
+        flat = np.array([np.cos(angle), np.sin(angle)])
+        direction = np.array([flat[1], 0, flat[0]])
+        support = np.max(
+            band.center @ direction + np.linalg.norm(direction @ np.asarray(band.axes), axis=1)
+        )
+        assert np.max(vertices @ flat) == pytest.approx(support, abs=0.01 * band.radius.max())
+    lines = jb.plot_draws(draws, count=7, ax=ax).collections[-1].get_segments()
+    np.testing.assert_allclose(lines[6], (draws.center + draws.errors[6])[:, :2], atol=1e-6)
+    with pytest.raises(ValueError, match="'x0', 'x1', 'x2'"):
+        jb.plot_band(band, columns=(0, "depth"), ax=ax)
+
+
+def test_several_bands_and_their_widths(ax):
+    bands = [jb.confidence_band(KEY, sample(), start) for start in (START, [0.03, 0.9], [50, 50])]
+    patches = jb.plot_band(bands, ax=ax).patches
+    assert [patch.get_linestyle() for patch in patches] == ["-", "--"]
+    assert "FAR_FROM_DATA" in ax.get_legend().get_texts()[-1].get_text()
+    np.testing.assert_array_equal(
+        jb.plot_width(bands[0], ax=ax).lines[-1].get_ydata(), bands[0].radius
+    )
+
+
+def test_unsure_rows_are_paler(ax):
+    clusters = jb.modal_clusters(sample(1000), bandwidth=0.4)
+    confidence = clusters.bootstrap(KEY, num_draws=40)
+    shades = jb.plot_clusters(clusters, confidence, ax=ax).collections[1].get_facecolors()
+    stability = np.asarray(confidence.stability)[np.asarray(clusters.labels) == 0]
+    assert np.corrcoef(shades[:, :3].sum(axis=1), stability)[0, 1] < -0.9

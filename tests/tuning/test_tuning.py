@@ -1,0 +1,45 @@
+import numpy as np
+import optax
+import pytest
+
+import jaxband as jb
+from tests.helpers import KEY, START, mixture, quiet, sample, three_errors
+
+pytestmark = quiet
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["adam", "lbfgs"])
+def test_thinnest_band_saves_volume_and_keeps_the_level(optimizer):
+    options = {
+        "bandwidth": 0.45,
+        "method": jb.LinearBootstrap(),
+        "num_points": 24,
+        "num_draws": 4000,
+    }
+    band, history = jb.thinnest_band(
+        KEY, sample(), START, 30.0, level=0.9, optimizer=optimizer, steps=40, **options
+    )
+    draws = jb.error_draws(KEY, sample(), START, 30.0, **options | {"num_draws": 40_000})
+    for shape in (jb.Constant(), jb.Spherical(), jb.Studentized()):
+        assert band.volume < jb.calibrate(draws, 0.9, shape=shape).volume
+    inside = band.contains(np.asarray(draws.center) + np.asarray(draws.errors)[8000:]).mean()
+    assert inside == pytest.approx(0.9, abs=three_errors(0.9, 4000))
+    assert history.parameters.shape == (40, 24) and history.loss.min() < history.loss[0] - 0.02
+
+
+def test_tuned_bandwidth_lowers_the_error_from_either_side():
+    truth, times = jb.gradient_line(mixture(), START, 25.0), np.linspace(0, 25, 30)
+
+    def error(data, bandwidth):
+        line = jb.gradient_line(jb.kde(data, bandwidth=bandwidth), START, 25.0)
+        return np.linalg.norm(line(times) - truth(times), axis=1).max()
+
+    for poor in (0.08, 1.2):
+        samples = [sample(seed=seed) for seed in range(6)]
+        tuned = [jb.tune_bandwidth(data, START, 25.0, bandwidth=poor, steps=60) for data in samples]
+        before = np.mean([error(data, poor) for data in samples])
+        assert (
+            np.mean([error(x, t.bandwidth) for x, t in zip(samples, tuned, strict=True)])
+            < before / 2
+        )
+        np.testing.assert_allclose(tuned[0].history.parameters[0], poor**2 * np.eye(2), atol=1e-6)
