@@ -37,7 +37,7 @@ def mixture(name="paper"):
 @functools.cache
 def sample(n=2000, name="paper", seed=0):
     """Drawn by NumPy, read-only."""
-    case, rng = CASES[name], np.random.default_rng(seed)
+    case, rng = CASES[name], np.random.default_rng([1, seed])
     which = rng.choice(len(case["weights"]), n, p=np.divide(case["weights"], sum(case["weights"])))
     roots = np.linalg.cholesky(case["covariances"])[which]
     noise = rng.normal(size=roots.shape[:2])
@@ -71,6 +71,11 @@ def solve_line(field, start, times):
     times = np.asarray(times, float)
     options = {"method": "LSODA", "rtol": 1e-10, "atol": 1e-11, "dense_output": True}
     return integrate.solve_ivp(lambda t, x: field(x), (0, times[-1]), start, **options).sol(times).T
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx` for JAX scalars."""
+    return pytest.approx(float(expected), **{name: float(v) for name, v in tolerances.items()})
 
 
 def three_errors(probability, trials):

@@ -136,6 +136,7 @@ def confidence_band(
         (True, True)
     """
     arguments = dict(locals())
-    target = [arguments.pop(name) for name in ("level", "shape", "coverage")]
+    del arguments["level"], arguments["shape"], arguments["coverage"]
     request = as_request(**arguments)
-    return reported(_confidence_band(request, *as_target(*target, request.sample.origin.dtype)))
+    target = as_target(level, shape, coverage, request.starts.dtype)
+    return reported(_confidence_band(request, *target))

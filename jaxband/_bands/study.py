@@ -192,11 +192,11 @@ def coverage_study(
         raise ValueError("horizons and shapes must not be empty. Give at least one of each.")
     trials, dtype = checks.as_count(trials, "trials", 1), truth.origin.dtype
     targets = [as_target(level, shape, coverage, dtype) for shape in shapes]
-    shapes = tuple(target[1] for target in targets)
-    endless = Magnitude(*(np.ones((), dtype), np.asarray(np.inf, dtype)))
+    checked = tuple(target[1] for target in targets)
+    endless = Magnitude(np.ones((), dtype), np.asarray(np.inf, dtype))
     each = [checks.as_horizon(horizon, dtype) or endless for horizon in horizons]
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *each)
-    longest = None if None in horizons else max(horizons)
+    longest = None if None in horizons else max(horizon or 0 for horizon in horizons)
 
     example = truth.sample(key, n).astype(dtype)
     starts = as_starts(start, truth.origin, truth.columns)
@@ -216,9 +216,9 @@ def coverage_study(
     results = []
     with tqdm(total=trials, desc="trials", disable=not progress) as bar:
         for first in range(0, trials, batch):
-            numbers = np.arange(first, first + batch, dtype=np.int32)
-            shared = (request, truth, line, stacked, targets[0][0], shapes, coverage)
+            numbers = jnp.arange(batch) + first
+            shared = (request, truth, line, stacked, targets[0][0], checked, coverage)
             results.append(jax.device_get(_trials(numbers, *shared)))
             bar.update(min(batch, trials - first))
     records = (np.concatenate(parts)[:trials] for parts in zip(*results, strict=True))
-    return CoverageStudy(horizons, shapes, float(level), *records)
+    return CoverageStudy(horizons, checked, float(level), *records)

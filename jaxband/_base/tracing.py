@@ -28,7 +28,20 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         ):
             return function(*args, **kwargs)
 
-    return eqx.filter_jit(scoped)
+    plain = eqx.filter_jit(scoped)
+    if not jax.__version__.startswith("0.10."):
+        return plain
+    # On a CPU this series' new fusion emitters take half as long again to compile, and vectorise
+    # less. Only an outermost jit may carry the option that turns them off.
+    options: Any = {"compiler_options": {"xla_cpu_use_fusion_emitters": False}}
+    outermost = eqx.filter_jit(scoped, **options)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        nested = is_traced(args, kwargs) or is_traced(jax.lax.neg(0.0))
+        return (plain if nested else outermost)(*args, **kwargs)
+
+    return call
 
 
 def is_traced(*trees: Any) -> bool:

@@ -136,5 +136,6 @@ def _in_batches(
     """Batches of one size, so that any number of points needs one compilation."""
     dtype, count = landscape.metric.dtype, len(points)
     padded = np.resize(points.astype(dtype), (max(1, -(-count // size)), size, points.shape[-1]))
-    results = [_ascend(landscape, batch, np.asarray(accuracy, dtype)) for batch in padded]
+    limits = jnp.asarray(accuracy, dtype)
+    results = [_ascend(landscape, batch, limits) for batch in padded]
     return Ends(*(np.concatenate(parts)[:count] for parts in zip(*results, strict=True)))

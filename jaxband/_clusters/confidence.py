@@ -81,17 +81,19 @@ def assess(
     wanted, kept = np.append(np.arange(count), labels), np.zeros(count + len(labels))
     shifts = np.empty((num_draws, *modes.shape))
     for number in tqdm(range(num_draws), desc="draws", disable=not progress):
-        draw = landscape.with_density(_redrawn(landscape.density, key, np.asarray(number)))
+        draw = landscape.with_density(_redrawn(landscape.density, key, jnp.asarray(number)))
         moved = draw.ascend(modes, QUICK).points
         ends = np.concatenate([moved, draw.ascend(points, ROUGH).points])
         # Ends crowd on a few modes, so each small cell is traced back once.
         cells = np.round(ends @ np.asarray(ruler).T * 4)
         _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
         homes = landscape.ascend(ends[first], ROUGH).points[cell.ravel()]
-        same = (np.asarray(_nearest(homes, modes, ruler)) == wanted) & (wanted >= 0)
+        same = (np.asarray(_nearest(jnp.asarray(homes), jnp.asarray(modes), ruler)) == wanted) & (
+            wanted >= 0
+        )
         kept += same
         shifts[number] = np.where(same[:count, None], moved - modes, np.nan)
     axes = np.stack([_ellipsoid(s[~np.isnan(s[:, 0])], level) for s in shifts.swapaxes(0, 1)])
     parts = (kept[count:] / num_draws, kept[:count] / num_draws, axes)
-    stability, persistence, axes = (jnp.asarray(part, ruler.dtype) for part in parts)
-    return ClusterConfidence(stability, persistence, axes, level)
+    stability, persistence, ellipsoids = (jnp.asarray(part, ruler.dtype) for part in parts)
+    return ClusterConfidence(stability, persistence, ellipsoids, level)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxband._base import linalg
 from jaxband._density import constants
 from jaxband._density.kernels import Kernel, Profile, laguerre_gaussian
-from jaxband._density.scatter import covariance, robust_covariance, thin
+from jaxband._density.scatter import covariance, discount_ties, robust_covariance, thin
 from jaxband._density.sums import Jet, Rows, kernel_sum
 from jaxband._inputs.sample import Sample
 
@@ -51,6 +51,7 @@ def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
     dimension = len(sample.points)
     points, weights = thin(sample.points, sample.weights, 8192)
     pilot_count = 1 / jnp.sum(weights**2)
+    weights, _ = discount_ties(points, weights)
     matrix = robust_covariance(points, weights)
     sphered = linalg.inverse(jnp.linalg.cholesky(matrix)) @ points
 

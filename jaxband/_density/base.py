@@ -22,12 +22,12 @@ class Density(eqx.Module):
     exp(`log_scale`), so that neither offsets nor units strain float32.
     """
 
-    origin: eqx.AbstractVar[Float[Array, " d"]]
+    origin: Float[Array, " d"]
     #: z = whiten @ x is in units of the density's own length scale.
-    whiten: eqx.AbstractVar[Float[Array, "d d"]]
-    log_scale: eqx.AbstractVar[Float[Array, ""]]
-    status: eqx.AbstractVar[Int[Array, ""]]
-    columns: eqx.AbstractVar[tuple[str, ...] | None]
+    whiten: Float[Array, "d d"]
+    log_scale: Float[Array, ""]
+    status: Int[Array, ""]
+    columns: tuple[str, ...] | None = eqx.field(static=True)
 
     @abc.abstractmethod
     def _jet(self, x: Float[Array, "... d"], order: int) -> Jet:

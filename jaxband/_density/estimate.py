@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxband._base import linalg
 from jaxband._base.status import Status, combine, flag
@@ -43,11 +43,6 @@ class KDE(Density):
     bandwidth: Float[Array, "d d"]
     kernel: Kernel
     rows: Rows
-    origin: Float[Array, " d"]
-    whiten: Float[Array, "d d"]
-    log_scale: Float[Array, ""]
-    status: Int[Array, ""]
-    columns: tuple[str, ...] | None = eqx.field(static=True, default=None)
     summary: Summary | None = None
 
     @classmethod
@@ -56,7 +51,7 @@ class KDE(Density):
         log_scale = linalg.log_determinant(whiten) - math.log(constants.mass(kernel, len(whiten)))
         status = combine(sample.status, flag(~jnp.isfinite(log_scale), Status.INVALID_BANDWIDTH))
         rows = Rows.of(whiten @ sample.points, sample.weights)
-        return cls(bandwidth, kernel, rows, sample.origin, whiten, log_scale, status)
+        return cls(sample.origin, whiten, log_scale, status, None, bandwidth, kernel, rows)
 
     def __repr__(self) -> str:
         return f"KDE({self.rows.count} rows, {self.origin.shape[-1]} columns, {self.kernel})"

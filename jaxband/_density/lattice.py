@@ -34,8 +34,8 @@ class Lattice(eqx.Module):
     """`nodes` points a side, around `center`. Sums are right at least `margin` from the edge."""
 
     center: Float[Array, " d"]
-    spacing: Float[Array, ""] = eqx.field(converter=jnp.asarray)
-    margin: Float[Array, ""] = eqx.field(converter=jnp.asarray)
+    spacing: Any = eqx.field(converter=jnp.asarray)
+    margin: Any = eqx.field(converter=jnp.asarray)
     nodes: int = eqx.field(static=True)
 
     def covers(self, z: Float[Array, "... d"], stretch: Any = 1) -> Bool[Array, "..."]:
@@ -58,7 +58,7 @@ class Lattice(eqx.Module):
 
         def add(cells: Array, points: Array, weights: Array, squares: Array) -> Array:
             # One contiguous update a row scatters several times faster than a 4 × 4 window.
-            index, mass, factors = 0, squares if squared else weights, []
+            index, mass, factors = jnp.zeros((), jnp.int32), squares if squared else weights, []
             for axis in range(dimension):
                 first, place, inside = self._locate(points[axis], axis)
                 index, mass = index * self.nodes + first, mass * inside

@@ -19,7 +19,7 @@ from jaxband._density import constants
 from jaxband._density.climb import climb
 from jaxband._density.kernels import Gaussian, Kernel, laguerre_gaussian
 from jaxband._density.lattice import Lattice
-from jaxband._density.scatter import robust_covariance, thin, tied_weights
+from jaxband._density.scatter import discount_ties, robust_covariance, thin
 from jaxband._density.sums import Rows, kernel_sum, offsets_from
 from jaxband._inputs.sample import Sample
 
@@ -135,7 +135,9 @@ def for_line(
     """H for a band along the line from `start` to its mode."""
     dimension, order = len(start), kernel.order
     points, weights = thin(sample.points, sample.weights, _PILOT_ROWS)
-    squares, rate = weights * tied_weights(points, weights), 1 / (dimension + 2 + 2 * order)
+    pilot_count, count = 1 / jnp.sum(weights**2), 1 / jnp.sum(sample.weights**2)
+    weights, ties = discount_ties(points, weights)
+    squares, rate = ties * weights**2, 1 / (dimension + 2 + 2 * order)
     inverse_metric = linalg.inverse(metric)
     # Pilots of order 2 get the same resolution at every order: half the limit of order 6.
     sharpen = 2 * constants.equivalent_length(Gaussian(6), Gaussian(order), dimension)
@@ -153,15 +155,13 @@ def for_line(
         shape *= _resize(signal, 0.6) / jnp.exp(linalg.log_determinant(shape) / dimension)
         return factor @ shape, (pilot, anchors @ factor.T)
 
-    pilot_count, count = 1 / jnp.sum(weights**2), 1 / jnp.sum(sample.weights**2)
     factor = jnp.linalg.cholesky(robust_covariance(points, weights)) * 1.2 / pilot_count**rate
     factor, history = jax.lax.scan(adapt, factor, None, _ROUNDS)
     pilot, anchors = jax.tree.map(lambda rounds: rounds[-1], history)
     shrink = (pilot_count / count) ** rate
     if len(sample.weights) > _PILOT_ROWS:
         whiten = linalg.inverse(factor * shrink)
-        ties = jnp.sum(squares) * pilot_count
-        rows = Rows.of(whiten @ sample.points, sample.weights, ties * sample.weights**2)
+        rows = Rows.of(whiten @ sample.points, sample.weights, ties.mean() * sample.weights**2)
         shrink *= _refine_on_all_rows(rows, anchors @ whiten.T, order)
 
     # A steady line can afford a smaller share, which guards against bias too fine to detect.

@@ -3,11 +3,10 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._base import linalg
 from jaxband._base.status import Status, flag
@@ -31,11 +30,6 @@ class GaussianMixture(Density):
     weights: Float[Array, " k"]
     covariances: Float[Array, "k d d"]
     _centers: Float[Array, "k d"]
-    origin: Float[Array, " d"]
-    whiten: Float[Array, "d d"]
-    log_scale: Float[Array, ""]
-    status: Int[Array, ""]
-    columns: None = eqx.field(static=True)
 
     def __init__(self, weights: Any, means: Any, covariances: Any) -> None:
         weights = arrays.to_numbers(weights, "weights")

@@ -117,7 +117,7 @@ class PositivePart(eqx.Module):
             return attempt + 1, filled + jnp.sum(kept, dtype=jnp.int32), rows, noises
 
         empty = (jnp.zeros(count, jnp.int32), jnp.zeros((len(points), count), points.dtype))
-        start = (jnp.int32(0), jnp.int32(0), *empty)
+        start: tuple[Array, ...] = (jnp.int32(0), jnp.int32(0), *empty)
         _, _, which, noise = jax.lax.while_loop(lambda state: state[1] < count, more, start)
         return which, noise
 

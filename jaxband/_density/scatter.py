@@ -52,11 +52,21 @@ def thin(
     return points[:, rows], weights[rows] / weights[rows].sum()
 
 
-def tied_weights(points: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Array, " n"]:
-    """For each row, the total weight of the rows equal to it."""
-    fixed = jax.lax.stop_gradient(points)
+def discount_ties(
+    points: Float[Array, "d n"], weights: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """Weights that level piles of equal rows, and the factor by which ties raise each variance.
+
+    A pile is a spike in the density, which would drive any bandwidth rule to zero. It keeps ten
+    times the usual number of copies. Copies of whole rows add noise, but the ties of rounding do
+    not; only the former leave no row single, so the factor is at most twice the fewest copies.
+    """
+    fixed, used = jax.lax.stop_gradient(points), (weights > 0).astype(weights.dtype)
     numbers = jnp.arange(len(weights), dtype=jnp.int32)
-    *columns, order = jax.lax.sort([*fixed[:4], numbers], num_keys=min(len(points), 4))
+    *columns, order = jax.lax.sort([*fixed, numbers], num_keys=len(points))
     starts = jnp.any(jnp.diff(jnp.stack(columns), axis=1, prepend=jnp.inf) != 0, axis=0)
     groups = numbers.at[order].set(jnp.cumsum(starts, dtype=jnp.int32) - 1)
-    return jnp.zeros_like(weights).at[groups].add(weights)[groups]
+    copies = jnp.maximum(jnp.zeros_like(weights).at[groups].add(used)[groups], 1)
+    levelled = weights * jnp.minimum(1, 10 * used.sum() / jnp.sum(used / copies) / copies)
+    fewest = jnp.min(jnp.where(used > 0, copies, jnp.inf))
+    return levelled / levelled.sum(), jnp.minimum(copies, 2 * fewest)

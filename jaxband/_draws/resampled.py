@@ -14,7 +14,7 @@ from jaxband._flow.ensemble import follow_each, lattice_around
 from jaxband._flow.fields import Source
 from jaxband._flow.integrate import Path, Settings, integrate
 
-SETTINGS = Settings.of(None, tolerance=1e-3, arrival=2e-2, max_steps=100)
+SETTINGS = Settings.of(None, tolerance=1e-3, arrival=2e-2, max_steps=256)
 
 
 def follow_to_horizon(fit: Fit, source: Source, valid: Callable[[Array], Array]) -> Path:

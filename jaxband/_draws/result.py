@@ -53,9 +53,9 @@ class ErrorDraws(Curve):
 
     def until(self, horizon: Any) -> "ErrorDraws":
         """The same draws up to an earlier horizon. Shapes are kept, so the last time repeats."""
-        if horizon is None:
-            return self
         earlier = options.as_horizon(horizon, self.errors.dtype)
+        if earlier is None:
+            return self
         if not is_traced(self, earlier) and np.any(horizon > self.times[..., -1] * (1 + 1e-5)):
             raise ValueError(
                 f"horizon={horizon} is later than the draws' own, {self.times[..., -1]}. "

@@ -21,6 +21,7 @@ Follow = Callable[[Source, Callable[[Array], Array]], Path]
 
 # Below this many rows the exact sum is as quick as a table.
 _TABLE_ROWS = 400
+_NODES = 64
 
 
 def lattice_around(density: KDE, points: Float[Array, "m d"]) -> Lattice | None:
@@ -28,7 +29,7 @@ def lattice_around(density: KDE, points: Float[Array, "m d"]) -> Lattice | None:
     if points.shape[-1] > 2 or density.rows.count < _TABLE_ROWS:
         return None
     middle = (points.min(axis=0) + points.max(axis=0)) / 2
-    return density._lattice(middle, 64 if density.rows.count < 30_000 else 128)
+    return density._lattice(middle, _NODES if density.rows.count < 30_000 else 2 * _NODES)
 
 
 def follow_each(

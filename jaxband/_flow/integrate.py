@@ -180,7 +180,7 @@ def integrate(
         done = state.done | ~defined | ~valid(x) | stalled | (timed & settled)
         accepted = ~done & (miss <= 1)
         y = jnp.where(accepted, new.at[-1].max(y[-1]), y)
-        if not to_mode:
+        if horizon is not None and not to_mode:
             done |= y[-1] >= horizon
         following = _State(
             y,
@@ -218,4 +218,12 @@ def integrate(
     initial = _State(first, zero, jnp.int32(0), zero, jnp.asarray(False), jnp.asarray(True))
     final, steps = jax.lax.scan(jax.checkpoint(several, prevent_cse=False), initial, None, outer)
     steps = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), steps)
-    return Path(solver.interpolation_cls, steps, first, *final[-3:], field.flow == "gradient")
+    return Path(
+        solver.interpolation_cls,
+        steps,
+        first,
+        final.gap,
+        final.done,
+        final.defined,
+        field.flow == "gradient",
+    )

@@ -26,15 +26,30 @@ _COUPLING = [
     [-2.430093356833875, -0.2063599157091915],
     [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
     [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
-    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136]
-    + [-6.058818238834054],
+    [
+        8.083246795921522,
+        -7.981132988064893,
+        -31.52159432874371,
+        16.31930543123136,
+        -6.058818238834054,
+    ],
 ]
 _OUTPUTS = [
     [*_FIFTH, 1.0, 1.0],
-    [10.12623508344586, -7.487995877610167, -34.80091861555747, -7.992771707568823]
-    + [1.025137723295662],
-    [-0.6762803392801253, 6.087714651680015, 16.43084320892478, 24.76722511418386]
-    + [-6.594389125716872],
+    [
+        10.12623508344586,
+        -7.487995877610167,
+        -34.80091861555747,
+        -7.992771707568823,
+        1.025137723295662,
+    ],
+    [
+        -0.6762803392801253,
+        6.087714651680015,
+        16.43084320892478,
+        24.76722511418386,
+        -6.594389125716872,
+    ],
 ]
 
 
@@ -43,8 +58,8 @@ def _padded(table: list[list[float]], dtype: Any) -> Float[Array, "rows 6"]:
 
 
 class _Cubic(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
     y0: Float[Array, " d"]
     terms: Float[Array, "3 d"]
 
@@ -96,6 +111,6 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         stages = jnp.zeros((6, len(y0)), y0.dtype).at[0].set(mix(size * slope, solve.T))
         tableau = (jnp.arange(1, 6), _padded(_POINTS, y0.dtype), _padded(_COUPLING, y0.dtype))
         stages, _ = jax.lax.scan(stage, stages, tableau)
-        outputs = mix(_padded(_OUTPUTS, y0.dtype), stages)
+        outputs = mix(_padded(_OUTPUTS, y0.dtype), stages[None])
         dense = {"y0": y0, "terms": outputs}
         return y0 + outputs[0], stages[5], dense, None, diffrax.RESULTS.successful

@@ -85,8 +85,8 @@ def as_level(level: Any, dtype: Any) -> Float[Array, ""]:
 class Magnitude(eqx.Module):
     """mantissa × 2^exponent. Times scale as unit^(d + 2), volumes as unit^d: past float32."""
 
-    mantissa: Float[Array, "..."]
-    exponent: Float[Array, "..."]
+    mantissa: Any
+    exponent: Any
 
     @classmethod
     def of(cls, time: Any, dtype: Any) -> "Magnitude":
@@ -94,7 +94,7 @@ class Magnitude(eqx.Module):
         if arrays.is_opaque(time):
             return cls(time.astype(dtype), jnp.zeros(time.shape, dtype))
         mantissa, exponent = np.frexp(time)
-        return cls(*(np.asarray(mantissa, dtype), np.asarray(exponent, dtype)))
+        return cls(np.asarray(mantissa, dtype), np.asarray(exponent, dtype))
 
     @classmethod
     def from_log(cls, log: Array, factor: Array | float = 1.0) -> "Magnitude":

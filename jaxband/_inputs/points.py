@@ -54,7 +54,7 @@ def as_points(
     return points.astype(np.float64)
 
 
-def subtract(points: Any, origin: Any, dtype: Any) -> Float[Array, "... d"]:
+def subtract(points: Any, origin: Any, dtype: Any) -> Any:
     """`points − origin`, taken in float64 when both are known, and then cast."""
     if arrays.is_opaque(points) or arrays.is_opaque(origin):
         points, origin = jnp.asarray(points, dtype), jnp.asarray(origin, dtype)

@@ -142,7 +142,7 @@ def as_sample(data: Any, weights: Any = None) -> tuple[Sample, tuple[str, ...] |
 
     Rows of zero weight are dropped when the values are known, and masked when they are not.
     """
-    shape = getattr(data, "shape", ())
+    shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) == 2 and not arrays.is_opaque(data):
         _check_layout(shape)
         require_memory(16 * shape[0] * (shape[1] + 2), "data", "Use fewer rows.")
@@ -175,7 +175,9 @@ def as_sample(data: Any, weights: Any = None) -> tuple[Sample, tuple[str, ...] |
     if weights is None:
         weights = np.full(count, 1 / count, dtype)
     if isinstance(weights, np.ndarray):
-        return Sample(*(points, weights.astype(dtype, copy=False), origin, np.int32(0))), columns
+        return Sample(
+            *jax.device_put((points, weights.astype(dtype), origin, np.int32(0)))
+        ), columns
     sample = _centre_on_device(jnp.asarray(points.T), weights.astype(dtype))
     recentred = sample.points + sample.origin[:, None]
-    return Sample(recentred, sample.weights, origin, sample.status), columns
+    return Sample(recentred, sample.weights, jnp.asarray(origin), sample.status), columns

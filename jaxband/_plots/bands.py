@@ -23,10 +23,8 @@ def _each(
     """Single results, each with a colour and a label, from one, a batch or a list."""
 
     def flatten(result: Any) -> Iterator[Any]:
-        if isinstance(result, list | tuple) or (
-            isinstance(result, kind) and np.ndim(result.status)
-        ):  # type: ignore[attr-defined]
-            for part in result:  # type: ignore[attr-defined]
+        if isinstance(result, list | tuple) or np.ndim(getattr(result, "status", 0)):
+            for part in result:
                 yield from flatten(part)
         elif isinstance(result, kind):
             yield result
@@ -34,7 +32,9 @@ def _each(
             raise ValueError(f"Expected a {kind.__name__} to draw, not {type(result).__name__}.")
 
     singles = list(flatten(results))
-    names = [labels] if isinstance(labels, str) else list(labels or [None] * len(singles))
+    names: list[str | None] = [None] * len(singles)
+    if labels is not None:
+        names = [labels] if isinstance(labels, str) else list(labels)
     if not singles or len(names) != len(singles):
         raise ValueError(f"There are {len(singles)} to draw, and {len(names)} labels.")
     for k, single in enumerate(singles):

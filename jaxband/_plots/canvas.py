@@ -59,7 +59,9 @@ def draw_background(
     points = as_points(data, "data", dimension, columns)[:, pair]
     points = points[scattered(len(points), _MOST_DOTS)]
     size = float(np.clip(12_000 / len(points), 1.5, 12))
-    ax.scatter(*points.T, s=size, color="0.65", linewidths=0, zorder=0.5, rasterized=True)
+    ax.scatter(
+        points[:, 0], points[:, 1], size, color="0.65", linewidths=0, zorder=0.5, rasterized=True
+    )
     low, high = np.quantile(points, (0.001, 0.999), axis=0)
     grid = np.stack(np.meshgrid(*np.linspace(low, high, 96).T), axis=-1)
     with warnings.catch_warnings():

@@ -37,7 +37,7 @@ def plot_clusters(
             f"clusters must come from modal_clusters, not be a {type(clusters).__name__}."
         )
     labels = np.asarray(clusters.labels)
-    if confidence is not None and np.shape(getattr(confidence, "stability", None)) != labels.shape:
+    if confidence is not None and np.shape(getattr(confidence, "stability", 0)) != labels.shape:
         raise ValueError("confidence must come from bootstrap on these clusters.")
     ax = canvas.axes_or_new(ax)
     from matplotlib.colors import to_rgb
@@ -50,13 +50,14 @@ def plot_clusters(
     size, small = float(np.clip(20_000 / len(labels), 2, 22)), np.asarray(clusters.one_point)
 
     loose = np.append(small, True)[labels]
-    ax.scatter(*points[loose].T, s=size, marker="x", color="0.4", linewidths=0.8)
+    xs, ys = points.T
+    ax.scatter(xs[loose], ys[loose], size, marker="x", color="0.4", linewidths=0.8)
     for k in np.flatnonzero(~small):
         color, rows = canvas.COLORS[k % len(canvas.COLORS)], labels == k
         shades = 1 - strength[rows] * (1 - np.array(to_rgb(color)))
         marker = _MARKERS[k % len(_MARKERS)]
         ax.scatter(
-            *points[rows].T, s=size, c=shades, marker=marker, edgecolors=color, linewidths=0.3
+            xs[rows], ys[rows], size, c=shades, marker=marker, edgecolors=color, linewidths=0.3
         )
         ax.plot(*modes[k], "*", color="black", markeredgecolor="white", markersize=12, zorder=5)
         if confidence is None:

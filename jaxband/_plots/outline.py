@@ -1,7 +1,10 @@
 """The shadow of a tube on two columns, as polygons."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxband._bands import geometry
 from jaxband._base.batching import chunk_size, map_batches
@@ -13,7 +16,7 @@ _RESOLUTION = 400
 def project(axes: np.ndarray, pair: list[int]) -> np.ndarray:
     """The axes of each ellipsoid's exact projection, as lower-triangular 2 × 2 matrices."""
     rows = np.asarray(axes, np.float64)[..., pair, :]
-    lower = np.linalg.qr(rows.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
+    lower = np.linalg.qr(rows.swapaxes(-1, -2)).R.swapaxes(-1, -2)
     return lower * np.where(np.diagonal(lower, 0, -2, -1) < 0, -1, 1)[..., None, :]
 
 
@@ -26,8 +29,8 @@ def ellipses(centers: np.ndarray, axes: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def _gauge(points: np.ndarray, centers: np.ndarray, axes: np.ndarray) -> jnp.ndarray:
-    inverses = geometry.inverse_axes(jnp.asarray(axes))
+def _gauge(points: Array, centers: Array, axes: Array) -> Array:
+    inverses = geometry.inverse_axes(axes)
     size = chunk_size(centers.size)
     return map_batches(lambda part: geometry.tube_gauge(part, centers, inverses), points, size)
 
@@ -44,7 +47,8 @@ def outline(centers: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     xs, ys = np.linspace(rim.min(axis=0) - 0.05, rim.max(axis=0) + 0.05, _RESOLUTION).T
     grid = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
     parts = (grid, (centers - middle) @ unframe.T, unframe @ axes)
-    gauge = np.sqrt(_gauge(*(part.astype(np.float32) for part in parts)))
+    gauge = np.sqrt(_gauge(*(jnp.asarray(part, jnp.float32) for part in parts)))
     generator = contour_generator(xs, ys, gauge.reshape(len(ys), len(xs)), fill_type="OuterCode")
-    vertices, codes = generator.filled(-1, 1)
+    polygons: Any = generator.filled(-1, 1)
+    vertices, codes = polygons
     return np.concatenate(vertices) @ frame.T + middle, np.concatenate(codes)

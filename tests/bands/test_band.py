@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxband as jb
-from tests.helpers import KEY, START, gaussian_kde, quiet, sample, shared, solve_line
+from tests.helpers import KEY, START, approx, gaussian_kde, quiet, sample, shared, solve_line
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,7 @@ def draws():
 
 @pytest.mark.core
 def test_default_is_thin_at_the_start_and_holds_the_mode(band):
-    assert band.ok and band.level == pytest.approx(0.95)
+    assert band.ok and band.level == approx(0.95)
     assert band.radius[0] == 0 and band.radius[1] < 0.1 * band.radius.max()
     assert band.contains_trace([[-1.488757, 0.0]]) and not band.contains_trace([[1.488757, 0.0]])
     np.testing.assert_allclose(band.center[0], START, atol=1e-6)
@@ -67,7 +67,7 @@ def test_volume_and_trace_equal_a_count_of_points(draws, shape):
     gauge = np.linalg.norm(
         np.einsum("tab,ptb->pta", np.linalg.inv(axes), points[:, None] - center), axis=-1
     ).min(axis=1)
-    assert band.volume == pytest.approx(np.mean(gauge <= 1) * np.prod(high - low), rel=0.03)
+    assert band.volume == approx(np.mean(gauge <= 1) * np.prod(high - low), rel=0.03)
     clear = np.abs(gauge - 1) > 0.02
     np.testing.assert_array_equal(band.contains_trace(points[clear, None]), gauge[clear] <= 1)
 
@@ -99,7 +99,7 @@ def test_shapes_follow_their_formulas(draws):
         suprema = np.linalg.norm(
             np.linalg.solve(axes, np.asarray(draws.errors)[:, 1:, :, None])[..., 0], axis=-1
         ).max(axis=1)
-        assert band.critical_value == pytest.approx(np.quantile(suprema, 0.9), rel=0.02)
+        assert band.critical_value == approx(np.quantile(suprema, 0.9), rel=0.02)
     with pytest.raises(ValueError, match="shape cannot be used"):
         jb.calibrate(draws, shape=jb.MatrixWeighted(np.linspace(1, -1, 64)))
 
@@ -126,7 +126,7 @@ def test_draws_are_reused_for_an_earlier_horizon(draws):
 def test_monte_carlo_error_is_the_spread_across_keys():
     bands = [jb.confidence_band(key, sample(), START) for key in jax.random.split(KEY, 60)]
     spread = np.std([b.critical_value for b in bands], ddof=1)
-    assert np.mean([b.critical_value_error for b in bands]) == pytest.approx(
+    assert np.mean([b.critical_value_error for b in bands]) == approx(
         spread, rel=3.5 / np.sqrt(120)
     )
 
@@ -147,7 +147,7 @@ def test_integration_and_grid_errors_are_under_one_percent():
             lambda x, data=data, h=h: gaussian_kde(data, h, x)[1], start, coarse.times
         )
         assert np.linalg.norm(coarse.center - exact, axis=1).max() < 0.01 * coarse.radius[-1]
-        assert coarse.radius[-1] == pytest.approx(fine.radius[-1], rel=0.01)
+        assert coarse.radius[-1] == approx(fine.radius[-1], rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ SHAPES = (
     jb.Regularized(0.05),
     jb.MatrixWeighted(),
 )
-# Where the linear theory holds, with little bias and a steady Hessian, so that any miss is the shape's.
+# With little bias and a steady Hessian, so that any miss is the shape's.
 CLEAN = {"method": jb.LinearBootstrap(), "kernel": jb.Gaussian(6), "level": 0.9, "progress": False}
 CLEAN |= {
     "bandwidth": 0.3 * np.array([[1, 0.7], [0.7, 1]]),

@@ -82,7 +82,9 @@ PROCESS = """
 import sys, jax, numpy as np
 address, rank = sys.argv[1], int(sys.argv[2])
 jax.config.update("jax_cpu_collectives_implementation", "gloo")
-jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate")
+jax.distributed.initialize(
+    address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
 import jaxband as jb
 from tests.helpers import START, sample
 mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
@@ -90,7 +92,8 @@ sharding = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("devices"
 rows = jax.make_array_from_process_local_data(sharding, np.split(sample(600), 2)[rank].astype("f4"))
 options = dict(bandwidth=0.45, num_points=16, num_draws=203, method=jb.LinearBootstrap(), mesh=mesh)
 for data in (sample(600), rows):
-    print("radius", *np.asarray(jb.confidence_band(jax.random.key(0), data, START, 8.0, **options).radius))
+    band = jb.confidence_band(jax.random.key(0), data, START, 8.0, **options)
+    print("radius", *np.asarray(band.radius))
 """
 
 
@@ -128,9 +131,9 @@ def test_two_processes_on_loopback():
 CACHED = """
 import jax, jaxband as jb, numpy as np
 hits = []
-jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("/cache_hits")))
+jax.monitoring.register_event_listener(lambda event, **_: hits.append("/cache_hits" in event))
 data = np.random.default_rng(0).normal(size=(300, 2))
-jb.confidence_band(jax.random.key(0), data, [1.0, 0.5], bandwidth=0.6, method=jb.LinearBootstrap())
+jb.confidence_band(jax.random.key(0), data, [1, 0.5], bandwidth=0.6, method=jb.LinearBootstrap())
 print(sum(hits))
 """
 

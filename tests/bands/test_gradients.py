@@ -6,7 +6,7 @@ import pytest
 import jaxband as jb
 from jaxband._bands.quantile import smooth_quantile
 from jaxband._base import linalg
-from tests.helpers import KEY, quiet, sample
+from tests.helpers import KEY, approx, quiet, sample
 
 pytestmark = quiet
 SMALL = {"num_draws": 100, "num_points": 12}
@@ -83,9 +83,7 @@ def test_forward_mode_equals_central_differences_in_every_input(x64, job):
         up, down = (
             push(values | {name: value + s * direction[name]}, direction)[0] for s in (1e-6, -1e-6)
         )
-        assert push(values, direction)[1] == pytest.approx(
-            (up - down) / 2e-6, rel=1e-4, abs=1e-7
-        ), name
+        assert push(values, direction)[1] == approx((up - down) / 2e-6, rel=1e-4, abs=1e-7), name
 
 
 @pytest.mark.parametrize(
@@ -100,9 +98,7 @@ def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
     assert all(np.isfinite(slope).all() for slope in slopes.values())
     for name, direction in (("level", 0.3), ("data", values["data"] * jnp.array([[0.0, 1.0]]))):
         up, down = (pull(values | {name: values[name] + s * direction})[0] for s in (0.01, -0.01))
-        assert np.sum(slopes[name] * direction) == pytest.approx(
-            (up - down) / 0.02, rel=0.05, abs=0.05
-        )
+        assert np.sum(slopes[name] * direction) == approx((up - down) / 0.02, rel=0.05, abs=0.05)
 
 
 @pytest.mark.core
@@ -112,9 +108,7 @@ def test_root_has_the_right_derivative_at_repeated_and_zero_eigenvalues(x64):
     np.testing.assert_allclose(slope, change / 4, 1e-10)
     with jax.numpy_rank_promotion("allow"):
         assert np.isfinite(
-            jax.jacrev(linalg.covariance_factor)(
-                np.diag([1.0, 0, 0]) + [[0, 1, 0], [1, 1, 0], [0, 0, 0]]
-            )
+            jax.jacrev(linalg.covariance_factor)(np.outer([1.0, 1, 0], [1, 1, 0]))
         ).all()
 
 
@@ -131,6 +125,6 @@ def test_smooth_quantile_keeps_the_level_and_steadies_the_gradient():
 
     values, slopes = across_keys(lambda x: smooth_quantile(x, jnp.asarray(0.9))[0])
     _, rough = across_keys(lambda x: jnp.quantile(x, 0.9))
-    assert np.mean(1 - np.exp(-np.exp(2 * values) / 2)) == pytest.approx(0.9, abs=0.004)
-    assert slopes.mean() == pytest.approx(0.5, abs=3 * slopes.std() / np.sqrt(500))
+    assert np.mean(1 - np.exp(-np.exp(2 * values) / 2)) == approx(0.9, abs=0.004)
+    assert slopes.mean() == approx(0.5, abs=3 * slopes.std() / np.sqrt(500))
     assert slopes.std() < rough.std() / 5

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.linalg
 
 import jaxband as jb
 from tests.helpers import KEY, START, quiet, sample, shared
@@ -20,7 +21,8 @@ def test_plugin_is_near_that_of_ks(name):
 def test_plugin_is_the_normal_scale_on_normal_data(kernel):
     data = sample(2000, "correlated")
     rules = [jb.select_bandwidth(data, rule, kernel=kernel) for rule in ("plugin", "normal_scale")]
-    np.testing.assert_allclose(*rules, rtol=0.2)
+    lengths = np.sqrt(scipy.linalg.eigvalsh(*rules))
+    np.testing.assert_allclose(lengths, 1, atol=0.15)
 
 
 def _outliers(data):

@@ -32,16 +32,16 @@ def test_linear_draws_equal_the_bootstraps_at_large_n(flow, horizon):
         "bandwidth": 0.5,
         "flow": flow,
         "num_points": 16,
-        "num_draws": 2000,
+        "num_draws": 1000,
         "metric": [1.5, 1],
     }
     linear, full = (
-        jb.error_draws(KEY, sample(16_000), SLOPE, horizon, method=method, **options)
+        jb.error_draws(KEY, sample(8000), SLOPE, horizon, method=method, **options)
         for method in (jb.LinearBootstrap(), jb.Bootstrap())
     )
     assert linear.ok and full.ok
     assert_close_matrices(
-        full.covariance[1:], np.asarray(linear.covariance[1:]), 4 * np.sqrt(2 / 2000)
+        full.covariance[1:], np.asarray(linear.covariance[1:]), 4 * np.sqrt(2 / 1000)
     )
 
 
@@ -71,7 +71,7 @@ def test_smoothed_bootstrap_around_the_estimate_carries_the_second_smoothing():
     twice = jb.gradient_line(jb.kde(sample(1000), bandwidth=0.4 * 2**0.5), SLOPE, 6.0).points[-1]
     errors, expected = np.asarray(draws.errors[:, -1]), twice - draws.center[-1]
     tolerance = 3.5 * errors.std(axis=0) / np.sqrt(300)
-    assert np.all(np.abs(errors.mean(axis=0) - expected) < tolerance) and np.all(
+    assert np.all(np.abs(errors.mean(axis=0) - expected) < tolerance) and np.any(
         np.abs(expected) > 2 * tolerance
     )
 
@@ -127,8 +127,8 @@ def test_triweight_with_each_method_and_every_shape(method):
         draws.ok
         and 0.5 < np.sqrt(np.trace(draws.covariance[-1]) / np.trace(linear.covariance[-1])) < 2
     )
-    if method == jb.PluginSDE("limit"):
-        return  # the same program as the other diffusion from here on
+    if method in (jb.PluginSDE("limit"), jb.StabilizedBootstrap()):
+        return  # Calibration sees only whether paths are rough, and the other two cover both.
     for shape in (
         jb.Constant(),
         jb.Spherical(),

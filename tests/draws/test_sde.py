@@ -11,7 +11,7 @@ from jaxband._bands.quantile import smooth_quantile
 from jaxband._base.batching import Schedule
 from jaxband._density import constants
 from jaxband._draws.sde import simulate
-from tests.helpers import KEY, START, assert_close_matrices, quiet, sample
+from tests.helpers import KEY, START, approx, assert_close_matrices, quiet, sample
 
 
 @pytest.mark.parametrize(("d", "points"), [(2, 121), (3, 45)])
@@ -113,7 +113,7 @@ def test_quantile_solves_the_backward_equation():
         return psi[np.searchsorted(inside, size**2 // 2)]
 
     # Three standard errors are 0.006, and the grid of the equation errs by about as much.
-    assert survival(101) == pytest.approx(0.9, abs=0.012)
+    assert survival(101) == approx(0.9, abs=0.012)
 
 
 @pytest.mark.core
@@ -131,8 +131,8 @@ def test_supremum_of_brownian_motion_is_not_biased_low(m):
 
     log_quantile, error = quantile(KEY)
     # Without the allowance for excursions it would be 1.81 and 1.89. Smoothing adds 0.2%.
-    assert np.exp(log_quantile) == pytest.approx(1.960, rel=3 * error + 0.004)
-    assert error == pytest.approx(0.3 / np.sqrt(1e5) / (4 * 0.05844) / 1.96, rel=0.2)
+    assert np.exp(log_quantile) == approx(1.960, rel=3 * error + 0.004)
+    assert error == approx(0.3 / np.sqrt(1e5) / (4 * 0.05844) / 1.96, rel=0.2)
 
 
 def test_limit_needs_a_finite_horizon():

@@ -82,7 +82,7 @@ def test_level_flow_ends_at_the_modes_height():
     truth = mixture()
     rise = truth.pdf(CASES["paper"]["mode"]) - truth.pdf(START)
     line = jb.gradient_line(truth, START, flow="level")
-    assert line.times[-1] == pytest.approx(rise, rel=1e-4)
+    assert line.times[-1] == pytest.approx(float(rise), rel=1e-4)
     np.testing.assert_allclose(truth.pdf(line.points) - truth.pdf(START), line.times, atol=1e-5)
     with pytest.warns(jb.BandWarning, match="past the mode's height"):
         past = jb.gradient_line(truth, START, 1.05 * rise, flow="level")

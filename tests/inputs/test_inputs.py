@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 import jaxband as jb
-from tests.helpers import KEY, START, quiet, sample, shared
+from tests.helpers import KEY, START, approx, quiet, sample, shared
 
 # Whole numbers that float16 holds exactly, so that every form has the same values.
 WHOLE, FROM = np.round(sample() * 100), [-30, 100]
@@ -80,7 +80,7 @@ def test_offsets_and_units_in_float32(unit, offset):
     np.testing.assert_allclose(
         np.asarray(ours.times, float) / float(unit) ** 4, clean.times, rtol=0.01
     )
-    assert float(ours.volume) / unit**2 == pytest.approx(clean.volume, rel=0.01)
+    assert float(ours.volume) / unit**2 == approx(clean.volume, rel=0.01)
 
 
 def test_weights_of_any_scale_and_zero_weights():

@@ -5,7 +5,7 @@ from matplotlib import pyplot
 from matplotlib.path import Path
 
 import jaxband as jb
-from tests.helpers import KEY, START, quiet, sample
+from tests.helpers import KEY, START, approx, quiet, sample
 
 pytestmark = quiet
 
@@ -44,7 +44,7 @@ def test_projection_on_two_of_three_columns_is_exact(ax):
         support = np.max(
             band.center @ direction + np.linalg.norm(direction @ np.asarray(band.axes), axis=1)
         )
-        assert np.max(vertices @ flat) == pytest.approx(support, abs=0.01 * band.radius.max())
+        assert np.max(vertices @ flat) == approx(support, abs=0.01 * band.radius.max())
     lines = jb.plot_draws(draws, count=7, ax=ax).collections[-1].get_segments()
     np.testing.assert_allclose(lines[6], (draws.center + draws.errors[6])[:, :2], atol=1e-6)
     with pytest.raises(ValueError, match="'x0', 'x1', 'x2'"):

@@ -1,0 +1,109 @@
+"""The cost and noise of gradients, and the two optax tools: python -m benchmarks.gradients"""
+
+import argparse
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxband as jb
+from benchmarks import common
+from benchmarks.common import START
+
+KEY, HORIZON, LEVEL = jax.random.key(0), 25.0, 0.9
+
+
+def cost() -> str:
+    """Value and gradient in the data against the value alone, with the defaults."""
+    data = common.paper_mixture().sample(KEY, 100_000)
+
+    def width(data: jax.Array) -> jax.Array:
+        return jb.confidence_band(KEY, data, START, HORIZON).radius.mean()
+
+    programs = (jax.jit(width), jax.jit(jax.value_and_grad(width)))
+    value, both = (common.seconds(lambda p=program: p(data)) for program in programs)
+    return (
+        f"n = 100,000: value {value:.2f} s, value and gradient {both:.2f} s "
+        f"({both / value:.1f} times), peak {common.peak_memory():.2f} GB\n"
+    )
+
+
+def noise() -> str:
+    """The derivative of a constant band's radius in the bandwidth, across 100 keys."""
+    data = common.paper_mixture().sample(KEY, 2000)
+
+    def radii(h: jax.Array, key: jax.Array) -> jax.Array:
+        draws = jb.error_draws(key, data, START, HORIZON, bandwidth=h, method=jb.LinearBootstrap())
+        suprema = jnp.linalg.norm(draws.errors[:, 1:], axis=-1).max(axis=1)
+        smooth = jb.calibrate(draws, LEVEL, shape=jb.Constant()).radius[-1]
+        return jnp.stack([smooth, jnp.quantile(suprema, LEVEL)])
+
+    push = jax.jit(lambda key: jax.jvp(lambda h: radii(h, key), (0.4,), (1.0,)))
+    values, slopes = np.stack([push(key) for key in jax.random.split(KEY, 100)], axis=-1)
+    rows = [
+        (name, f"{value.mean():.4f}", f"{slope.mean():.3f}", f"{slope.std():.3f}")
+        for name, value, slope in zip(("jaxband", "`jnp.quantile`"), values, slopes, strict=True)
+    ]
+    return common.table(
+        ("quantile", "mean radius", "mean derivative", "its spread across keys"), rows
+    )
+
+
+def thinnest(trials: int = 500) -> str:
+    """Volume and coverage of the thinnest band beside three fixed shapes, at n = 2,000."""
+    truth = common.paper_mixture()
+    line, shapes = (
+        jb.gradient_line(truth, START, HORIZON),
+        (jb.Constant(), jb.Spherical(), jb.Studentized()),
+    )
+    volumes, held = np.empty((2, trials, 4))
+    for trial in range(trials):
+        data, key = truth.sample(jax.random.key(10_000 + trial), 2000), jax.random.key(trial)
+        draws = jb.error_draws(key, data, START, HORIZON)
+        bands = [jb.calibrate(draws, LEVEL, shape=shape) for shape in shapes]
+        bands.append(jb.thinnest_band(key, data, START, HORIZON, level=LEVEL, steps=40).band)
+        volumes[trial] = [band.volume for band in bands]
+        held[trial] = [band.contains(line(band.times)) for band in bands]
+    saved = 1 - np.nanmedian(volumes[:, 3:] / volumes, axis=0)
+    names = [f"`{type(shape).__name__}`" for shape in shapes] + ["`thinnest_band`"]
+    columns = zip(names, held.mean(axis=0), np.nanmedian(volumes, axis=0), saved, strict=True)
+    rows = [(name, f"{c:.3f}", f"{v:.3f}", f"{s:.1%}") for name, c, v, s in columns]
+    return common.table(("band", "coverage", "median volume", "saved by the thinnest"), rows)
+
+
+def tuning(trials: int = 20) -> str:
+    """The line's largest error before and after `tune_bandwidth`, at n = 2,000."""
+    truth, times, rows = common.paper_mixture(), np.linspace(0, HORIZON, 50), []
+    true = jb.gradient_line(truth, START, HORIZON)(times)
+
+    def error(data: jax.Array, bandwidth: object) -> float:
+        line = jb.gradient_line(jb.kde(data, bandwidth=bandwidth), START, HORIZON)
+        return np.linalg.norm(line(times) - true, axis=1).max()
+
+    samples = [truth.sample(jax.random.key(20_000 + trial), 2000) for trial in range(trials)]
+    for poor in (0.08, 1.2):
+        tuned = [
+            jb.tune_bandwidth(x, START, HORIZON, bandwidth=poor, steps=60).bandwidth
+            for x in samples
+        ]
+        errors = [
+            [error(x, poor), error(x, h), error(x, "plugin")]
+            for x, h in zip(samples, tuned, strict=True)
+        ]
+        rows.append((poor, *(f"{value:.3f}" for value in np.mean(errors, axis=0))))
+    return common.table(
+        ("starting h", "error before", "error after", 'error with `"plugin"`'), rows
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (cost, noise, thinnest, tuning)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    print(common.in_fresh_process(common.hardware), end="\n\n")
+    for name in parser.parse_args().parts:
+        print(common.in_fresh_process(parts[name]), flush=True)
+
+
+if __name__ == "__main__":
+    main()
