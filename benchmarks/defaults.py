@@ -16,6 +16,7 @@ from benchmarks.common import CASES, HORIZONS, SIZES, START
 from benchmarks.fresh_cases import FRESH
 
 PART = 250
+GEOMETRIC = ", geometric"
 COLUMNS = ["10% of the line", "50%", "90%", "to the mode", "flagged"]
 
 
@@ -34,8 +35,10 @@ def study(name: str, n: int, level: float, part: int) -> jb.CoverageStudy:
     if name in ("default", "recipe"):
         case, horizons = {**CASES["paper"], "start": START}, HORIZONS
     else:
-        case = (CASES | FRESH)[name]
+        case = (CASES | FRESH)[name.removesuffix(GEOMETRIC)]
         horizons = (*_horizons(case), None)
+    if name.endswith(GEOMETRIC):
+        options = {"coverage": "geometric"}
     if name == "recipe":
         options = {"method": jb.LinearBootstrap(), "shapes": [jb.Constant()], "num_draws": 500}
         options["bandwidth"] = common.paper_bandwidth(n)
@@ -53,14 +56,15 @@ def run(settings: list[tuple[str, int, float]], trials: int) -> dict[Any, jb.Cov
     return {s: common.pooled(done[(*s, part)] for part in parts) for s in settings}
 
 
-def _cells(result: jb.CoverageStudy) -> list[str]:
-    pairs = zip(result.time_aligned[:, 0], result.median_radius[:, 0], strict=True)
+def _cells(name: str, result: jb.CoverageStudy) -> list[str]:
+    coverage = result.geometric if name.endswith(GEOMETRIC) else result.time_aligned
+    pairs = zip(coverage[:, 0], result.median_radius[:, 0], strict=True)
     return [f"{held:.3f} ({radius:.3f})" for held, radius in pairs]
 
 
 def _report(results: dict[Any, jb.CoverageStudy]) -> None:
     rows = [
-        (name, f"{n:,}", f"{level:.2f}", *_cells(result), f"{result.flagged.max():.1%}")
+        (name, f"{n:,}", f"{level:.2f}", *_cells(name, result), f"{result.flagged.max():.1%}")
         for (name, n, level), result in results.items()
     ]
     print(common.table(["case", "n", "level", *COLUMNS], rows), flush=True)
@@ -73,7 +77,7 @@ def main() -> None:
     print(f"{common.hardware()}. Cells are coverage (median of the largest radius).\n")
     if "paper" in tables:
         results = run([(name, n, 0.9) for n in SIZES for name in ("default", "recipe")], 1000)
-        rows = [(f"{n:,}", name, *_cells(result)) for (name, n, _), result in results.items()]
+        rows = [(f"{n:,}", name, *_cells(name, result)) for (name, n, _), result in results.items()]
         print(common.table(["n", "band", *(f"T = {t:g}" for t in HORIZONS)], rows), flush=True)
     if "cases" in tables:
         _report(run([(name, n, 0.9) for n in (2000, 500) for name in CASES], 500))
@@ -81,6 +85,7 @@ def main() -> None:
         settings = [(name, 2000, 0.9) for name in FRESH]
         settings += [(name, 2000, level) for level in (0.8, 0.95) for name in ("arc", "heavy")]
         _report(run(settings, 500))
+        _report(run([("arc" + GEOMETRIC, 2000, 0.9)], 250))
         _report(run([(name, 100_000, 0.9) for name in ("arc", "nested", "heavy")], 250))
 
 

@@ -36,7 +36,7 @@ def measure(n: int, dimension: int, starts: int, options: dict[str, Any]) -> tup
         return jb.confidence_band(key, data, start, HORIZON, **options)
 
     first = common.seconds(call, 1, warm=False)
-    warm = common.seconds(call, 9 if n * starts <= 10**5 else 2, warm=False)
+    warm = common.seconds(call, 9 if n * starts <= 10**4 else 3 if starts == 1 else 1, warm=False)
     return first, warm, common.peak_memory()
 
 

@@ -82,13 +82,15 @@ class Clusters(eqx.Module):
         self,
         key: PRNGKeyArray,
         *,
+        points: Any = None,
         num_draws: int = 200,
         level: float = 0.95,
         progress: bool = False,
     ) -> ClusterConfidence:
         """Each row's stability, and each mode's persistence and confidence ellipsoid.
 
-        Every draw re-weights the rows, keeps the bandwidth, and clusters them again.
+        Every draw re-weights the rows, keeps the bandwidth, and clusters them again. Given
+        `(k, d)` points, the stability is theirs instead, which is much quicker if they are few.
         """
         _require_values(key, level)
         key = options.as_key(key, "bootstrap(key, num_draws=..., level=...)")
@@ -96,8 +98,13 @@ class Clusters(eqx.Module):
         num_draws = options.as_count(num_draws, "num_draws", 2)
         if num_draws * (1 - level) < 2:
             notices.warn(f"{num_draws} draws are too few for level {level:g}. Raise num_draws.")
-        parts = map(np.asarray, (self._points, self.labels, self._modes))
-        points, labels, modes = parts
+        labels = np.asarray(self.labels if points is None else self.predict(points)).reshape(-1)
+        if points is not None:
+            points = as_centred(points, "points", self.density.origin, self.columns)
+        modes = np.asarray(self._modes)
+        points = np.reshape(
+            np.asarray(self._points if points is None else points), (-1, modes.shape[1])
+        )
         return assess(key, self._landscape, points, labels, modes, num_draws, level, progress)
 
     def __repr__(self) -> str:

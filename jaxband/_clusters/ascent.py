@@ -71,9 +71,9 @@ class Landscape(eqx.Module):
     ) -> Ends:
         """Follow centred points: on the table, and again exactly if that led to no mode."""
         if exact or self.table is None:
-            size = min(64, chunk_size(self.density.rows.size * len(self.metric)))
+            size = min(chunk_size(2**14), chunk_size(self.density.rows.size * len(self.metric)))
             return _in_batches(Landscape(self.density, self.metric, None), points, accuracy, size)
-        ends = _in_batches(self, points, accuracy, chunk_size(1024))
+        ends = _in_batches(self, points, accuracy, chunk_size(2048))
         again = ~ends.at_mode
         if again.any():
             for whole, part in zip(ends, self.ascend(points[again], accuracy, True), strict=True):

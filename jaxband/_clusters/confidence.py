@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.spatial import KDTree
 from tqdm.auto import tqdm
 
 from jaxband._base.tracing import compiled
@@ -40,13 +41,10 @@ def _redrawn(density: KDE, key: PRNGKeyArray, number: Array) -> KDE:
     return density._with_rows(reweighted(density.rows, jax.random.fold_in(key, number)))
 
 
-@compiled
-def _nearest(places: Array, modes: Array, ruler: Array) -> Array:
-    def nearest(place: Array) -> Array:
-        squares = jnp.sum(((modes - place) @ ruler.T) ** 2, axis=-1)
-        return jnp.where(squares.min() < 0.5**2, squares.argmin(), -1)
-
-    return jax.lax.map(nearest, places, batch_size=1024)
+def _nearest(places: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """The number of the mode at each place, or −1; both in kernel widths."""
+    distances, numbers = KDTree(modes).query(np.nan_to_num(places))
+    return np.where(distances < 0.5, numbers, -1)
 
 
 def _ellipsoid(shifts: np.ndarray, level: float) -> np.ndarray:
@@ -77,7 +75,7 @@ def assess(
     A draw's mode belongs to the cluster in whose basin it lies, so a peak that noise splits in
     two still counts as one cluster.
     """
-    ruler, count = landscape.density._ruler, len(modes)
+    ruler, count = np.asarray(landscape.density._ruler), len(modes)
     wanted, kept = np.append(np.arange(count), labels), np.zeros(count + len(labels))
     shifts = np.empty((num_draws, *modes.shape))
     for number in tqdm(range(num_draws), desc="draws", disable=not progress):
@@ -85,12 +83,11 @@ def assess(
         moved = draw.ascend(modes, QUICK).points
         ends = np.concatenate([moved, draw.ascend(points, ROUGH).points])
         # Ends crowd on a few modes, so each small cell is traced back once.
-        cells = np.round(ends @ np.asarray(ruler).T * 4)
-        _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
-        homes = landscape.ascend(ends[first], ROUGH).points[cell.ravel()]
-        same = (np.asarray(_nearest(jnp.asarray(homes), jnp.asarray(modes), ruler)) == wanted) & (
-            wanted >= 0
+        _, first, cell = np.unique(
+            np.round(4 * ends @ ruler.T), axis=0, return_index=True, return_inverse=True
         )
+        homes = landscape.ascend(ends[first], ROUGH).points
+        same = (_nearest(homes @ ruler.T, modes @ ruler.T)[cell.ravel()] == wanted) & (wanted >= 0)
         kept += same
         shifts[number] = np.where(same[:count, None], moved - modes, np.nan)
     axes = np.stack([_ellipsoid(s[~np.isnan(s[:, 0])], level) for s in shifts.swapaxes(0, 1)])

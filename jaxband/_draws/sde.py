@@ -64,6 +64,8 @@ def simulate(
     growth, added = transitions(times, drift, rates)
     roots, solver, dtype = linalg.covariance_factor(added), diffrax.Euler(), drift.dtype
 
+    before, after = jnp.zeros((), dtype), jnp.ones((), dtype)
+
     def path(key: PRNGKeyArray) -> Array:
         def step(u: Array, parts: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             growth, root, increment = parts
@@ -71,7 +73,7 @@ def simulate(
                 diffrax.ODETerm(lambda t, u, _: growth @ u),
                 diffrax.ControlTerm(lambda t, u, _: root, lambda t0, t1, **_: increment),
             )
-            u = solver.step(terms, 0.0, 1.0, u, None, None, False)[0]
+            u = solver.step(terms, before, after, u, None, None, False)[0]
             return u, u
 
         increments, zero = (

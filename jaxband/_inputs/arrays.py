@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding
 
 from jaxband._base.tracing import is_traced
 
@@ -83,12 +84,29 @@ def _from_columns(frame: Any, labels: tuple[Any, ...], name: str) -> np.ndarray:
     return np.stack(columns).T if columns else np.empty((0, 0))
 
 
+def automatic(mesh: Mesh) -> Mesh:
+    """The same devices with automatic axes, so that the compiler places the collectives."""
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def _automatically_sharded(array: jax.Array, name: str) -> jax.Array:
+    if not any(jax.typeof(array).sharding.spec):
+        return array
+    if is_traced(array):
+        raise ValueError(
+            f"{name} is sharded over explicit mesh axes, which works in plain calls only. Under "
+            "jit, make its mesh with axis_types=(jax.sharding.AxisType.Auto, ...)."
+        )
+    sharding: Any = array.sharding
+    return jax.device_put(array, NamedSharding(automatic(sharding.mesh), sharding.spec))
+
+
 def to_numbers(value: Any, name: str) -> Any:
     """A real NumPy array, or a JAX array if the value is opaque. Never a changed input."""
     if is_key(value) and value.dtype != np.uint32:
         raise ValueError(f"{name} is a random key. Check the order of the arguments.")
     if is_opaque(value):
-        array = jnp.asarray(value)
+        array = _automatically_sharded(jnp.asarray(value), name)
         if jnp.iscomplexobj(array):
             raise ValueError(f"{name} must be real, but is complex.")
         return array

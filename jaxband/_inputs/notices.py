@@ -6,6 +6,7 @@ import warnings
 from types import FrameType
 from typing import Any
 
+import equinox
 import numpy as np
 
 from jaxband._base.status import BandWarning, Status
@@ -13,14 +14,15 @@ from jaxband._base.tracing import is_traced
 from jaxband._inputs import arrays
 from jaxband._inputs.sample import scattered
 
-_PACKAGE = str(pathlib.Path(__file__).parents[1])
+# Methods are called through a wrapper of equinox's.
+_OURS = (str(pathlib.Path(__file__).parents[1]), str(pathlib.Path(equinox.__file__).parent))
 
 
 def warn(message: str) -> None:
     """A `BandWarning` that points at the caller's line."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BandWarning, stacklevel=level)
 

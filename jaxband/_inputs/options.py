@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._inputs import arrays
@@ -173,9 +173,9 @@ def as_metric(metric: Any, dimension: int, dtype: Any) -> Float[Array, "d d"] | 
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
-    """The same devices with automatic axes, so that the compiler places the collectives."""
+    """A mesh with automatic axes, or None."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
-    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+    return arrays.automatic(mesh)

@@ -33,10 +33,10 @@ def test_each_shape_holds_its_level():
 
 
 def test_geometric_tube_holds_its_level_and_is_thinner():
-    arguments, shapes = (KEY, mixture("correlated"), [1.5, 0.3], 4000, [6.0]), SHAPES[::2][:2]
+    arguments, shapes = (KEY, mixture("correlated"), [1.5, 0.3], 4000, [3.0]), SHAPES[::2][:2]
     tube = jb.coverage_study(*arguments, shapes=shapes, coverage="geometric", **CLEAN)
     aligned = jb.coverage_study(
-        *arguments[:-1], [6.0, 6.0], shapes=SHAPES, **CLEAN | {"trials": 30}
+        *arguments[:-1], [3.0, 3.0], shapes=SHAPES, **CLEAN | {"trials": 30}
     )
     np.testing.assert_allclose(tube.geometric, 0.9, atol=three_errors(0.9, 600))
     assert np.all(tube.largest_radius[:30, 0] < aligned.largest_radius[:, 0, [0, 2]])

@@ -47,7 +47,7 @@ def test_every_method_exports_batches_and_is_traced_once(method):
     assert_portable(band, *(argument[0] for argument in arguments))
 
     chex.clear_trace_counter()
-    batched = jax.jit(chex.assert_max_traces(jax.vmap(band), n=1))
+    batched = jax.jit(chex.assert_max_traces(lambda *a: jax.vmap(band)(*a), n=1))
     forward, backward = batched(*arguments), batched(*(argument[::-1] for argument in arguments))
     assert forward.ok.all() and forward.radius.dtype == np.float32
     np.testing.assert_allclose(forward.radius, backward.radius[::-1], rtol=1e-3)

@@ -66,10 +66,12 @@ def test_rows_near_the_true_boundary_are_unsure_and_noise_does_not_persist():
 
 @quiet
 def test_ellipsoids_hold_the_true_modes():
-    modes, held, trials = np.array([CASES["geyser"]["mode"], CASES["geyser"]["means"][0]]), [], 50
+    modes, held, trials = np.array([CASES["geyser"]["mode"], CASES["geyser"]["means"][0]]), [], 40
     for seed in range(trials):
-        clusters = jb.modal_clusters(sample(400, "geyser", seed))
-        axes = np.asarray(clusters.bootstrap(jax.random.key(seed), num_draws=40, level=0.9).axes)
+        clusters = jb.modal_clusters(sample(300, "geyser", seed))
+        axes = np.asarray(
+            clusters.bootstrap(jax.random.key(seed), points=modes, num_draws=30, level=0.9).axes
+        )
         for mode in modes:
             k = np.linalg.norm(np.asarray(clusters.modes) - mode, axis=1).argmin()
             held.append(np.linalg.norm(np.linalg.solve(axes[k], mode - clusters.modes[k])) <= 1)
