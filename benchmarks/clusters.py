@@ -1,7 +1,5 @@
 """Clustering against scikit-learn, and the modes' ellipsoids: python -m benchmarks.clusters"""
 
-import argparse
-
 import jax
 import numpy as np
 
@@ -48,14 +46,5 @@ def ellipsoids(trials: int = 100) -> str:
     return common.table(("case, n = 300", "coverage"), rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (speed, ellipsoids)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    print(common.in_fresh_process(common.hardware), end="\n\n")
-    for name in parser.parse_args().parts:
-        print(common.in_fresh_process(parts[name]), flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    common.run_parts(__doc__, (speed, ellipsoids))

@@ -1,5 +1,6 @@
 """What the benchmarks share: the test densities, resumable studies, timing and tables."""
 
+import argparse
 import json
 import multiprocessing
 import os
@@ -85,6 +86,17 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, arguments)
+
+
+def run_parts(description: str, functions: Sequence[Callable[[], str]]) -> None:
+    """Print the result of each function named on the command line, or of all."""
+    parts = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    names = parser.parse_args().parts
+    print(in_fresh_process(hardware), end="\n\n")
+    for name in names:
+        print(in_fresh_process(parts[name]), flush=True)
 
 
 def yardstick() -> float:

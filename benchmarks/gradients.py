@@ -1,7 +1,5 @@
 """The cost and noise of gradients, and the two optax tools: python -m benchmarks.gradients"""
 
-import argparse
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,14 +94,5 @@ def tuning(trials: int = 20) -> str:
     )
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (cost, noise, thinnest, tuning)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    print(common.in_fresh_process(common.hardware), end="\n\n")
-    for name in parser.parse_args().parts:
-        print(common.in_fresh_process(parts[name]), flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    common.run_parts(__doc__, (cost, noise, thinnest, tuning))

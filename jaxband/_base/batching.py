@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 def working_set() -> int:
     """Elements in one temporary array: cache-sized on a CPU, enough to fill an accelerator."""
-    return 2**18 if jax.default_backend() == "cpu" else 2**25
+    return 2**18 if jax.default_backend() == "cpu" else 2**23
 
 
 def chunk_size(elements_per_item: int) -> int:

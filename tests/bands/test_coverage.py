@@ -23,6 +23,7 @@ CLEAN |= {
 }
 
 
+@pytest.mark.usefixtures("optimized")
 def test_each_shape_holds_its_level():
     study = jb.coverage_study(
         KEY, mixture("correlated"), [1.5, 0.3], 4000, [1.0, 3.0], shapes=SHAPES, **CLEAN
@@ -32,6 +33,7 @@ def test_each_shape_holds_its_level():
     assert np.all(study.held_trace >= study.held) and "MatrixWeighted" in repr(study)
 
 
+@pytest.mark.usefixtures("optimized")
 def test_geometric_tube_holds_its_level_and_is_thinner():
     arguments, shapes = (KEY, mixture("correlated"), [1.5, 0.3], 4000, [3.0]), SHAPES[::2][:2]
     tube = jb.coverage_study(*arguments, shapes=shapes, coverage="geometric", **CLEAN)
@@ -43,6 +45,7 @@ def test_geometric_tube_holds_its_level_and_is_thinner():
 
 
 @pytest.mark.parametrize("name", ["paper", "skewed", "cytometry"])
+@pytest.mark.usefixtures("optimized")
 def test_defaults_hold_their_level(name):
     case, trials = CASES[name], 300
     # Padded to one size, so that the three share a compiled program.

@@ -78,6 +78,12 @@ def test_rows_stay_sharded(programs):
         jb.confidence_band(KEY, data * np.float32("nan"), START, 8.0)
 
 
+def test_chunks_follow_the_back_end(monkeypatch):
+    on_cpu = batching.chunk_size(1024)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert batching.chunk_size(1024) > 10 * on_cpu
+
+
 PROCESS = """
 import sys, jax, numpy as np
 address, rank = sys.argv[1], int(sys.argv[2])

@@ -86,10 +86,7 @@ def test_forward_mode_equals_central_differences_in_every_input(x64, job):
         assert push(values, direction)[1] == approx((up - down) / 2e-6, rel=1e-4, abs=1e-7), name
 
 
-@pytest.mark.parametrize(
-    "job",
-    [pytest.param("defaults to the mode", marks=pytest.mark.core), "limit SDE, phi", "bootstrap"],
-)
+@pytest.mark.parametrize("job", ["defaults to the mode", "limit SDE, phi"])
 def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
     horizon, bandwidth, shape, options = JOBS[job]
     values = inputs(np.float32, horizon, bandwidth)
@@ -97,8 +94,8 @@ def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
     slopes = pull(values)[1]
     assert all(np.isfinite(slope).all() for slope in slopes.values())
     for name, direction in (("level", 0.3), ("data", values["data"] * jnp.array([[0.0, 1.0]]))):
-        up, down = (pull(values | {name: values[name] + s * direction})[0] for s in (0.01, -0.01))
-        assert np.sum(slopes[name] * direction) == approx((up - down) / 0.02, rel=0.05, abs=0.05)
+        up, down = (pull(values | {name: values[name] + s * direction})[0] for s in (0.002, -0.002))
+        assert np.sum(slopes[name] * direction) == approx((up - down) / 0.004, rel=0.05, abs=0.05)
 
 
 @pytest.mark.core

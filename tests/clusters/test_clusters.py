@@ -50,6 +50,7 @@ def test_saddles_one_point_modes_and_zero_weights():
 
 
 @quiet
+@pytest.mark.usefixtures("optimized")
 def test_rows_near_the_true_boundary_are_unsure_and_noise_does_not_persist():
     data = sample(1000)
     clusters = jb.modal_clusters(data, bandwidth=0.4)
@@ -65,6 +66,7 @@ def test_rows_near_the_true_boundary_are_unsure_and_noise_does_not_persist():
 
 
 @quiet
+@pytest.mark.usefixtures("optimized")
 def test_ellipsoids_hold_the_true_modes():
     modes, held, trials = np.array([CASES["geyser"]["mode"], CASES["geyser"]["means"][0]]), [], 40
     for seed in range(trials):

@@ -27,6 +27,7 @@ def patched(monkeypatch):
     return call
 
 
+@pytest.mark.usefixtures("optimized")
 def test_summary_of_a_large_sample(patched):
     arguments = (sample(100_000), START, 25.0)
     options = {"bandwidth": 0.4, "kernel": jb.Gaussian(6), "num_points": 32}

@@ -17,6 +17,7 @@ from tests.helpers import KEY, sample
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("optimized")
 def test_cutoff_and_draws_equal_quadrature(kernel, bandwidth, n):
     weights = np.random.default_rng(2).random(n)
     density = jb.kde(sample(n), bandwidth=bandwidth, kernel=kernel, weights=weights)

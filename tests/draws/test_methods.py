@@ -27,6 +27,7 @@ def _phi(density, x):
     [("gradient", 10.0), ("mean_shift", 0.6), ("level", 0.02), (_phi, 3.0)],
     ids=["gradient", "mean_shift", "level", "phi"],
 )
+@pytest.mark.usefixtures("optimized")
 def test_linear_draws_equal_the_bootstraps_at_large_n(flow, horizon):
     options = {
         "bandwidth": 0.5,
@@ -46,6 +47,7 @@ def test_linear_draws_equal_the_bootstraps_at_large_n(flow, horizon):
 
 
 @pytest.mark.parametrize("kernel", [jb.Gaussian(), jb.Gaussian(4), jb.Triweight()], ids=str)
+@pytest.mark.usefixtures("optimized")
 def test_smoothed_bootstrap_equals_lines_of_fresh_samples(kernel):
     h = {"Gaussian": 0.3 * kernel.order**0.5, "Triweight": 1.4}[type(kernel).__name__]
     density, count = jb.kde(sample(1000), bandwidth=h, kernel=kernel), 300
@@ -76,6 +78,7 @@ def test_smoothed_bootstrap_around_the_estimate_carries_the_second_smoothing():
     )
 
 
+@pytest.mark.usefixtures("optimized")
 def test_bias_correction_equals_the_exact_bias_of_a_smoothed_mixture():
     case, h = CASES["paper"], 0.25
     options = {"bandwidth": h, "method": jb.LinearBootstrap(), "bias_correction": True}
@@ -92,6 +95,7 @@ def test_bias_correction_equals_the_exact_bias_of_a_smoothed_mixture():
     assert np.linalg.norm(draws.center[-1] - true[-1]) < 0.35 * np.linalg.norm(bias[-1])
 
 
+@pytest.mark.usefixtures("optimized")
 def test_the_noise_of_the_bias_estimate_is_in_the_draws():
     options = {"bandwidth": 0.5, "bias_correction": True, "pilot_bandwidth": 0.6, "num_points": 16}
     linear, full = (

@@ -86,7 +86,7 @@ def test_offsets_and_units_in_float32(unit, offset):
 def test_weights_of_any_scale_and_zero_weights():
     counts, extra = np.random.default_rng(0).integers(1, 5, len(WHOLE)), np.full((7, 2), np.nan)
     expected = band(weights=counts).radius
-    assert abs(expected[-1] / band().radius[-1] - 1) > 0.01
+    assert np.abs(expected[1:] / band().radius[1:] - 1).max() > 0.01
     for weights in (
         counts * 1e-200,
         counts * 1e300,

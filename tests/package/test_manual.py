@@ -20,8 +20,10 @@ PAGES = [
 ]
 
 
-def run(blocks, name):
+def run(blocks, name, request):
     assert blocks
+    if "clusters" in name:
+        request.getfixturevalue("optimized")
     namespace = {}
     with jax.numpy_rank_promotion("allow"):
         for block in blocks:
@@ -31,18 +33,18 @@ def run(blocks, name):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
-    run(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), page.name)
+def test_page(page, request):
+    run(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), page.name, request)
 
 
 @pytest.mark.parametrize(
     "notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
 )
-def test_notebook(notebook, monkeypatch):
+def test_notebook(notebook, monkeypatch, request):
     monkeypatch.setenv("JAXBAND_QUICK", "1")
     cells = json.loads(notebook.read_text())["cells"]
     namespace = run(
-        ["".join(c["source"]) for c in cells if c["cell_type"] == "code"], notebook.name
+        ["".join(c["source"]) for c in cells if c["cell_type"] == "code"], notebook.name, request
     )
     assert all(value.ok for value in namespace.values() if isinstance(value, jb.Band))
 

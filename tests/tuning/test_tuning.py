@@ -27,6 +27,7 @@ def test_thinnest_band_saves_volume_and_keeps_the_level(optimizer):
     assert history.parameters.shape == (40, 24) and history.loss.min() < history.loss[0] - 0.02
 
 
+@pytest.mark.usefixtures("optimized")
 def test_tuned_bandwidth_lowers_the_error_from_either_side():
     truth, times = jb.gradient_line(mixture(), START, 25.0), np.linspace(0, 25, 30)
 
