@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import jaxband as jb
 from jaxband._bands import api
+from jaxband._base import batching
 from tests.helpers import KEY, ROOT, START, quiet, sample
 
 pytestmark = quiet

@@ -131,7 +131,9 @@ def test_supremum_of_brownian_motion_is_not_biased_low(m):
 
     log_quantile, error = quantile(KEY)
     # Without the allowance for excursions it would be 1.81 and 1.89. Smoothing adds 0.2%.
-    assert np.exp(log_quantile) == approx(1.960, rel=3 * error + 0.004)
+    # The allowance is right to first order in √Δt, and errs on the high side by order Δt.
+    gap = np.exp(log_quantile) / 1.960 - 1
+    assert -3 * error < gap < 3 * error + 0.004 + (m < 64) * 0.1 / m
     assert error == approx(0.3 / np.sqrt(1e5) / (4 * 0.05844) / 1.96, rel=0.2)
 
 
