@@ -136,6 +136,7 @@ def run_studies(
     paths = {job: OUT / folder / ("-".join(map(str, job)) + ".npz") for job in jobs}
     missing = [(function, path, job) for job, path in paths.items() if not path.exists()]
     if missing and jax.default_backend() == "cpu":
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its threads spin, and would share one core
         context = multiprocessing.get_context("spawn")
         workers = min(os.cpu_count() or 1, len(missing), 8)
         with context.Pool(workers, _pin, (context.Value("i", 0),)) as pool:
