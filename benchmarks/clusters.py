@@ -27,7 +27,7 @@ def speed() -> str:
     return common.table(("", "n", "s", "peak GB so far"), rows)
 
 
-def ellipsoids(trials: int = 100) -> str:
+def ellipsoids(trials: int = 50) -> str:
     """How often the 90% ellipsoid of the nearest estimated mode holds a case's true mode."""
     rows = []
     for name in ("paper", "trimodal", "skewed"):

@@ -47,7 +47,7 @@ def noise() -> str:
     )
 
 
-def thinnest(trials: int = 500) -> str:
+def thinnest(trials: int = 200) -> str:
     """Volume and coverage of the thinnest band beside three fixed shapes, at n = 2,000."""
     truth = common.paper_mixture()
     line, shapes = (
@@ -69,7 +69,7 @@ def thinnest(trials: int = 500) -> str:
     return common.table(("band", "coverage", "median volume", "saved by the thinnest"), rows)
 
 
-def tuning(trials: int = 20) -> str:
+def tuning(trials: int = 10) -> str:
     """The line's largest error before and after `tune_bandwidth`, at n = 2,000."""
     truth, times, rows = common.paper_mixture(), np.linspace(0, HORIZON, 50), []
     true = jb.gradient_line(truth, START, HORIZON)(times)

@@ -169,5 +169,8 @@ def for_line(
     noise = pilot.noise(count * shrink ** (dimension + 4)) * (count / 2000) ** 0.2
     low, high = _SHARES
     share = low * (high / low) ** jax.nn.sigmoid(10 * jnp.log(noise / _MIDDLING_NOISE))
+    if dimension > 2:
+        # With few rows for the dimension, structure stays hidden and the limit overshoots.
+        share *= jnp.clip((count / (1500 * (dimension - 2) ** 2)) ** 0.07, 0.85, 1)
     factor *= shrink * share * constants.equivalent_length(Gaussian(order), kernel, dimension)
     return factor @ factor.T
