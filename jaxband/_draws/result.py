@@ -90,7 +90,10 @@ def truncate(draws: ErrorDraws, horizon: Magnitude) -> ErrorDraws:
         return jnp.where(kept.reshape(-1, *[1] * (values.ndim - 1)), values, last)
 
     errors = jax.vmap(clip)(draws.errors)
-    changes = {"fractions": clip(track.fractions) / end, "centred": clip(track.centred)}
+    changes = {
+        "fractions": jnp.where(kept, track.fractions / end, 1),
+        "centred": clip(track.centred),
+    }
     return dataclasses.replace(
         draws,
         _track=dataclasses.replace(track, horizon=horizon, **changes),

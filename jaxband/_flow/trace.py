@@ -31,7 +31,8 @@ class Trace(eqx.Module):
     @property
     def fractions(self) -> Float[Array, " m"]:
         """The times over the horizon."""
-        return self.times / jnp.where(self.times[-1] > 0, self.times[-1], 1)
+        # The last is set, since a compiler may turn t/t into t × (1/t), which need not be one.
+        return (self.times / jnp.where(self.times[-1] > 0, self.times[-1], 1)).at[-1].set(1)
 
 
 def _arrival(path: Path, threshold: float) -> tuple[Int[Array, ""], Float[Array, ""]]:

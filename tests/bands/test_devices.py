@@ -45,7 +45,6 @@ def assert_same(ours, single):
         pytest.param(
             jb.LinearBootstrap(),
             [START, [0.7, -0.8], [-2.0, 1.0]],
-            marks=pytest.mark.core,
             id="starts",
         ),
         pytest.param(jb.Bootstrap(), START, id="draws"),
