@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import os
+import pathlib
 
 # The fusion emitters of this series take half as long again to compile.
 _SERIES_WITH_SLOW_EMITTERS = importlib.metadata.version("jaxlib").startswith("0.10.")
@@ -35,3 +36,12 @@ def optimized():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Each compiled program holds memory maps, and Linux allows a process about 65,000."""
+    yield
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
