@@ -60,7 +60,7 @@ def calibrate(
     """A band from the result of `error_draws`. The arguments are those of `confidence_band`.
 
     Example:
-        >>> data = jax.random.normal(jax.random.key(0), (1000, 2))
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
         >>> draws = jb.error_draws(jax.random.key(1), data, [1.0, 0.5], 10.0)
         >>> narrow, wide = jb.calibrate(draws, 0.8), jb.calibrate(draws, 0.95)
         >>> bool(narrow.volume < wide.volume)
@@ -130,7 +130,7 @@ def confidence_band(
         ValueError: for bad input whose values are known. Under `jit`, see `Band.status`.
 
     Example:
-        >>> data = jax.random.normal(jax.random.key(0), (1000, 2))
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
         >>> band = jb.confidence_band(jax.random.key(1), data, [1.0, 0.5])
         >>> bool(band.ok), bool(band.contains_trace([[0.0, 0.0]]))
         (True, True)
@@ -139,4 +139,4 @@ def confidence_band(
     del arguments["level"], arguments["shape"], arguments["coverage"]
     request = as_request(**arguments)
     target = as_target(level, shape, coverage, request.starts.dtype)
-    return reported(_confidence_band(request, *target))
+    return reported(request.run(_confidence_band, *target))

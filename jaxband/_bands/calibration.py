@@ -43,8 +43,9 @@ def log_suprema(
             stretch = 1 + _OVERSHOOT * linalg.safe_sqrt(outward) / (squares + 1e-12)
             error, squares = error * stretch[:, None], squares * stretch**2
         if coverage == "geometric":
-            # In the draws' world the estimate is the truth, and the tube lies around the draw.
-            squares = geometry.tube_gauge(center, center + error, inverses)
+            # The truth that this error implies, in the tube that will be reported. A tube around
+            # the draw would carry radii that belong to other places, and covers too little.
+            squares = geometry.tube_gauge(center - error, center, inverses)
         return log_maximum(squares[1:])
 
     cost = center.size * (len(center) if coverage == "geometric" else 1)
@@ -69,14 +70,16 @@ def band_from(draws: ErrorDraws, level: Float[Array, ""], shape: Shape, coverage
     logs = log_suprema(draws.errors, draws._roughness, track.centred, root @ outline, coverage)
     log_factor, log_error = smooth_quantile(logs, level)
 
+    possible = (level > 0) & (level < 1)
     status = combine(
         draws.status,
-        flag(~((level > 0) & (level < 1)), Status.INVALID_LEVEL),
+        flag(~possible, Status.INVALID_LEVEL),
         flag(~usable & ~failed(draws.status), Status.INVALID_SHAPE),
         flag(~jnp.isfinite(log_factor), Status.NOT_FINITE),
         flag(len(logs) * jnp.minimum(level, 1 - level) < _TAIL_DRAWS - 0.01, Status.FEW_DRAWS),
     )
-    factor = jnp.where(failed(status), jnp.nan, jnp.exp(log_factor))
+    # Draws that failed are NaN already.
+    factor = jnp.where(possible & usable & jnp.isfinite(log_factor), jnp.exp(log_factor), jnp.nan)
     longest = linalg.safe_sqrt(jnp.linalg.eigvalsh(outline @ outline.mT)[:, -1])
     axes = factor * root @ outline
     volume = geometry.log_volume(track.centred, axes) - linalg.log_determinant(root)

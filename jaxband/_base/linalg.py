@@ -2,18 +2,29 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
+
+from jaxband._base.tracing import self_contained
 
 _product = functools.partial(jnp.matmul, precision="highest")
 
 
+@jax.custom_jvp
 def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
     """The square root, with derivative zero at zero. NaN stays NaN."""
-    zero = square <= 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+    return jnp.sqrt(jnp.where(square <= 0, 0, square))
+
+
+@safe_sqrt.defjvp
+@self_contained
+def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = safe_sqrt(*primals)
+    return root, jnp.where(root == 0, 0, 0.5 / jnp.where(root == 0, 1, root)) * tangents[0]
 
 
 def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
@@ -33,10 +44,57 @@ def trace(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
 
 def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
     """A matrix product. Over a short axis it is elementwise, which batches far better."""
-    if a.shape[-1] > 4:
+    return (_product if a.shape[-1] > 4 else _short_product)(a, b)
+
+
+def _summed(a: Array, b: Array) -> Array:
+    """`product` for tangents: a reduction transposes to one kernel, and slices to several."""
+    if a.shape[-2] * b.shape[-1] > 16:
         return _product(a, b)
+    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+
+
+@jax.custom_jvp
+@functools.partial(jax.jit, inline=True)
+def _short_product(a: Array, b: Array) -> Array:
     terms = (a[..., :, j, None] * b[..., j, None, :] for j in range(a.shape[-1]))
     return functools.reduce(jnp.add, terms)
+
+
+@functools.partial(_short_product.defjvp, symbolic_zeros=True)
+@self_contained
+def _short_product_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Any]:
+    (a, b), (da, db) = primals, tangents
+    terms = (
+        _summed(left, right)
+        for left, right in ((da, b), (a, db))
+        if SymbolicZero not in (type(left), type(right))
+    )
+    return _short_product(a, b), functools.reduce(jnp.add, terms)
+
+
+def outer_ones(array: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Copies of a tangent along new leading axes of the given shape.
+
+    Reverse mode sums them by a matrix product. A plain broadcast would turn into a reduction
+    over a leading axis, which takes XLA thirty times as long on some CPUs.
+    """
+    ones = jnp.ones(shape, array.dtype)
+    return jnp.tensordot(ones, array, 0, precision="highest") if shape else array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def repeated(array: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """A broadcast along new leading axes, whose derivative is `outer_ones`."""
+    return jnp.broadcast_to(array, shape + array.shape)
+
+
+@repeated.defjvp
+@self_contained
+def _repeated_jvp(
+    shape: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    return repeated(*primals, shape), outer_ones(*tangents, shape)
 
 
 def apply(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Float[Array, "... i"]:
@@ -49,6 +107,8 @@ def sandwich(outer: Float[Array, "... i j"], inner: Float[Array, "... j j"]) -> 
     return product(product(outer, inner), outer.mT)
 
 
+@jax.custom_jvp
+@functools.partial(jax.jit, inline=True)
 def inverse(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     """Gauss–Jordan without pivoting: for triangular matrices and rescaled definite ones.
 
@@ -75,6 +135,13 @@ def inverse(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     return jax.lax.fori_loop(0, size, eliminate, matrix)
 
 
+@inverse.defjvp
+@self_contained
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -_summed(result, _summed(tangents[0], result))
+
+
 def log_determinant(triangular: Float[Array, "... d d"]) -> Float[Array, "..."]:
     """The log determinant of a Cholesky factor."""
     return jnp.sum(jnp.log(diagonal(triangular)), axis=-1)
@@ -96,6 +163,7 @@ def spectral(
 
 
 @spectral.defjvp
+@self_contained
 def _spectral_jvp(
     function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:

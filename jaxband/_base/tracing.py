@@ -13,10 +13,11 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jit`, with full-precision matrix products whatever the caller has configured.
+def self_contained(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace with full-precision products and the usual promotion, whatever the caller has set.
 
-    GPUs would otherwise multiply float32 matrices in TF32, which keeps three digits.
+    GPUs would otherwise multiply float32 matrices in TF32, which keeps three digits. A custom
+    derivative rule needs this too, since JAX calls it after the program's own trace has ended.
     """
 
     @functools.wraps(function)
@@ -28,6 +29,12 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         ):
             return function(*args, **kwargs)
 
+    return scoped
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jit` of a `self_contained` function."""
+    scoped = self_contained(function)
     plain = eqx.filter_jit(scoped)
     if not jax.__version__.startswith("0.10."):
         return plain
@@ -66,6 +73,28 @@ def cond_any(flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable
     `general` must be right for lanes whose flag is false too.
     """
     return jax.lax.cond(_any_lane(flag), general, shortcut)
+
+
+def either(flag: Bool[Array, ""], function: Callable[[Any], T], general: Any, shortcut: Any) -> T:
+    """`cond_any` between two arguments of one function.
+
+    It is rematerialised. Otherwise reverse mode would keep the intermediate values of both
+    branches, and fill those of the one not taken with zeros.
+    """
+    branch = jax.checkpoint(function, prevent_cse=False)
+
+    def choose() -> T:
+        return cond_any(flag, lambda: branch(general), lambda: branch(shortcut))
+
+    return jax.checkpoint(choose, prevent_cse=False)()
+
+
+def lean_scan(step: Callable[[Any, Any], Any], initial: Any, *inputs: Any) -> Any:
+    """`lax.scan`, for which reverse mode keeps the carries alone and recomputes the rest.
+
+    Every other value kept would cost three more kernels to compile: to clear, write and read it.
+    """
+    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), initial, *inputs)
 
 
 def select(flag: Bool[Array, ""], if_true: T, if_false: T) -> T:

@@ -157,7 +157,7 @@ def modal_clusters(
     if metric is None:
         notices.warn_about_units(sample.points)
     density = dataclasses.replace(estimate(sample, bandwidth, kernel), columns=columns)
-    landscape = Landscape.of(density, jnp.asarray(metric_matrix(checked, density)))
+    landscape = Landscape.of(density, jnp.asarray(metric_matrix(checked, density._variances)))
 
     # Rows of zero weight are labelled too, but make no cluster and count towards none.
     points = np.asarray(subtract(arrays.to_numbers(data, "data"), sample.origin, dtype))

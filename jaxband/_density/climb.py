@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxband._base import linalg
+from jaxband._base.tracing import lean_scan
 
 _STEPS = 24
 
@@ -39,4 +39,4 @@ def climb(
         height = jnp.maximum(height, 1e-18)
         return z + linalg.apply(gain, gradient / height[..., None]), (z, height, gradient)
 
-    return jax.lax.scan(step, start, gains)[1]
+    return lean_scan(step, start, gains)[1]

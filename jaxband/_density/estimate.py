@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxband._base import linalg
 from jaxband._base.status import Status, combine, flag
-from jaxband._base.tracing import compiled, cond_any
+from jaxband._base.tracing import compiled, either
 from jaxband._density import constants
 from jaxband._density.base import Density
 from jaxband._density.kernels import Kernel, Profile
 from jaxband._density.lattice import Lattice, Summary
 from jaxband._density.sampling import PositivePart
 from jaxband._density.scatter import covariance
-from jaxband._density.sums import Jet, Rows, kernel_sum, offsets_from
+from jaxband._density.sums import Jet, Rows, kernel_sum, offsets_from, over_points
 from jaxband._inputs.sample import Sample
 
 T = TypeVar("T")
@@ -90,20 +90,28 @@ class KDE(Density):
     def _near(self, z: Float[Array, "... d"], function: Callable[[Rows], T], stretch: Any = 1) -> T:
         """`function(rows)` for sums at whitened points z: on the summary if it covers them.
 
-        `stretch` is the width of the function's kernel, in bandwidths.
+        `stretch` is the width of the function's kernel, in bandwidths, for all points or each.
         """
         summary = self.summary
         if summary is None:
             return function(self.rows)
-        outside = ~jnp.all(summary.lattice.covers(z, stretch)) | (stretch < 1)
-        return cond_any(outside, lambda: function(self.rows), lambda: function(summary.rows))
+        outside = ~jnp.all(summary.lattice.covers(z, stretch) & (stretch >= 1))
+        return either(outside, function, self.rows.seldom_read(), summary.rows)
 
     def _jet(
-        self, x: Float[Array, "... d"], order: int, profile: Profile | None = None, stretch: Any = 1
+        self,
+        x: Float[Array, "... d"],
+        order: int,
+        profile: Profile | None = None,
+        stretch: Float[Array, "..."] | None = None,
     ) -> Jet:
-        z, profile = x @ self.whiten.T, profile or self._profile
-        jet = self._near(z, lambda rows: kernel_sum(profile, rows, z, order), stretch)
-        return jet.pulled_back(self.whiten)
+        profile = profile or self._profile
+
+        def at(z: Array, stretch: Array | None) -> Jet:
+            width = 1 if stretch is None else stretch
+            return self._near(z, lambda rows: kernel_sum(profile, rows, z, order, stretch), width)
+
+        return over_points(at, self.rows, x @ self.whiten.T, stretch).pulled_back(self.whiten)
 
     def _base_jet(self, x: Float[Array, "... d"], order: int) -> Jet:
         """The sum with the family's kernel of order 2, which is never negative."""

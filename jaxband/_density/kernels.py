@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxband._base import random
+from jaxband._base.tracing import self_contained
+
 # (s, j) ↦ (−d/ds)^j k(s). With it K = k, ∇K = −z k₁ and ∇²K = z zᵀ k₂ − k₁ I.
 Profile = Callable[[Any, int], Any]
 
@@ -20,8 +23,7 @@ def _polynomial(coefficients: Sequence[float], x: Any) -> Any:
     return functools.reduce(lambda total, c: total * x + float(c), coefficients[::-1], 0.0)
 
 
-def laguerre_gaussian(degree: int, alpha: float, s: Any) -> Any:
-    """L_degree^(alpha)(s) e^(−s). Minus its derivative is the same with alpha + 1."""
+def _laguerre_gaussian(degree: int, alpha: float, s: Any) -> Any:
     xp = s.__array_namespace__()
     coefficients = [
         (-1) ** i
@@ -32,6 +34,23 @@ def laguerre_gaussian(degree: int, alpha: float, s: Any) -> Any:
     # The exponential is zero by then, and the polynomial must not overflow against it.
     s = xp.where(s > 800, 800, s)
     return _polynomial(coefficients, s) * xp.exp(-s)
+
+
+_differentiable = jax.custom_jvp(_laguerre_gaussian, nondiff_argnums=(0, 1))
+
+
+@_differentiable.defjvp
+@self_contained
+def _laguerre_jvp(
+    degree: int, alpha: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    slope = -_differentiable(degree, alpha + 1, *primals)
+    return _differentiable(degree, alpha, *primals), slope * tangents[0]
+
+
+def laguerre_gaussian(degree: int, alpha: float, s: Any) -> Any:
+    """L_degree^(alpha)(s) e^(−s). Minus its derivative is the same with alpha + 1."""
+    return (_differentiable if isinstance(s, jax.Array) else _laguerre_gaussian)(degree, alpha, s)
 
 
 class Kernel(eqx.Module):
@@ -83,7 +102,7 @@ class Gaussian(Kernel):
     def noise(
         self, key: PRNGKeyArray, dimension: int, count: int, dtype: Any
     ) -> Float[Array, "d count"]:
-        return jax.random.normal(key, (dimension, count), dtype)
+        return random.normal(key, (dimension, count), dtype)
 
     def lattice(self) -> tuple[float, float]:
         return {2: (0.625, 5.0), 4: (0.5, 5.5), 6: (0.45, 6.0)}[self.order]
@@ -124,6 +143,6 @@ class Triweight(Kernel):
         # The first d coordinates of a uniform point on the sphere in d + 8 dimensions. The
         # other eight enter only by their squared length, a sum of four exponentials.
         first, second = jax.random.split(key)
-        normal = jax.random.normal(first, (dimension, count), dtype)
-        rest = 2 * jax.random.exponential(second, (4, count), dtype).sum(axis=0)
+        normal = random.normal(first, (dimension, count), dtype)
+        rest = 2 * random.exponential(second, (4, count), dtype).sum(axis=0)
         return normal / jnp.sqrt(jnp.sum(normal**2, axis=0) + rest)

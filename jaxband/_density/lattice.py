@@ -30,6 +30,16 @@ def _splines(position: Array, derivative: int = 0) -> Float[Array, "... 4"]:
     return functools.reduce(lambda total, row: total * position[..., None] + row, rows[::-1])
 
 
+def _monomials(mass: Float[Array, " n"], *places: Float[Array, " n"]) -> Float[Array, "n moments"]:
+    """The mass times each product of the places' powers up to the third."""
+    powers = np.array(list(itertools.product(range(4), repeat=len(places)))).T
+    terms = mass[:, None]
+    for power, place in zip(powers, places, strict=True):
+        place = place[:, None]
+        terms *= jnp.where(power % 2 == 1, place, 1) * jnp.where(power >= 2, place**2, 1)
+    return terms
+
+
 class Lattice(eqx.Module):
     """`nodes` points a side, around `center`. Sums are right at least `margin` from the edge."""
 
@@ -40,8 +50,11 @@ class Lattice(eqx.Module):
 
     def covers(self, z: Float[Array, "... d"], stretch: Any = 1) -> Bool[Array, "..."]:
         """Whether each point is far enough inside the box, for a kernel `stretch` times as wide."""
-        room = (self.nodes / 2 - 2) * self.spacing - self.margin * stretch
-        return jnp.all(jnp.abs(z - self.center) <= room, axis=-1)
+        return jnp.max(jnp.abs(z - self.center), axis=-1) <= self.room(stretch)
+
+    def room(self, stretch: Any = 1) -> Float[Array, "..."]:
+        """How far from the centre, along each axis, sums are right."""
+        return (self.nodes / 2 - 2) * self.spacing - self.margin * stretch
 
     def _locate(self, coordinate: Array, axis: int) -> tuple[Int[Array, "..."], Array, Array]:
         """The first of the four nodes around a coordinate, the place in the cell, and if inside."""
@@ -51,26 +64,22 @@ class Lattice(eqx.Module):
         cell = jnp.floor(position)
         return cell.astype(jnp.int32) - 1, position - cell, inside
 
-    def moments(self, rows: Rows, squared: bool = False) -> Float[Array, "cells moments"]:
+    def moments(self, rows: Rows, squared: Any = False) -> Float[Array, "cells moments"]:
         """In each cell, the weighted sums of the rows' powers up to the third along each axis."""
         dimension = len(self.center)
-        powers = np.array(list(itertools.product(range(4), repeat=dimension))).T
 
         def add(cells: Array, points: Array, weights: Array, squares: Array) -> Array:
             # One contiguous update a row scatters several times faster than a 4 × 4 window.
-            index, mass, factors = jnp.zeros((), jnp.int32), squares if squared else weights, []
+            index, mass, places = jnp.zeros((), jnp.int32), jnp.where(squared, squares, weights), []
             for axis in range(dimension):
                 first, place, inside = self._locate(points[axis], axis)
                 index, mass = index * self.nodes + first, mass * inside
-                odd, high = powers[axis] % 2 == 1, powers[axis] >= 2
-                place = place[:, None]
-                factors.append(jnp.where(odd, place, 1) * jnp.where(high, place**2, 1))
-            terms = functools.reduce(jnp.multiply, factors, mass[:, None])
-            return cells.at[index].add(terms, mode="promise_in_bounds")
+                places.append(place)
+            return cells.at[index].add(_monomials(mass, *places), mode="promise_in_bounds")
 
         return rows.fold(add, jnp.zeros((self.nodes**dimension, 4**dimension), rows.points.dtype))
 
-    def spread(self, rows: Rows, squared: bool = False) -> Float[Array, "..."]:
+    def spread(self, rows: Rows, squared: Any = False) -> Float[Array, "..."]:
         """Each node's B-spline summed over the rows, with their weights or their squares."""
         dimension, moments = len(self.center), self.moments(rows, squared)
         splines = functools.reduce(np.kron, [_SPLINES.T] * dimension)
@@ -93,14 +102,14 @@ class Lattice(eqx.Module):
     def summarize(self, rows: Rows) -> "Summary":
         """Signed masses on the nodes that give the same sums as the rows."""
 
-        def masses(squared: bool) -> Array:
+        def masses(squared: Array) -> Array:
             spread = self.spread(rows, squared)
             spectrum = jnp.fft.rfftn(spread) / self._spline_spectrum(spread.dtype)
             return jnp.fft.irfftn(spectrum, spread.shape).reshape(-1)
 
         offsets = self._offsets(np.arange(self.nodes) - self.nodes // 2)
         points = self.center[:, None] + offsets.reshape(len(self.center), -1)
-        return Summary(self, Rows.of(points, masses(False), masses(True)))
+        return Summary(self, Rows.of(points, *jax.lax.map(masses, jnp.arange(2) == 1)))
 
     def transfer(self, profile: Profile) -> Array:
         """The filter from `spread` to the spline coefficients of the sum and its gradient."""

@@ -5,6 +5,7 @@ equally in all directions. Then a share of it, small enough for the bias to be n
 constants come from simulation; docs/coverage.md has the evidence.
 """
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -14,13 +15,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxband._base import linalg
-from jaxband._base.tracing import cond_any
+from jaxband._base.tracing import lean_scan
 from jaxband._density import constants
 from jaxband._density.climb import climb
 from jaxband._density.kernels import Gaussian, Kernel, laguerre_gaussian
 from jaxband._density.lattice import Lattice
 from jaxband._density.scatter import discount_ties, robust_covariance, thin
-from jaxband._density.sums import Rows, kernel_sum, offsets_from
+from jaxband._density.sums import Rows, kernel_sum, offsets_from, weighted
 from jaxband._inputs.sample import Sample
 
 _PILOT_ROWS = 8192
@@ -98,7 +99,9 @@ def _bias_signal(
         def block(points: Array, weights: Array, squares: Array) -> tuple[Array, Array]:
             offsets, s = offsets_from(anchor + ring, points)
             slope = laguerre_gaussian(order // 2, dimension / 2, s / length**2)
-            return jnp.einsum("pdn,pn->pd", offsets, slope * weights), (s * slope**2) @ squares
+            return jnp.einsum("pdn,pn->pd", offsets, weighted(slope, weights)), (
+                s * slope**2
+            ) @ squares
 
         return rows.total(block)
 
@@ -115,18 +118,18 @@ def _resize(signal: Float[Array, "d d"], most: float) -> Float[Array, ""]:
 
 def _refine_on_all_rows(rows: Rows, anchors: Array, order: int) -> Float[Array, ""]:
     """The factor that takes a limit extrapolated from the pilot rows to the whole sample's."""
+    if anchors.shape[-1] == 2 and rows.count >= 3 * 128**2:
+        # Of a line too long for the lattice, the part at the mode serves: it is the sharpest.
+        lattice = Lattice(anchors[-1], 0.25, 8.0, 128)
+        room = lattice.room()
+        center = anchors[-1] + jnp.clip((anchors[0] - anchors[-1]) / 2, -room, room)
+        rows = dataclasses.replace(lattice, center=center).summarize(rows).rows
+        anchors = jnp.clip(anchors, center - room, center + room)
 
-    def search(rows: Rows) -> Array:
-        def step(length: Array, _: None) -> tuple[Array, None]:
-            return length * _resize(_bias_signal(rows, anchors, length, order), 0.25), None
+    def step(length: Array, _: None) -> tuple[Array, None]:
+        return length * _resize(_bias_signal(rows, anchors, length, order), 0.25), None
 
-        return jax.lax.scan(step, jnp.ones((), anchors.dtype), None, 3)[0]
-
-    if anchors.shape[-1] > 2 or rows.count < 3 * 128**2:
-        return search(rows)
-    lattice = Lattice((anchors[0] + anchors[-1]) / 2, 0.25, 8.0, 128)
-    outside = ~jnp.all(lattice.covers(anchors))
-    return cond_any(outside, lambda: search(rows), lambda: search(lattice.summarize(rows).rows))
+    return lean_scan(step, jnp.ones((), anchors.dtype), None, 3)[0]
 
 
 def for_line(
@@ -156,7 +159,7 @@ def for_line(
         return factor @ shape, (pilot, anchors @ factor.T)
 
     factor = jnp.linalg.cholesky(robust_covariance(points, weights)) * 1.2 / pilot_count**rate
-    factor, history = jax.lax.scan(adapt, factor, None, _ROUNDS)
+    factor, history = lean_scan(adapt, factor, None, _ROUNDS)
     pilot, anchors = jax.tree.map(lambda rounds: rounds[-1], history)
     shrink = (pilot_count / count) ** rate
     if len(sample.weights) > _PILOT_ROWS:

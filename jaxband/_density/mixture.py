@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxband._base import linalg
+from jaxband._base import linalg, random
 from jaxband._base.status import Status, flag
 from jaxband._base.tracing import compiled
 from jaxband._density.base import Density
@@ -85,7 +85,7 @@ class GaussianMixture(Density):
     def _draw(self, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
         first, second = jax.random.split(key)
         which = jax.random.choice(first, len(self.weights), (count,), p=self.weights)
-        normal = jax.random.normal(second, (len(self.origin), count), self.origin.dtype)
+        normal = random.normal(second, (len(self.origin), count), self.origin.dtype)
         factors = jnp.linalg.cholesky(self.covariances)
         return self._centers[which] + sum(
             factors[which, :, k] * column[:, None] for k, column in enumerate(normal)

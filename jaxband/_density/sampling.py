@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxband._base import random
 from jaxband._base.batching import map_chunks
 from jaxband._base.tracing import cond_any
 from jaxband._density import constants
@@ -108,7 +109,7 @@ class PositivePart(eqx.Module):
             first, second = jax.random.split(jax.random.fold_in(key, attempt))
             which, noise = self._propose(first, _PROPOSALS, by_weight)
             estimate, envelope = self._heights((points[:, which] + noise).T)
-            threshold = jax.random.uniform(second, which.shape, noise.dtype) * envelope
+            threshold = random.uniform(second, which.shape, noise.dtype) * envelope
             # A NaN estimate accepts everything, so that the loop ends.
             kept = ~(threshold >= estimate - self.cutoff)
             slot = jnp.where(kept, filled + jnp.cumsum(kept) - 1, count)
@@ -135,11 +136,15 @@ class PositivePart(eqx.Module):
         else:
             which, noise = jax.lax.stop_gradient(self)._accept(key, count, by_weight)
         points, weights = self.rows.flat()
-        return points[:, which] + noise, weights[which]
+        # Unsigned and promised, so that no index is wrapped or clipped.
+        which, mode = which.astype(jnp.uint32), "promise_in_bounds"
+        copies = jnp.stack([column.at[which].get(mode=mode) for column in points])
+        return copies + noise, weights.at[which].get(mode=mode)
 
 
 def _uniform_rows(key: PRNGKeyArray, count: int, rows: int) -> Int[Array, " count"]:
     if rows > 2**16:
         return jax.random.randint(key, (count,), 0, rows, jnp.int32)
-    # Half the random bits of randint; the remainder's bias is under 2⁻¹⁶.
-    return jax.random.bits(key, (count,), jnp.uint32) % jnp.uint32(rows)
+    # ⌊rows × bits/2³²⌋ in two halves. It needs no division, and its bias is under 2⁻¹⁶.
+    bits = random.bits(key, (count,))
+    return ((bits >> 16) * rows + ((bits & 0xFFFF) * rows >> 16)) >> 16

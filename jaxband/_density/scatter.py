@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxband._base import linalg
+from jaxband._base.tracing import lean_scan
 from jaxband._inputs.sample import scattered
 
 
@@ -38,7 +39,7 @@ def robust_covariance(
         alive &= jnp.all(jnp.diagonal(covariance(points, new)) > 1e-12 * (points @ new) ** 2)
         return jnp.where(alive, new, weights), alive
 
-    kept, _ = jax.lax.scan(reweigh, weights, jnp.arange(8) >= 4)
+    kept, _ = lean_scan(reweigh, weights, jnp.arange(8) >= 4)
     return covariance(points, kept)
 
 

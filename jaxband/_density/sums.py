@@ -1,5 +1,7 @@
 """The kernel sum. Every pass over the data, in every stage, goes through this file."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxband._base import linalg
-from jaxband._base.batching import chunk_size, map_leading, working_set
+from jaxband._base.batching import chunk_size, map_batches, working_set
+from jaxband._base.tracing import self_contained
 from jaxband._density.kernels import Profile
 
 
@@ -44,6 +47,7 @@ class Rows(eqx.Module):
     weights: Float[Array, "blocks size"]
     squares: Float[Array, "blocks size"]
     count: int = eqx.field(static=True)
+    prefetch: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def of(
@@ -71,6 +75,10 @@ class Rows(eqx.Module):
         """Rows in one block."""
         return self.points.shape[-1]
 
+    def seldom_read(self) -> "Rows":
+        """The same rows for a fallback, whose loops should be short to compile more than quick."""
+        return dataclasses.replace(self, prefetch=False)
+
     def flat(self) -> tuple[Float[Array, "d n"], Float[Array, " n"]]:
         """The points and weights in their first order."""
         points = jnp.moveaxis(self.points, 0, -1).reshape(self.points.shape[1], -1)
@@ -82,6 +90,8 @@ class Rows(eqx.Module):
         if len(self.weights) == 1:
             return function(initial, *(part[0] for part in blocks))
         body = jax.checkpoint(function, prevent_cse=False)
+        if not self.prefetch:
+            return jax.lax.scan(lambda total, part: (body(total, *part), None), initial, blocks)[0]
 
         # Each step fetches the next one's block. Sliced where it is used, the block would be
         # fused into the arithmetic, which some versions of XLA then fail to vectorise.
@@ -104,6 +114,7 @@ class Rows(eqx.Module):
         )
 
 
+@jax.custom_jvp
 def offsets_from(
     z: Float[Array, "... d"], points: Float[Array, "d n"]
 ) -> tuple[Float[Array, "... d n"], Float[Array, "... n"]]:
@@ -113,30 +124,72 @@ def offsets_from(
     return z[..., None] - points, jnp.asarray(s) / 2
 
 
-def kernel_sum(profile: Profile, rows: Rows, z: Float[Array, "... d"], order: int) -> Jet:
-    """Σᵢ wᵢ K(z − Zᵢ), and its derivatives up to `order`."""
+@offsets_from.defjvp
+@self_contained
+def _offsets_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    (offsets, s), (dz, dpoints) = offsets_from(*primals), tangents
+    change = dz[..., None] - linalg.outer_ones(dpoints, dz.shape[:-1])
+    return (offsets, s), (change, jnp.sum(offsets * change, axis=-2))
+
+
+def weighted(terms: Float[Array, "... n"], weights: Float[Array, " n"]) -> Float[Array, "... n"]:
+    """Each row's terms times its weight."""
+    return terms * linalg.repeated(weights, terms.shape[:-1])
+
+
+def over_points(
+    function: Callable[..., Any], rows: Rows, z: Float[Array, "... d"], *more: Any
+) -> Any:
+    """`function(z, *more)`, for as many points at a time as fit beside a block of rows."""
+    shape, size = z.shape[:-1], chunk_size(rows.size * z.shape[-1])
+    if math.prod(shape) <= size:
+        return function(z, *more)
+    flat = jax.tree.map(lambda part: part.reshape(-1, *part.shape[len(shape) :]), (z, *more))
+    results = map_batches(lambda chunk: function(*chunk), flat, size)
+    return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), results)
+
+
+def kernel_sum(
+    profile: Profile,
+    rows: Rows,
+    z: Float[Array, "... d"],
+    order: int,
+    stretch: Float[Array, "..."] | None = None,
+) -> Jet:
+    """Σᵢ wᵢ K((z − Zᵢ)/stretch), and its derivatives up to `order`."""
     dimension = z.shape[-1]
 
-    def at(point: Array) -> Jet:
+    def at(z: Array, stretch: Array | None) -> Jet:
+        def sharpened(values: Array) -> Array:
+            if stretch is None:
+                return values
+            return values * jnp.expand_dims(stretch**-2, range(stretch.ndim, values.ndim))
+
         def block(points: Array, weights: Array, _: Array) -> Jet:
-            offsets, s = offsets_from(point, points)
+            offsets, s = offsets_from(z, points)
+            s = sharpened(s)
+
+            def moment(factors: Array) -> Array:
+                return sharpened(jnp.einsum("...dn,...n->...d", offsets, factors))
+
             value = profile(s, 0) @ weights
             if order == 0:
                 return Jet(value)
-            slope = profile(s, 1) * weights
+            slope = weighted(profile(s, 1), weights)
             if order == 1:
-                return Jet(value, -(offsets @ slope))
-            bend = profile(s, 2) * weights
+                return Jet(value, -moment(slope))
+            bend = weighted(profile(s, 2), weights)
             if dimension <= 3:
-                outer = jnp.stack([offsets @ (offsets[k] * bend) for k in range(dimension)])
+                parts = jnp.unstack(offsets, axis=-2)
+                outer = jnp.stack([moment(part * bend) for part in parts], axis=-2)
             else:
-                outer = (offsets * bend) @ offsets.T
-            eye = jnp.eye(dimension, dtype=s.dtype)
-            return Jet(value, -(offsets @ slope), outer - jnp.sum(slope) * eye)
+                outer = sharpened((offsets * bend[..., None, :]) @ offsets.mT)
+            total = slope.sum(axis=-1)[..., None, None] * jnp.eye(dimension, dtype=s.dtype)
+            return Jet(value, -moment(slope), sharpened(outer - total))
 
         return rows.total(block)
 
-    return map_leading(at, z, chunk_size(rows.size * dimension))
+    return over_points(at, rows, z, stretch)
 
 
 def kernel_terms(

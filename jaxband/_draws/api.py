@@ -25,17 +25,16 @@ from jaxband._draws.result import ErrorDraws
 from jaxband._draws.sde import PluginSDE
 from jaxband._draws.stabilized import StabilizedBootstrap
 from jaxband._flow.curve import Track
-from jaxband._flow.trace import trace
+from jaxband._flow.trace import metric_matrix, trace
 from jaxband._inputs import notices
 from jaxband._inputs.limits import require_memory
 from jaxband._inputs.options import as_choice
 
 
 def metric_of(request: Request) -> Float[Array, "d d"]:
-    """G, with "std" worked out."""
-    if not isinstance(request.metric, str):
-        return request.metric
-    return jnp.diag(jnp.diagonal(covariance(request.sample.points, request.sample.weights)))
+    """The request's G."""
+    points, weights = request.sample.points, request.sample.weights
+    return metric_matrix(request.metric, lambda: jnp.diagonal(covariance(points, weights)))
 
 
 def bandwidth_of(request: Request, start: Float[Array, " d"]) -> Float[Array, "d d"]:
@@ -73,11 +72,12 @@ def draw_errors(request: Request, start: Float[Array, " d"], schedule: Schedule)
     linear = isinstance(request.method, LinearBootstrap | StabilizedBootstrap | PluginSDE)
     singular = flag(line.at_mode & (linear and request.flow == "level"), Status.SINGULAR_END)
     overflow = flag(~jnp.isfinite(spread).all(), Status.NOT_FINITE)
-    status = combine(line.status, process.status, doubts, singular, overflow)
+    status = combine(line.status, process.status, singular, overflow)
     if request.pilot is not None:
         valid = linalg.is_positive_definite(request.pilot)
         status = combine(status, flag(~valid, Status.INVALID_BANDWIDTH))
 
+    # The doubts spoil no number, so a program that ignores the status need not compute them.
     def known(values: Any) -> Any:
         return jnp.where(failed(status), jnp.nan, values)
 
@@ -87,8 +87,8 @@ def draw_errors(request: Request, start: Float[Array, " d"], schedule: Schedule)
     log_length = -linalg.log_determinant(density.whiten @ jnp.linalg.cholesky(metric)) / dimension
     return ErrorDraws(
         track,
-        combine(status, track.precision_status() * request.traced),
-        request.columns,
+        combine(status, doubts, track.precision_status() * request.traced),
+        None,
         known(errors),
         known(spread),
         bias,
@@ -130,7 +130,7 @@ def error_draws(
     The arguments are those of `confidence_band`, and `calibrate` is the second half.
 
     Example:
-        >>> data = jax.random.normal(jax.random.key(0), (1000, 2))
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
         >>> draws = jb.error_draws(jax.random.key(1), data, [1.0, 0.5], 10.0)
         >>> draws.errors.shape
         (1000, 64, 2)
@@ -138,7 +138,7 @@ def error_draws(
     request = as_request(**locals())
     kept = 2 * request.starts.size * request.num_points * request.num_draws
     require_memory(kept * request.starts.dtype.itemsize, "These draws", "Use fewer starts.")
-    draws = _error_draws(request)
+    draws = request.run(_error_draws)
     notices.report("set of draws", draws.status, draws.stray_share)
     return draws
 

@@ -2,9 +2,9 @@
 
 import functools
 
-import jax
 from jaxtyping import PRNGKeyArray
 
+from jaxband._base import random
 from jaxband._density.sums import Rows
 from jaxband._draws.fit import Fit, Method, Process
 from jaxband._draws.resampled import resampled_lines
@@ -12,7 +12,7 @@ from jaxband._draws.resampled import resampled_lines
 
 def reweighted(rows: Rows, key: PRNGKeyArray) -> Rows:
     """The same points, each weight multiplied by a standard exponential."""
-    weights = rows.weights * jax.random.exponential(key, rows.weights.shape, rows.weights.dtype)
+    weights = rows.weights * random.exponential(key, rows.weights.shape, rows.weights.dtype)
     weights /= weights.sum()
     return Rows(rows.points, weights, weights**2, rows.count)
 

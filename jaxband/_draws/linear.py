@@ -3,7 +3,7 @@
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxband._base import linalg
+from jaxband._base import linalg, random
 from jaxband._base.batching import Schedule, chunk_size, map_chunks
 from jaxband._draws.fit import Fit, Method, Process
 
@@ -22,7 +22,7 @@ def gaussian_draws(
     size = factor.shape[-1]
 
     def one(key: PRNGKeyArray) -> Array:
-        return factor @ jax.random.normal(key, (size,), factor.dtype)
+        return factor @ random.normal(key, (size,), factor.dtype)
 
     errors = map_chunks(one, jax.random.split(key, num_draws), chunk_size(size), schedule)
     return Process(errors, factor @ factor.mT)

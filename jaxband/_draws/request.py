@@ -1,9 +1,11 @@
 """The arguments that `error_draws` and `confidence_band` share, checked once."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
+import jax
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -15,6 +17,7 @@ from jaxband._density.kernels import Gaussian, Kernel
 from jaxband._draws.bootstrap import Bootstrap
 from jaxband._draws.fit import Method
 from jaxband._draws.stabilized import StabilizedBootstrap
+from jaxband._flow.curve import Curve
 from jaxband._flow.fields import Flow, as_flow
 from jaxband._flow.integrate import Settings
 from jaxband._inputs import arrays, notices, options
@@ -22,6 +25,8 @@ from jaxband._inputs.limits import require_memory
 from jaxband._inputs.options import Magnitude
 from jaxband._inputs.points import as_starts
 from jaxband._inputs.sample import Sample, as_sample
+
+T = TypeVar("T")
 
 
 class Request(eqx.Module):
@@ -45,6 +50,18 @@ class Request(eqx.Module):
     mesh: Mesh | None = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
     traced: bool = eqx.field(static=True)
+
+    def run(self, program: Callable[..., T], *arguments: Any) -> T:
+        """Call a program. It never sees the columns' names, so new names compile nothing."""
+
+        def is_curve(node: Any) -> bool:
+            return isinstance(node, Curve)
+
+        def named(node: Any) -> Any:
+            return dataclasses.replace(node, columns=self.columns) if is_curve(node) else node
+
+        result = program(dataclasses.replace(self, columns=None), *arguments)
+        return jax.tree.map(named, result, is_leaf=is_curve)
 
     def for_each_start(self, function: Callable[[Array, Schedule], Any]) -> Any:
         """Spread the starts over the mesh if there are several, and else let the draws be."""

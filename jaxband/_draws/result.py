@@ -89,7 +89,8 @@ def truncate(draws: ErrorDraws, horizon: Magnitude) -> ErrorDraws:
         last = (1 - share) * values[after - 1] + share * values[after]
         return jnp.where(kept.reshape(-1, *[1] * (values.ndim - 1)), values, last)
 
-    errors = jax.vmap(clip)(draws.errors)
+    possible = (end > 0) & (end < 1 + 1e-5)
+    errors = jnp.where(possible, jax.vmap(clip)(draws.errors), jnp.nan)
     changes = {
         "fractions": jnp.where(kept, track.fractions / end, 1),
         "centred": clip(track.centred),
@@ -97,7 +98,7 @@ def truncate(draws: ErrorDraws, horizon: Magnitude) -> ErrorDraws:
     return dataclasses.replace(
         draws,
         _track=dataclasses.replace(track, horizon=horizon, **changes),
-        status=combine(draws.status, flag(~((end > 0) & (end < 1 + 1e-5)), Status.INVALID_HORIZON)),
+        status=combine(draws.status, flag(~possible, Status.INVALID_HORIZON)),
         errors=errors,
         covariance=clip(draws.covariance),
         bias=clip(draws.bias),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxband._base import linalg
+from jaxband._base import linalg, random
 from jaxband._base.batching import Schedule, chunk_size, map_chunks
 from jaxband._density import constants
 from jaxband._draws.fit import Fit, Method, Process
@@ -76,10 +76,7 @@ def simulate(
             u = solver.step(terms, before, after, u, None, None, False)[0]
             return u, u
 
-        increments, zero = (
-            jax.random.normal(key, roots.shape[:2], dtype),
-            jnp.zeros_like(drift[0, 0]),
-        )
+        increments, zero = random.normal(key, roots.shape[:2], dtype), jnp.zeros_like(drift[0, 0])
         return jnp.concatenate(
             [zero[None], jax.lax.scan(step, zero, (growth, roots, increments))[1]]
         )

@@ -1,11 +1,13 @@
 """The default method: linear draws around a drift with less noise."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._base import linalg
-from jaxband._base.batching import chunk_size, map_chunks
+from jaxband._base.tracing import lean_scan
 from jaxband._density import constants
 from jaxband._density.kernels import Gaussian
 from jaxband._draws.fit import Fit, Method, Process
@@ -46,18 +48,8 @@ def _smooth_drift(
     """The drift with each Hessian taken from a kernel of order 6, so many bandwidths wide."""
     density, dimension = fit._density, fit.points.shape[-1]
     mass = constants.mass(density.kernel, dimension) / constants.mass(_KERNEL, dimension)
-
-    def hessian(place: tuple[Array, Array]) -> Array:
-        point, length = place
-
-        def profile(s: Array, derivative: int) -> Array:
-            scale = mass / length ** (dimension + 2 * derivative)
-            return scale * _KERNEL.profile(dimension, s / length**2, derivative)
-
-        return density._jet(point, 2, profile, stretch=length).hessian
-
-    at_once = chunk_size(density.rows.size * dimension)
-    hessians = map_chunks(hessian, (fit.points, lengths), at_once)
+    jets = density._jet(fit.points, 2, functools.partial(_KERNEL.profile, dimension), lengths)
+    hessians = jets.hessian * (mass / lengths**dimension)[:, None, None]
     gain, unwhiten = fit._trace.field.gain, linalg.inverse(density.whiten)
     excess = linalg.spectral(jax.nn.relu, linalg.sandwich(unwhiten.T, gain * hessians) - ceiling)
     hessians -= linalg.sandwich(density.whiten.T, excess) / gain
@@ -77,7 +69,7 @@ def stabilized_factor(fit: Fit) -> Float[Array, "m d k"]:
         error = jnp.sqrt(jax.lax.cummax(variances) + 1e-6)
         return low + (high - low) / (1 + (_MIDDLING_ERROR / jnp.clip(error, 0.05, 20)) ** 6), factor
 
-    return jax.lax.scan(widen, jnp.full_like(fit.times, _TRIAL_WIDENING), None, 2)[1][-1]
+    return lean_scan(widen, jnp.full_like(fit.times, _TRIAL_WIDENING), None, 2)[1][-1]
 
 
 def _timing(fit: Fit, covariance: Float[Array, "m d d"]) -> tuple[Array, Array, Array]:

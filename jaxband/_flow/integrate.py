@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband._base.tracing import cond_any
+from jaxband._base.tracing import cond_any, lean_scan
 from jaxband._flow.fields import Field, Source
 from jaxband._flow.rosenbrock import Rosenbrock
 
@@ -211,12 +211,12 @@ def integrate(
     def several(state: _State, _: None) -> tuple[_State, Steps]:
         return cond_any(
             ~state.done,
-            lambda: jax.lax.scan(jax.checkpoint(one, prevent_cse=False), state, None, inner),
+            lambda: lean_scan(one, state, None, inner),
             lambda: idle(state, inner),
         )
 
     initial = _State(first, zero, jnp.int32(0), zero, jnp.asarray(False), jnp.asarray(True))
-    final, steps = jax.lax.scan(jax.checkpoint(several, prevent_cse=False), initial, None, outer)
+    final, steps = lean_scan(several, initial, None, outer)
     steps = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), steps)
     return Path(
         solver.interpolation_cls,

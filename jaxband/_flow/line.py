@@ -91,7 +91,7 @@ def _follow(
     count: int,
     traced: bool,
 ) -> Line:
-    matrix = metric_matrix(metric, density)
+    matrix = metric_matrix(metric, density._variances)
     scale = 1 / jnp.max(jnp.abs(density.whiten), axis=0)
 
     def one(start: Array) -> Line:

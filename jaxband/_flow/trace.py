@@ -1,5 +1,7 @@
 """One line: where it ends, the grid of times that resolves it, and its status."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -89,9 +91,11 @@ def _grid(
     return jnp.concatenate([path.start[None], inner, path.within(path.step(last), reach)[None]])
 
 
-def metric_matrix(metric: Float[Array, "d d"] | str, density: Density) -> Float[Array, "d d"]:
-    """G, with "std" worked out."""
-    return jnp.diag(density._variances()) if isinstance(metric, str) else metric
+def metric_matrix(
+    metric: Float[Array, "d d"] | str, variances: Callable[[], Float[Array, " d"]]
+) -> Float[Array, "d d"]:
+    """G, with "std" worked out from the columns' variances."""
+    return jnp.diag(variances()) if isinstance(metric, str) else metric
 
 
 def trace(

@@ -109,7 +109,7 @@ def tune_bandwidth(
         steps: its number of steps.
 
     Example:
-        >>> data = jax.random.normal(jax.random.key(0), (1000, 2))
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
         >>> tuned = jb.tune_bandwidth(data, [1.0, 0.5], 10.0, bandwidth=0.05)
         >>> bool(tuned.bandwidth[0, 0] > 0.2**2)
         True
@@ -118,6 +118,6 @@ def tune_bandwidth(
     request = request_with_defaults(
         jax.random.key(0), data, start, horizon, metric=metric, num_points=32, **options
     )
-    result = _tune(request, *as_optimizer(optimizer, steps))
+    result = request.run(_tune, *as_optimizer(optimizer, steps))
     notices.report("pilot line", result.status)
     return result

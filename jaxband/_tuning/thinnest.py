@@ -101,12 +101,12 @@ def thinnest_band(
         **options: passed to `error_draws`.
 
     Example:
-        >>> data = jax.random.normal(jax.random.key(0), (1000, 2))
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
         >>> band, history = jb.thinnest_band(jax.random.key(1), data, [1.0, 0.5], 10.0)
         >>> bool(history.loss.min() < history.loss[0])
         True
     """
     request = request_with_defaults(key, data, start, horizon, **options)
     target = as_target(level, shape, coverage, request.starts.dtype)
-    result = _thinnest(request, *target, *as_optimizer(optimizer, steps))
+    result = request.run(_thinnest, *target, *as_optimizer(optimizer, steps))
     return result._replace(band=reported(result.band))

@@ -35,13 +35,15 @@ def test_each_shape_holds_its_level():
 
 @pytest.mark.usefixtures("optimized")
 def test_geometric_tube_holds_its_level_and_is_thinner():
-    arguments, shapes = (KEY, mixture("correlated"), [1.5, 0.3], 4000, [3.0]), SHAPES[::2][:2]
-    tube = jb.coverage_study(*arguments, shapes=shapes, coverage="geometric", **CLEAN)
-    aligned = jb.coverage_study(
-        *arguments[:-1], [3.0, 3.0], shapes=SHAPES, **CLEAN | {"trials": 30}
-    )
+    # At the first horizon the line is at full speed; at the second it slows for the mode.
+    arguments = (KEY, mixture("correlated"), [1.5, 0.3], 4000, [3.0, 6.0])
+    # The tube's end is a one-sided bound, which feels a bias at first order. This bandwidth
+    # leaves 0.04 standard deviations of it, where that of `CLEAN` leaves 0.15.
+    options = CLEAN | {"bandwidth": CLEAN["bandwidth"] * 2 / 3}
+    tube = jb.coverage_study(*arguments, shapes=SHAPES[:3:2], coverage="geometric", **options)
+    aligned = jb.coverage_study(*arguments, shapes=SHAPES, **options | {"trials": 30})
     np.testing.assert_allclose(tube.geometric, 0.9, atol=three_errors(0.9, 600))
-    assert np.all(tube.largest_radius[:30, 0] < aligned.largest_radius[:, 0, [0, 2]])
+    assert np.all(tube.largest_radius[:30] < aligned.largest_radius[..., [0, 2]])
 
 
 @pytest.mark.parametrize("name", ["paper", "skewed", "cytometry"])

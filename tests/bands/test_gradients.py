@@ -94,8 +94,11 @@ def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
     slopes = pull(values)[1]
     assert all(np.isfinite(slope).all() for slope in slopes.values())
     for name, direction in (("level", 0.3), ("data", values["data"] * jnp.array([[0.0, 1.0]]))):
-        up, down = (pull(values | {name: values[name] + s * direction})[0] for s in (0.002, -0.002))
-        assert np.sum(slopes[name] * direction) == approx((up - down) / 0.004, rel=0.05, abs=0.05)
+        # A step that float32 resolves is too long for a difference, so the slope is integrated.
+        steps = np.linspace(-0.008, 0.008, 17, dtype=np.float32)
+        path = [pull(values | {name: values[name] + s * direction}) for s in steps]
+        mean = np.trapezoid([np.sum(slope[name] * direction) for _, slope in path]) / 16
+        assert mean == approx((path[-1][0] - path[0][0]) / 0.016, rel=0.02, abs=0.05), name
 
 
 @pytest.mark.core

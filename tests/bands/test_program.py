@@ -6,6 +6,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from jax import export
 
@@ -91,6 +92,8 @@ def test_plain_calls_share_one_compilation(monkeypatch):
         jax.random.PRNGKey(3), sample(seed=1).tolist(), (1, 1), level=0.8, metric=2
     )
     assert other.ok and other.level == pytest.approx(0.8)
+    frame = pd.DataFrame(sample(), columns=["new", "names"])
+    assert jb.confidence_band(KEY, frame, START).columns == ("new", "names")
 
 
 def test_jit_of_the_function_itself_in_float64_equals_a_plain_call_in_float32(x64):

@@ -61,7 +61,7 @@ def test_tables_and_draws_that_leave_them(patched):
     # On so small a table the outermost draws reach the edge.
     arguments = (sample(), START, 25.0)
     options = {"method": jb.SmoothedBootstrap(), "bandwidth": 0.2, "num_draws": 64}
-    ours = patched(ensemble, "_NODES", 32, *arguments, **options)
+    ours = patched(ensemble, "_NODES", 30, *arguments, **options)
     exact = patched(ensemble, "_TABLE_ROWS", 10**9, *arguments, **options)
     radius, ours_radius = (
         np.quantile(np.linalg.norm(d.errors, axis=-1).max(axis=1), 0.9) for d in (exact, ours)

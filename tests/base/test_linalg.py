@@ -1,0 +1,29 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.test_util import check_grads
+
+from jaxband._base import linalg
+from jaxband._base.tracing import compiled
+from jaxband._density.kernels import laguerre_gaussian
+from jaxband._density.sums import offsets_from
+
+RNG = np.random.default_rng(0)
+SQUARE, WIDE = RNG.normal(size=(5, 3, 3)) + 4 * np.eye(3), RNG.normal(size=(3, 20))
+RULES = {
+    "product": (linalg.product, SQUARE, SQUARE[0]),
+    "wide product": (linalg.product, SQUARE, WIDE),
+    "product with a constant": (lambda b: linalg.product(jnp.asarray(SQUARE), b), SQUARE),
+    "inverse": (linalg.inverse, SQUARE),
+    "root": (linalg.safe_sqrt, 1 + WIDE**2),
+    "copies": (lambda a: linalg.repeated(a, (2, 4)), WIDE),
+    "offsets": (offsets_from, SQUARE, WIDE),
+    "profile": (lambda s: laguerre_gaussian(2, 1.5, s), WIDE**2),
+}
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("name", RULES)
+def test_derivative_rules_equal_differences_in_both_modes(x64, name):
+    function, *arguments = RULES[name]
+    check_grads(compiled(function), arguments, order=1)
