@@ -1,8 +1,10 @@
 """Set-up for every test. The suite spends its time compiling, so XLA is told to hurry."""
 
+import gc
 import importlib.metadata
 import os
 import pathlib
+import tempfile
 
 # The fusion emitters of this series take half as long again to compile.
 _SERIES_WITH_SLOW_EMITTERS = importlib.metadata.version("jaxlib").startswith("0.10.")
@@ -10,17 +12,29 @@ os.environ["XLA_FLAGS"] = " ".join(
     [
         os.environ.get("XLA_FLAGS", ""),
         "--xla_force_host_platform_device_count=4",
+        "--xla_cpu_parallel_codegen_split_count=1",
         "--xla_cpu_use_fusion_emitters=false" * _SERIES_WITH_SLOW_EMITTERS,
     ]
 )
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["MPLBACKEND"] = "agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and starve the other workers
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    # Workers inherit the variable, so that a program is compiled once in a run.
+    _cache = tempfile.TemporaryDirectory(prefix="jaxband-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _cache.name
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    # With a core of its own, a worker never waits for threads that another one holds up.
+    _cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, {_cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % len(_cores)]})
 
 import jax
 import pytest
 
 # As strict as a caller can be: the library must not rely on implicit promotion outside itself.
 jax.config.update("jax_numpy_rank_promotion", "raise")
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
 
 
 @pytest.fixture

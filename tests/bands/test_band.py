@@ -162,7 +162,9 @@ def test_real_data_with_nothing_but_a_start(file, start):
     data = shared(file)[list(start)]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The columns differ")
-        bands = [jb.confidence_band(KEY, data, start, metric=m) for m in (None, "std")]
+        # Lengths share the program of None, so only one file pays for that of "std".
+        metric = "std" if file == "faithful.csv" else data.std().values
+        bands = [jb.confidence_band(KEY, data, start, metric=m) for m in (None, metric)]
     for band in bands:
         density = jb.kde(data, bandwidth=band.bandwidth, kernel=jb.Gaussian(6))
         hessian = np.asarray(density.hessian(band.center[-1]), float)

@@ -5,6 +5,9 @@ import pytest
 import jaxband as jb
 from tests.helpers import CASES, KEY, gaussian_kde, quiet, sample, shared, solve_line, three_errors
 
+# These run for longer than they compile, and share programs.
+pytestmark = pytest.mark.usefixtures("optimized")
+
 
 @pytest.mark.parametrize("name", [pytest.param("faithful", marks=pytest.mark.core), "quakes"])
 def test_agrees_with_kms(name):
@@ -50,7 +53,6 @@ def test_saddles_one_point_modes_and_zero_weights():
 
 
 @quiet
-@pytest.mark.usefixtures("optimized")
 def test_rows_near_the_true_boundary_are_unsure_and_noise_does_not_persist():
     data = sample(1000)
     clusters = jb.modal_clusters(data, bandwidth=0.4)
@@ -66,7 +68,6 @@ def test_rows_near_the_true_boundary_are_unsure_and_noise_does_not_persist():
 
 
 @quiet
-@pytest.mark.usefixtures("optimized")
 def test_ellipsoids_hold_the_true_modes():
     modes, held, trials = np.array([CASES["geyser"]["mode"], CASES["geyser"]["means"][0]]), [], 40
     for seed in range(trials):

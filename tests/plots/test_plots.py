@@ -61,6 +61,7 @@ def test_several_bands_and_their_widths(ax):
     )
 
 
+@pytest.mark.usefixtures("optimized")
 def test_unsure_rows_are_paler(ax):
     clusters = jb.modal_clusters(sample(1000), bandwidth=0.4)
     confidence = clusters.bootstrap(KEY, num_draws=40)
