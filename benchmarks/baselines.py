@@ -28,14 +28,16 @@ def numpy_draws(data: np.ndarray, h: float, start: list[float], horizon: float, 
     return [numpy_line(resample, h, start, horizon) for resample in resamples]
 
 
-@jax.jit
-def obvious_line(data: jax.Array, h: float, start: jax.Array, horizon: float) -> jax.Array:
-    """`gaussian_kde`, `grad`, and 25 Runge–Kutta steps, which reach 1% of the band's radius."""
+@functools.partial(jax.jit, static_argnames="steps")
+def obvious_line(
+    data: jax.Array, h: float, start: jax.Array, horizon: float, steps: int
+) -> jax.Array:
+    """`gaussian_kde`, `grad`, and the classical Runge–Kutta method."""
     estimate = gaussian_kde(data.T)
     # gaussian_kde only offers multiples of the covariance, so the round kernel is set by hand.
     object.__setattr__(estimate, "inv_cov", jnp.eye(2) / h**2)
     object.__setattr__(estimate, "covariance", jnp.eye(2) * h**2)
-    field, dt = jax.grad(lambda x: estimate.evaluate(x[:, None])[0]), horizon / 25
+    field, dt = jax.grad(lambda x: estimate.evaluate(x[:, None])[0]), horizon / steps
 
     def step(x: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         a = field(x)
@@ -44,18 +46,19 @@ def obvious_line(data: jax.Array, h: float, start: jax.Array, horizon: float) ->
         x = x + dt * (a + 2 * b + 2 * c + field(x + dt * c)) / 6
         return x, x
 
-    return jax.lax.scan(step, start, None, 25)[1]
+    return jax.lax.scan(step, start, None, steps)[1]
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(jax.jit, static_argnames=("steps", "count"))
 def obvious_draws(
-    data: jax.Array, h: float, start: jax.Array, horizon: float, count: int
+    data: jax.Array, h: float, start: jax.Array, horizon: float, steps: int, count: int
 ) -> jax.Array:
     """The same under `vmap` over smoothed resamples."""
 
     def one(key: jax.Array) -> jax.Array:
         first, second = jax.random.split(key)
         resample = jax.random.choice(first, data, (len(data),))
-        return obvious_line(resample + h * jax.random.normal(second, data.shape), h, start, horizon)
+        resample += h * jax.random.normal(second, data.shape)
+        return obvious_line(resample, h, start, horizon, steps)
 
     return jax.vmap(one)(jax.random.split(jax.random.key(0), count))

@@ -1,5 +1,8 @@
 """Clustering against scikit-learn, and the modes' ellipsoids: python -m benchmarks.clusters"""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -8,42 +11,40 @@ from benchmarks import common
 
 
 def speed() -> str:
-    """10,000 rows beside `MeanShift`, then 100,000 rows for the peak memory."""
+    """Two sizes with their peak memory, and then `MeanShift` on the smaller."""
+    rows = []
+
+    def timed(name: str, n: int, call: Callable[[np.ndarray], Any], repeats: int = 1) -> None:
+        data = common.paper_rows(n)
+        time = common.seconds(lambda: call(data), repeats, warm=False)
+        memory = f"{common.peak_memory():.2f}" if "modal" in name else "—"
+        rows.append((name, f"{n:,}", f"{time:.2f}", memory))
+
+    for n in (10_000, 100_000):
+        timed("`modal_clusters`, first call", n, lambda x: jb.modal_clusters(x).labels)
+        timed("`modal_clusters`, warm", n, lambda x: jb.modal_clusters(x).labels, 3)
+
     from sklearn.cluster import MeanShift
 
-    truth, rows = common.paper_mixture(), []
-    for n in (10_000, 100_000):
-        data = np.asarray(truth.sample(jax.random.key(0), n))
-        calls = {"`modal_clusters`, first call": lambda x=data: jb.modal_clusters(x).labels}
-        calls["`modal_clusters`, warm"] = lambda x=data: jb.modal_clusters(x).labels
-        if n == 10_000:
-            calls["`MeanShift()`"] = lambda x=data: MeanShift().fit(x).labels_
-            calls["`MeanShift(bin_seeding=True)`"] = lambda x=data: (
-                MeanShift(bin_seeding=True).fit(x).labels_
-            )
-        for name, call in calls.items():
-            time = common.seconds(call, 1, warm=False)
-            rows.append((name, f"{n:,}", f"{time:.2f}", f"{common.peak_memory():.2f}"))
-    return common.table(("", "n", "s", "peak GB so far"), rows)
+    timed("`MeanShift()`", 10_000, MeanShift().fit_predict)
+    timed("`MeanShift(bin_seeding=True)`", 10_000, MeanShift(bin_seeding=True).fit_predict)
+    return common.table(("", "n", "s", "peak GB"), rows)
 
 
-def ellipsoids(trials: int = 50) -> str:
+def ellipsoids(trials: int = 200, n: int = 1000) -> str:
     """How often the 90% ellipsoid of the nearest estimated mode holds a case's true mode."""
     rows = []
-    for name in ("paper", "trimodal", "skewed"):
+    for name in ("paper", "correlated", "trimodal", "skewed", "geyser", "cytometry"):
         case, held = common.CASES[name], []
         for trial in range(trials):
-            clusters = jb.modal_clusters(
-                common.mixture(case).sample(jax.random.key(10_000 + trial), 300)
-            )
-            axes = clusters.bootstrap(
-                jax.random.key(trial), points=case["mode"], num_draws=40, level=0.9
-            ).axes
+            data = common.mixture(case, 9).sample(jax.random.key(10_000 + trial), n)
+            clusters, options = jb.modal_clusters(data), {"num_draws": 50, "level": 0.9}
+            axes = clusters.bootstrap(jax.random.key(trial), points=case["mode"], **options).axes
             misses = np.array(case["mode"]) - np.asarray(clusters.modes)
             k = np.linalg.norm(misses, axis=1).argmin()
             held.append(np.linalg.norm(np.linalg.solve(axes[k], misses[k])) <= 1)
         rows.append((name, f"{np.mean(held):.2f}"))
-    return common.table(("case, n = 300", "coverage"), rows)
+    return common.table((f"case, n = {n:,}", "coverage"), rows)
 
 
 if __name__ == "__main__":

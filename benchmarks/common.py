@@ -40,6 +40,14 @@ def paper_mixture(dimension: int = 2) -> jb.GaussianMixture:
     return jb.GaussianMixture([0.5, 0.5], [-mean, mean], [0.8 * np.eye(dimension)] * 2)
 
 
+def paper_rows(n: int, dimension: int = 2, seed: int = 0) -> np.ndarray:
+    """A sample of it in float32, made by NumPy so that nothing is compiled for it."""
+    rng = np.random.default_rng(seed)
+    data = rng.standard_normal((n, dimension), np.float32) * np.float32(0.8**0.5)
+    data[:, 0] += np.where(rng.random(n) < 0.5, -1.5, 1.5)
+    return data
+
+
 def paper_bandwidth(n: int) -> float:
     """The paper's h."""
     return 0.6 * n**-0.15

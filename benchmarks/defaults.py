@@ -1,4 +1,4 @@
-"""The coverage of the default band: python -m benchmarks.defaults [paper cases fresh]
+"""The coverage of the default band: python -m benchmarks.defaults [paper cases fresh geometric]
 
 It resumes from benchmarks/out/defaults/; delete that folder to start again.
 """
@@ -13,7 +13,7 @@ import numpy as np
 import jaxband as jb
 from benchmarks import common
 from benchmarks.common import CASES, HORIZONS, SIZES, START
-from benchmarks.fresh_cases import FRESH
+from benchmarks.more_cases import FRESH, HARD
 
 PART = 250
 GEOMETRIC = ", geometric"
@@ -35,7 +35,7 @@ def study(name: str, n: int, level: float, part: int) -> jb.CoverageStudy:
     if name in ("default", "recipe"):
         case, horizons = {**CASES["paper"], "start": START}, HORIZONS
     else:
-        case = (CASES | FRESH)[name.removesuffix(GEOMETRIC)]
+        case = (CASES | FRESH | HARD)[name.removesuffix(GEOMETRIC)]
         horizons = (*_horizons(case), None)
     if name.endswith(GEOMETRIC):
         options = {"coverage": "geometric"}
@@ -72,7 +72,7 @@ def _report(results: dict[Any, jb.CoverageStudy]) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["paper", "cases", "fresh"])
+    parser.add_argument("tables", nargs="*", default=["paper", "cases", "fresh", "geometric"])
     tables = parser.parse_args().tables
     print(f"{common.hardware()}. Cells are coverage (median of the largest radius).\n")
     if "paper" in tables:
@@ -81,12 +81,15 @@ def main() -> None:
         print(common.table(["n", "band", *(f"T = {t:g}" for t in HORIZONS)], rows), flush=True)
     if "cases" in tables:
         _report(run([(name, n, 0.9) for n in (2000, 500) for name in CASES], 500))
+        _report(run([(name, 2000, 0.9) for name in HARD], 500))
     if "fresh" in tables:
         settings = [(name, 2000, 0.9) for name in FRESH]
         settings += [(name, 2000, level) for level in (0.8, 0.95) for name in ("arc", "heavy")]
         _report(run(settings, 500))
-        _report(run([("arc" + GEOMETRIC, 2000, 0.9)], 250))
         _report(run([(name, 100_000, 0.9) for name in ("arc", "nested", "heavy")], 250))
+    if "geometric" in tables:
+        names = ("arc", "nested", "heavy", "satellite")
+        _report(run([(name + GEOMETRIC, 2000, 0.9) for name in names], 500))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The cost and noise of gradients, and the two optax tools: python -m benchmarks.gradients"""
 
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,43 +13,64 @@ from benchmarks.common import START
 KEY, HORIZON, LEVEL = jax.random.key(0), 25.0, 0.9
 
 
-def cost() -> str:
+def cost(options: dict[str, bool] | None = None) -> str:
     """Value and gradient in the data against the value alone, with the defaults."""
-    data = common.paper_mixture().sample(KEY, 100_000)
+    data = jnp.asarray(common.paper_rows(100_000))
 
     def width(data: jax.Array) -> jax.Array:
         return jb.confidence_band(KEY, data, START, HORIZON).radius.mean()
 
-    programs = (jax.jit(width), jax.jit(jax.value_and_grad(width)))
-    value, both = (common.seconds(lambda p=program: p(data)) for program in programs)
+    begun = time.perf_counter()
+    both = jax.jit(jax.value_and_grad(width)).lower(data).compile(options)
+    compilation, buffers = time.perf_counter() - begun, both.memory_analysis().temp_size_in_bytes
+    jax.block_until_ready(both(data))
+    peak, value = common.peak_memory(), jax.jit(width).lower(data).compile(options)
+    # In turns, so that a slow spell of the machine falls on both.
+    turns = [[common.seconds(lambda p=p: p(data), 1) for p in (value, both)] for _ in range(9)]
+    alone, together = np.median(turns, axis=0)
     return (
-        f"n = 100,000: value {value:.2f} s, value and gradient {both:.2f} s "
-        f"({both / value:.1f} times), peak {common.peak_memory():.2f} GB\n"
+        f"n = 100,000, compiler options {options}: value {alone:.2f} s, value and gradient "
+        f"{together:.2f} s ({together / alone:.1f} times). The gradient compiles in "
+        f"{compilation:.0f} s and has {buffers / 1e9:.2f} GB of buffers; the process peaks at "
+        f"{peak:.2f} GB.\n"
     )
 
 
+def cost_with_old_emitters() -> str:
+    """The same with the compiler option that plain calls use on jax 0.10."""
+    if not jax.__version__.startswith("0.10."):
+        return ""
+    return cost({"xla_cpu_use_fusion_emitters": False})
+
+
 def noise() -> str:
-    """The derivative of a constant band's radius in the bandwidth, across 100 keys."""
+    """The derivative of a constant band's radius in the bandwidth, across 400 keys."""
     data = common.paper_mixture().sample(KEY, 2000)
 
+    def draw(h: jax.Array, key: jax.Array, count: int) -> tuple[jb.ErrorDraws, jax.Array]:
+        options = {"bandwidth": h, "method": jb.LinearBootstrap(), "num_draws": count}
+        draws = jb.error_draws(key, data, START, HORIZON, **options)
+        return draws, jnp.linalg.norm(draws.errors[:, 1:], axis=-1).max(axis=1)
+
     def radii(h: jax.Array, key: jax.Array) -> jax.Array:
-        draws = jb.error_draws(key, data, START, HORIZON, bandwidth=h, method=jb.LinearBootstrap())
-        suprema = jnp.linalg.norm(draws.errors[:, 1:], axis=-1).max(axis=1)
+        draws, suprema = draw(h, key, 1000)
         smooth = jb.calibrate(draws, LEVEL, shape=jb.Constant()).radius[-1]
         return jnp.stack([smooth, jnp.quantile(suprema, LEVEL)])
 
     push = jax.jit(lambda key: jax.jvp(lambda h: radii(h, key), (0.4,), (1.0,)))
-    values, slopes = np.stack([push(key) for key in jax.random.split(KEY, 100)], axis=-1)
+    values, slopes = np.stack([push(key) for key in jax.random.split(KEY, 400)], axis=-1)
+    fresh = np.sort(draw(0.4, jax.random.key(1), 400_000)[1])
+    held = np.searchsorted(fresh, values).mean(axis=1) / len(fresh)
     rows = [
-        (name, f"{value.mean():.4f}", f"{slope.mean():.3f}", f"{slope.std():.3f}")
-        for name, value, slope in zip(("jaxband", "`jnp.quantile`"), values, slopes, strict=True)
+        (name, f"{share:.3f}", f"{slope.mean():.3f}", f"{slope.std():.3f}")
+        for name, share, slope in zip(("jaxband", "`jnp.quantile`"), held, slopes, strict=True)
     ]
     return common.table(
-        ("quantile", "mean radius", "mean derivative", "its spread across keys"), rows
+        ("quantile", "share of fresh draws held", "mean derivative", "its spread across keys"), rows
     )
 
 
-def thinnest(trials: int = 200) -> str:
+def thinnest(trials: int = 400) -> str:
     """Volume and coverage of the thinnest band beside three fixed shapes, at n = 2,000."""
     truth = common.paper_mixture()
     line, shapes = (
@@ -69,7 +92,7 @@ def thinnest(trials: int = 200) -> str:
     return common.table(("band", "coverage", "median volume", "saved by the thinnest"), rows)
 
 
-def tuning(trials: int = 10) -> str:
+def tuning(trials: int = 20) -> str:
     """The line's largest error before and after `tune_bandwidth`, at n = 2,000."""
     truth, times, rows = common.paper_mixture(), np.linspace(0, HORIZON, 50), []
     true = jb.gradient_line(truth, START, HORIZON)(times)
@@ -95,4 +118,4 @@ def tuning(trials: int = 10) -> str:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, (cost, noise, thinnest, tuning))
+    common.run_parts(__doc__, (cost, cost_with_old_emitters, noise, thinnest, tuning))

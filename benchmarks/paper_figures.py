@@ -104,12 +104,15 @@ def tubes() -> Figure:
     """Figure 3."""
     figure = Figure(figsize=(10, 4.8), layout="constrained")
     draws = [_draws(1, method) for method, _ in METHODS.values()]
-    for ax, shape in zip(figure.subplots(1, 2), (jb.Constant(), jb.Spherical()), strict=True):
+    panels, low, high = figure.subplots(1, 2, sharex=True, sharey=True), START, START
+    for ax, shape in zip(panels, (jb.Constant(), jb.Spherical()), strict=True):
         _landscape(ax)
-        jb.plot_band(
-            [jb.calibrate(d, 0.9, shape=shape) for d in draws], labels=list(METHODS), ax=ax
-        )
-        ax.set(title=f"90% bands, {type(shape).__name__}", xlim=(-2.6, 1), ylim=(-1.2, 2))
+        bands = [jb.calibrate(d, 0.9, shape=shape) for d in draws]
+        jb.plot_band(bands, labels=list(METHODS), ax=ax)
+        outlines = np.concatenate([patch.get_path().vertices for patch in ax.patches])
+        low, high = np.minimum(low, outlines.min(axis=0)), np.maximum(high, outlines.max(axis=0))
+        ax.set_title(f"90% bands, {type(shape).__name__}")
+    ax.set(xlim=(low[0] - 0.2, high[0] + 0.2), ylim=(low[1] - 0.2, high[1] + 0.2))
     return figure
 
 

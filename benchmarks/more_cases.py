@@ -1,4 +1,4 @@
-"""Densities that played no part in choosing the constants of the default band."""
+"""Densities for coverage studies, beyond those of mixtures.json."""
 
 from typing import Any
 
@@ -17,6 +17,28 @@ def _case(weights: Any, means: Any, covariances: Any, start: list[float]) -> dic
 _ALONG = np.linspace(-1.8, 1.8, 7)
 _CHAIN = 0.5 ** np.abs(np.subtract.outer(np.arange(4), np.arange(4)))
 
+_TURNS = np.linspace(-1.2, 1.2, 9)
+
+# The default band's constants were chosen with these in view, and it still falls short on two.
+HARD = {
+    "thin_arc": _case(
+        np.exp(-(_TURNS**2)),
+        2 * np.stack([np.sin(_TURNS), np.cos(_TURNS)], axis=1),
+        [_tilted(-turn, 0.45, 0.3) for turn in _TURNS],
+        [1.5, 1.6],
+    ),
+    "spike": _case(
+        [0.8, 0.2], [[0.0, 0.0], [0.5, 0.3]], [np.eye(2), 0.06 * np.eye(2)], [-0.5, 0.8]
+    ),
+    "long_tails": _case(
+        [0.3, 0.4, 0.22, 0.08],
+        [[0.0, 0.0]] * 4,
+        [_tilted(0.5, 1.3 * s, 0.8 * s) for s in (0.65, 1.1, 2, 4.5)],
+        [1.0, -0.6],
+    ),
+}
+
+# These played no part in choosing the constants.
 FRESH = {
     # A parabolic ridge.
     "arc": _case(

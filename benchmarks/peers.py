@@ -1,0 +1,80 @@
+"""500 smoothed-bootstrap lines, by jaxband and by its peers, at equal accuracy."""
+
+from collections.abc import Callable
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxband as jb
+from benchmarks import baselines, common
+from benchmarks.common import START
+from jaxband._flow import ensemble
+
+N, HORIZON, DRAWS = 10_000, 25.0, 500
+H = common.paper_bandwidth(N)
+OPTIONS = {"method": jb.SmoothedBootstrap(), "bandwidth": H, "num_draws": DRAWS}
+YARDSTICK_TERMS = 500 * 150 * 10_000
+
+#: Seconds, and the error that nine lines in ten stay under.
+Result = tuple[float, float]
+
+
+def _error(solve: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The error of a peer's evenly timed points, over ten samples."""
+    gaps = []
+    for seed in range(10):
+        data = common.paper_rows(N, seed=seed)
+        line, exact = solve(data), jb.gradient_line(jb.kde(data, bandwidth=H), START, HORIZON)
+        times = np.linspace(0, HORIZON, len(line) + 1)[1:]
+        gaps.append(np.linalg.norm(line - exact(times), axis=1).max())
+    return float(np.quantile(gaps, 0.9))
+
+
+def _numpy(data: np.ndarray) -> Result:
+    wide = data.astype(float)
+    time = common.seconds(lambda: baselines.numpy_draws(wide, H, START, HORIZON, 5), 1, False)
+    return time * DRAWS / 5, _error(lambda x: baselines.numpy_line(x, H, START, HORIZON))
+
+
+def _obvious(data: np.ndarray, allowed: float) -> tuple[int, Result]:
+    """With the fewest steps that are accurate enough."""
+    start = jnp.array(START)
+    for steps in (5, 7, 10, 14, 20, 28, 40):
+        error = _error(lambda x, k=steps: baselines.obvious_line(x, H, start, HORIZON, k))
+        if error < allowed:
+            break
+    time = common.seconds(lambda: baselines.obvious_draws(data, H, start, HORIZON, steps, DRAWS), 1)
+    return steps, (time, error)
+
+
+def compare(unit: float) -> str:
+    """A table, and the rate of the exact kernel sum; `unit` is the yardstick's time."""
+    data, key = common.paper_rows(N), jax.random.key(0)
+
+    def draws() -> jb.ErrorDraws:
+        return jb.error_draws(key, data, START, HORIZON, **OPTIONS)
+
+    ours, time = draws(), common.seconds(draws)
+    radius = float(jb.calibrate(ours, 0.9, shape=jb.Constant()).radius[-1])
+    jax.clear_caches()
+    with mock.patch.object(ensemble, "_TABLE_ROWS", 10 * N):  # the same draws, by exact sums
+        gaps = np.linalg.norm(ours.errors - draws().errors, axis=-1).max(axis=1)
+    steps, obvious = _obvious(data, 0.01 * radius)
+    results = {
+        "the paper's recipe in NumPy (5 draws timed, × 100)": _numpy(data),
+        f"`gaussian_kde`, `grad`, `vmap`; {steps} Runge–Kutta steps": obvious,
+        "jaxband": (time, np.quantile(gaps, 0.9)),
+    }
+    rows = [
+        (k, f"{t:.2f}", f"{t / unit:.2f}", f"{e / radius:.2%}") for k, (t, e) in results.items()
+    ]
+    rows.insert(2, ("yardstick.c (kernel sums alone)", f"{unit:.2f}", "1.00", "—"))
+    density = jb.kde(data, bandwidth=H)
+    rate = N * N / common.seconds(lambda: density.gradient(data))
+    return (
+        common.table(("implementation", "s", "× yardstick", "error / radius"), rows)
+        + f"\nThe exact sum makes {rate / 1e6:.0f} million kernel evaluations a second; the "
+        f"yardstick makes {YARDSTICK_TERMS / unit / 1e6:.0f} million.\n"
+    )
