@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxband as jb
 from benchmarks import common
+from benchmarks.more_cases import FRESH
 
 
 def speed() -> str:
@@ -34,13 +35,14 @@ def speed() -> str:
 def ellipsoids(trials: int = 200, n: int = 1000) -> str:
     """How often the 90% ellipsoid of the nearest estimated mode holds a case's true mode."""
     rows = []
-    for name in ("paper", "correlated", "trimodal", "skewed", "geyser", "cytometry"):
-        case, held = common.CASES[name], []
+    for name in ("paper", "trimodal", "cytometry", "arc", "nested", "heavy", "satellite"):
+        case, held = (common.CASES | FRESH)[name], []
+        mode = np.asarray(jb.gradient_line(common.mixture(case, 9), case["start"]).points[-1])
         for trial in range(trials):
             data = common.mixture(case, 9).sample(jax.random.key(10_000 + trial), n)
             clusters, options = jb.modal_clusters(data), {"num_draws": 50, "level": 0.9}
-            axes = clusters.bootstrap(jax.random.key(trial), points=case["mode"], **options).axes
-            misses = np.array(case["mode"]) - np.asarray(clusters.modes)
+            axes = clusters.bootstrap(jax.random.key(trial), points=mode, **options).axes
+            misses = mode - np.asarray(clusters.modes)
             k = np.linalg.norm(misses, axis=1).argmin()
             held.append(np.linalg.norm(np.linalg.solve(axes[k], misses[k])) <= 1)
         rows.append((name, f"{np.mean(held):.2f}"))

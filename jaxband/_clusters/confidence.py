@@ -8,10 +8,17 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.spatial import KDTree
 from tqdm.auto import tqdm
 
+from jaxband._base import linalg
 from jaxband._base.tracing import compiled
 from jaxband._clusters.ascent import QUICK, ROUGH, Landscape
+from jaxband._density import constants
 from jaxband._density.estimate import KDE
+from jaxband._draws.bias import BiasKernel
 from jaxband._draws.bootstrap import reweighted
+
+# The pilot for a mode's bias, in kernel widths. A narrower one makes the ellipsoids needlessly
+# large, and a wider one misses the bias of a sharp peak.
+_PILOT_WIDTH = 1.8
 
 
 class ClusterConfidence(eqx.Module):
@@ -21,7 +28,7 @@ class ClusterConfidence(eqx.Module):
         stability: `(n,)`, the probability that a row's line still ends in its own cluster.
         persistence: `(k,)`, the probability that a cluster still has a mode.
         axes: `(k, d, d)`; mode j's confidence ellipsoid is `modes[j] + axes[j] @ u`, ‖u‖ ≤ 1.
-            NaN for a mode that persisted in too few draws.
+            It allows for the bias of smoothing. NaN for a mode that persisted in too few draws.
         level: of the ellipsoids.
     """
 
@@ -39,6 +46,20 @@ class ClusterConfidence(eqx.Module):
 @compiled
 def _redrawn(density: KDE, key: PRNGKeyArray, number: Array) -> KDE:
     return density._with_rows(reweighted(density.rows, jax.random.fold_in(key, number)))
+
+
+@compiled
+def _pull(density: KDE, points: Float[Array, "k d"]) -> Float[Array, "k d"]:
+    """The estimated bias of the gradient."""
+    kernel, dimension = density.kernel, points.shape[-1]
+    ratio = jnp.asarray(_PILOT_WIDTH * constants.width(kernel, dimension), points.dtype)
+    return density._jet(points, 1, BiasKernel(kernel, ratio, dimension)).gradient
+
+
+@compiled
+def _compliance(density: KDE, modes: Float[Array, "k d"]) -> Float[Array, "k d d"]:
+    """How far each mode moves for a change of the gradient there."""
+    return -linalg.inverse(density._jet(modes, 2).hessian)
 
 
 def _nearest(places: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -73,11 +94,16 @@ def assess(
     """Follow the rows and the modes on each re-weighted estimate.
 
     A draw's mode belongs to the cluster in whose basin it lies, so a peak that noise splits in
-    two still counts as one cluster.
+    two still counts as one cluster. A draw of a mode's error is its estimated bias, plus its
+    shift once the bias of the draw is removed too.
     """
     ruler, count = np.asarray(landscape.density._ruler), len(modes)
     wanted, kept = np.append(np.arange(count), labels), np.zeros(count + len(labels))
     shifts = np.empty((num_draws, *modes.shape))
+    # Filled up, so that most numbers of modes share one program.
+    padded = np.resize(modes, (-(-count // 16) * 16, modes.shape[1]))
+    pull = np.asarray(_pull(landscape.density, padded))
+    compliance = np.asarray(_compliance(landscape.density, padded))
     for number in tqdm(range(num_draws), desc="draws", disable=not progress):
         draw = landscape.with_density(_redrawn(landscape.density, key, jnp.asarray(number)))
         moved = draw.ascend(modes, QUICK).points
@@ -89,7 +115,9 @@ def assess(
         homes = landscape.ascend(ends[first], ROUGH).points
         same = (_nearest(homes @ ruler.T, modes @ ruler.T)[cell.ravel()] == wanted) & (wanted >= 0)
         kept += same
-        shifts[number] = np.where(same[:count, None], moved - modes, np.nan)
+        pulls = 2 * pull - np.asarray(_pull(draw.density, padded))
+        bias = np.einsum("kab,kb->ka", compliance, pulls)[:count]
+        shifts[number] = np.where(same[:count, None], moved - modes + bias, np.nan)
     axes = np.stack([_ellipsoid(s[~np.isnan(s[:, 0])], level) for s in shifts.swapaxes(0, 1)])
     parts = (kept[count:] / num_draws, kept[:count] / num_draws, axes)
     stability, persistence, ellipsoids = (jnp.asarray(part, ruler.dtype) for part in parts)

@@ -3,7 +3,19 @@ import numpy as np
 import pytest
 
 import jaxband as jb
-from tests.helpers import CASES, KEY, gaussian_kde, quiet, sample, shared, solve_line, three_errors
+from jaxband._clusters import confidence
+from tests.helpers import (
+    CASES,
+    KEY,
+    gaussian_kde,
+    mixture,
+    mixture_gradient,
+    quiet,
+    sample,
+    shared,
+    solve_line,
+    three_errors,
+)
 
 # These run for longer than they compile, and share programs.
 pytestmark = pytest.mark.usefixtures("optimized")
@@ -56,13 +68,13 @@ def test_saddles_one_point_modes_and_zero_weights():
 def test_rows_near_the_true_boundary_are_unsure_and_noise_does_not_persist():
     data = sample(1000)
     clusters = jb.modal_clusters(data, bandwidth=0.4)
-    confidence = clusters.bootstrap(KEY, num_draws=60)
-    stability, distance = np.asarray(confidence.stability), np.abs(data[:, 0])
+    result = clusters.bootstrap(KEY, num_draws=60)
+    stability, distance = np.asarray(result.stability), np.abs(data[:, 0])
     assert (
         stability[distance < 0.08].mean() < 0.85
         and stability[(distance > 0.8) & (distance < 2.5)].mean() > 0.98
     )
-    assert np.all(confidence.persistence[:2] > 0.95)
+    assert np.all(result.persistence[:2] > 0.95)
     noisy = jb.modal_clusters(data, bandwidth=0.2)
     assert len(noisy.sizes) > 4 and noisy.bootstrap(KEY, num_draws=40).persistence.min() < 0.7
 
@@ -79,6 +91,27 @@ def test_ellipsoids_hold_the_true_modes():
             k = np.linalg.norm(np.asarray(clusters.modes) - mode, axis=1).argmin()
             held.append(np.linalg.norm(np.linalg.solve(axes[k], mode - clusters.modes[k])) <= 1)
     assert np.mean(held) == pytest.approx(0.9, abs=three_errors(0.9, 2 * trials))
+
+
+@quiet
+def test_ellipsoid_allows_for_the_bias_of_a_skewed_mode():
+    case = CASES["skewed"]
+
+    def exact(h):
+        smoothed = solve_line(lambda x: mixture_gradient(case, x, h**2), case["mode"], [200.0])
+        return smoothed[0] - case["mode"]
+
+    # A grid weighted by the density is a sample without noise.
+    grid = np.mgrid[-3:5:0.08, -3:5:0.08].reshape(2, -1).T
+    density = jb.kde(grid, bandwidth=0.1, weights=mixture("skewed").pdf(grid))
+    mode = (case["mode"] + exact(0.1) - np.asarray(density.origin))[None].astype(np.float32)
+    estimate = confidence._compliance(density, mode)[0] @ confidence._pull(density, mode)[0]
+    np.testing.assert_allclose(estimate, exact(0.1), rtol=0.1)
+
+    # Here the bias is larger than the ellipsoid that the noise alone would give.
+    clusters = jb.modal_clusters(sample(30_000, "skewed"), bandwidth=0.33)
+    axes = clusters.bootstrap(KEY, points=case["mode"], num_draws=100).axes[0]
+    assert np.linalg.norm(np.linalg.solve(axes, exact(0.33))) < 1
 
 
 def test_refuses_to_be_traced():
