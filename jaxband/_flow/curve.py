@@ -68,6 +68,15 @@ class Curve(eqx.Module):
         """The cause and the remedy if the result is not ok."""
         return notices.describe(self.status, getattr(self, "stray_share", None))
 
+    def __len__(self) -> int:
+        """The number of starts, if there are several."""
+        if not jnp.ndim(self.status):
+            raise TypeError(f"This {type(self).__name__} has one start, so it has no length.")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        return True  # Python would otherwise ask `__len__`.
+
     def __getitem__(self, index: Any) -> Self:
         """The result for one of several starts."""
         if not jnp.ndim(self.status):

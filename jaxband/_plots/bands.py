@@ -29,7 +29,8 @@ def _each(
         elif isinstance(result, kind):
             yield result
         else:
-            raise ValueError(f"Expected a {kind.__name__} to draw, not {type(result).__name__}.")
+            maker = "confidence_band or calibrate" if kind is Band else "error_draws"
+            raise ValueError(f"This plot takes the result of {maker}, not {type(result).__name__}.")
 
     singles = list(flatten(results))
     names: list[str | None] = [None] * len(singles)

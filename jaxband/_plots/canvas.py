@@ -63,7 +63,8 @@ def draw_background(
         points[:, 0], points[:, 1], size, color="0.65", linewidths=0, zorder=0.5, rasterized=True
     )
     low, high = np.quantile(points, (0.001, 0.999), axis=0)
-    grid = np.stack(np.meshgrid(*np.linspace(low, high, 96).T), axis=-1)
+    margin = (high - low) / 12  # so that the outer contours close
+    grid = np.stack(np.meshgrid(*np.linspace(low - margin, high + margin, 104).T), axis=-1)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BandWarning)
         heights = np.asarray(kde(points).pdf(grid))

@@ -101,6 +101,19 @@ def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
         assert mean == approx((path[-1][0] - path[0][0]) / 0.016, rel=0.02, abs=0.05), name
 
 
+def test_reverse_mode_under_vmap_through_the_summary_of_a_large_sample(x64):
+    def width(data, start):
+        options = {"bandwidth": 0.4, "method": jb.LinearBootstrap(), **SMALL}
+        return jb.confidence_band(KEY, data, start, 6.0, **options).radius.sum()
+
+    pull = jax.jit(jax.vmap(jax.value_and_grad(width), (None, 0)))
+    data, starts = sample(28_000), np.array([[-0.7, 0.8], [2.0, -1.0]])
+    direction = np.random.default_rng(1).normal(size=data.shape)
+    up, down = (pull(data + s * direction, starts)[0] for s in (1e-6, -1e-6))
+    slopes = np.tensordot(pull(data, starts)[1], direction, 2)
+    np.testing.assert_allclose(slopes, (up - down) / 2e-6, rtol=1e-4)
+
+
 @pytest.mark.core
 def test_root_has_the_right_derivative_at_repeated_and_zero_eigenvalues(x64):
     change = np.array([[0.3, 0.5, 0.1], [0.5, -0.2, 0.4], [0.1, 0.4, 0.7]])

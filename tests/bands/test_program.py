@@ -135,6 +135,7 @@ def test_several_starts_with_progress(capfd):
     assert bands.axes.shape == (3, 64, 2, 2) and bands.ok.tolist() == [True, True, False]
     np.testing.assert_allclose(bands[0].radius, single.radius, rtol=2e-3)
     assert bands.contains(np.nan_to_num(bands.center)).tolist() == [True, True, False]
+    assert len(bands) == 3 and bands[0]
     assert len(bands.to_table()["start"]) == 3 * 64 and "2 ok" in repr(bands)
 
 

@@ -55,6 +55,8 @@ def test_several_bands_and_their_widths(ax):
     bands = [jb.confidence_band(KEY, sample(), start) for start in (START, [0.03, 0.9], [50, 50])]
     patches = jb.plot_band(bands, ax=ax).patches
     assert [patch.get_linestyle() for patch in patches] == ["-", "--"]
+    with pytest.raises(ValueError, match="result of error_draws, not Band"):
+        jb.plot_draws(bands[0], ax=ax)
     assert "FAR_FROM_DATA" in ax.get_legend().get_texts()[-1].get_text()
     np.testing.assert_array_equal(
         jb.plot_width(bands[0], ax=ax).lines[-1].get_ydata(), bands[0].radius
