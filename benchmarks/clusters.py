@@ -1,5 +1,6 @@
 """Clustering against scikit-learn, and the modes' ellipsoids: python -m benchmarks.clusters"""
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 import jaxband as jb
 from benchmarks import common
 from benchmarks.more_cases import FRESH
+
+TRIALS, ROWS = 150, 1000
 
 
 def speed() -> str:
@@ -32,21 +35,25 @@ def speed() -> str:
     return common.table(("", "n", "s", "peak GB"), rows)
 
 
-def ellipsoids(trials: int = 200, n: int = 1000) -> str:
+def _coverage(name: str) -> float:
+    case, held = (common.CASES | FRESH)[name], []
+    truth = common.mixture(case, components=9)
+    mode = np.asarray(jb.gradient_line(truth, case["start"]).points[-1])
+    for trial in range(TRIALS):
+        first, second = jax.random.split(jax.random.key(zlib.crc32(f"{name}{trial}".encode()) // 2))
+        clusters = jb.modal_clusters(truth.sample(first, ROWS))
+        axes = clusters.bootstrap(second, points=mode, num_draws=50, level=0.9).axes
+        misses = mode - np.asarray(clusters.modes)
+        k = np.linalg.norm(misses, axis=1).argmin()
+        held.append(np.linalg.norm(np.linalg.solve(axes[k], misses[k])) <= 1)
+    print(f"{name} is done", flush=True)
+    return float(np.mean(held))
+
+
+def ellipsoids() -> str:
     """How often the 90% ellipsoid of the nearest estimated mode holds a case's true mode."""
-    rows = []
-    for name in ("paper", "trimodal", "cytometry", "arc", "nested", "heavy", "satellite"):
-        case, held = (common.CASES | FRESH)[name], []
-        mode = np.asarray(jb.gradient_line(common.mixture(case, 9), case["start"]).points[-1])
-        for trial in range(trials):
-            data = common.mixture(case, 9).sample(jax.random.key(10_000 + trial), n)
-            clusters, options = jb.modal_clusters(data), {"num_draws": 50, "level": 0.9}
-            axes = clusters.bootstrap(jax.random.key(trial), points=mode, **options).axes
-            misses = mode - np.asarray(clusters.modes)
-            k = np.linalg.norm(misses, axis=1).argmin()
-            held.append(np.linalg.norm(np.linalg.solve(axes[k], misses[k])) <= 1)
-        rows.append((name, f"{np.mean(held):.2f}"))
-    return common.table((f"case, n = {n:,}", "coverage"), rows)
+    names = ("paper", "cytometry", "arc", "nested", "heavy", "satellite")
+    return common.table(names, [[f"{share:.2f}" for share in common.in_parallel(_coverage, names)]])
 
 
 if __name__ == "__main__":

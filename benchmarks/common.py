@@ -10,6 +10,7 @@ import subprocess
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
@@ -92,8 +93,8 @@ def peak_memory() -> float:
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call in a new interpreter, so that compilation and peak memory are the call's own."""
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def run_parts(description: str, functions: Sequence[Callable[[], str]]) -> None:
@@ -127,6 +128,16 @@ def _pin(counter: Any) -> None:
             os.sched_setaffinity(int(thread), {cores[number % len(cores)]})
 
 
+def in_parallel(function: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
+    """`function` of each job: in one process a core on a CPU, and else in turn."""
+    if not jobs or jax.default_backend() != "cpu":
+        return [function(job) for job in jobs]
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its threads spin, and would share one core
+    context, workers = multiprocessing.get_context("spawn"), min(os.cpu_count() or 1, len(jobs), 8)
+    with context.Pool(workers, _pin, (context.Value("i", 0),)) as pool:
+        return pool.map(function, jobs, chunksize=1)
+
+
 def _run_job(job: tuple[Callable[..., jb.CoverageStudy], pathlib.Path, tuple[Any, ...]]) -> None:
     function, path, arguments = job
     begun, study = time.perf_counter(), function(*arguments)
@@ -139,19 +150,11 @@ def _run_job(job: tuple[Callable[..., jb.CoverageStudy], pathlib.Path, tuple[Any
 def run_studies(
     folder: str, function: Callable[..., jb.CoverageStudy], jobs: Sequence[tuple[Any, ...]]
 ) -> dict[tuple[Any, ...], jb.CoverageStudy]:
-    """`function(*job)` for each job that has no saved result yet: one process a core on a CPU."""
+    """`function(*job)` for each job that has no saved result yet."""
     (OUT / folder).mkdir(parents=True, exist_ok=True)
     paths = {job: OUT / folder / ("-".join(map(str, job)) + ".npz") for job in jobs}
     missing = [(function, path, job) for job, path in paths.items() if not path.exists()]
-    if missing and jax.default_backend() == "cpu":
-        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its threads spin, and would share one core
-        context = multiprocessing.get_context("spawn")
-        workers = min(os.cpu_count() or 1, len(missing), 8)
-        with context.Pool(workers, _pin, (context.Value("i", 0),)) as pool:
-            pool.map(_run_job, missing, chunksize=1)
-    else:
-        for job in missing:
-            _run_job(job)
+    in_parallel(_run_job, missing)
     return {job: jb.CoverageStudy((), (), 0.0, **np.load(path)) for job, path in paths.items()}
 
 
