@@ -101,7 +101,7 @@ def assess(
     wanted, kept = np.append(np.arange(count), labels), np.zeros(count + len(labels))
     shifts = np.empty((num_draws, *modes.shape))
     # Filled up, so that most numbers of modes share one program.
-    padded = np.resize(modes, (-(-count // 16) * 16, modes.shape[1]))
+    padded = jnp.asarray(np.resize(modes, (-(-count // 16) * 16, modes.shape[1])))
     pull = np.asarray(_pull(landscape.density, padded))
     compliance = np.asarray(_compliance(landscape.density, padded))
     for number in tqdm(range(num_draws), desc="draws", disable=not progress):
