@@ -85,9 +85,9 @@ def peak_memory() -> float:
 
     status = pathlib.Path("/proc/self/status")
     if status.exists() and "VmHWM" in status.read_text():
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e6
-    unit = 1e9 if platform.system() == "Darwin" else 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    unit = 1 if platform.system() == "Darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:

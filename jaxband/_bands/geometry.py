@@ -22,7 +22,7 @@ def apply(matrices: Float[Array, "... d d"], vectors: Float[Array, "... d"]) -> 
 
 def split(vectors: Float[Array, "... d"]) -> list[Array]:
     """The components of vectors."""
-    return [vectors[..., k] for k in range(vectors.shape[-1])]
+    return list(jnp.unstack(vectors, axis=-1))
 
 
 def dot(first: list[Array], second: list[Array]) -> Array:

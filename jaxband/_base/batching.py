@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -41,17 +42,18 @@ def _report(label: str, total: int, done: Any) -> None:
         _open_bars.pop(label).close()
 
 
+def _batched(function: Callable[[Any], Any], items: Any) -> Any:
+    """`vmap(function)(items)`. A single item keeps its branches, and its plainer program."""
+    if len(jax.tree.leaves(items)[0]) != 1:
+        return jax.vmap(function)(items)
+    return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], items)))
+
+
 def map_chunks(
     function: Callable[[Any], Any], items: Any, size: int, schedule: Schedule | None = None
 ) -> Any:
     """`vmap(function)(items)`, at most `size` items at a time on each device."""
-
-    def batched(chunk: Any) -> Any:
-        if len(jax.tree.leaves(chunk)[0]) > 1:
-            return jax.vmap(function)(chunk)
-        return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], chunk)))
-
-    return map_batches(batched, items, size, schedule)
+    return map_batches(functools.partial(_batched, function), items, size, schedule)
 
 
 def map_batches(
@@ -59,13 +61,14 @@ def map_batches(
 ) -> Any:
     """Apply a function of a batch of at most `size` items, on each device, to all the items.
 
-    The last chunk is filled up with repeats, so the body is compiled once. It is
-    rematerialised, so the memory of a gradient is bounded too.
+    If no equal chunks of about that size exist, the last is filled up with repeats, so the body
+    is compiled once. It is rematerialised, so the memory of a gradient is bounded too.
     """
     schedule = schedule or Schedule()
     mesh, count = schedule.mesh, jax.tree.leaves(items)[0].shape[0]
     devices = 1 if mesh is None else mesh.size
-    chunks = -(-count // (size * devices))
+    fewest = -(-count // (size * devices))
+    chunks = next((k for k in range(fewest, 2 * fewest) if count % (k * devices) == 0), fewest)
     width = -(-count // (chunks * devices)) * devices
 
     def constrain(tree: Any, spread: bool) -> Any:
@@ -100,10 +103,20 @@ def map_batches(
     return jax.tree.map(lambda a: a[:count], constrain(results, False))
 
 
+def map_points(function: Callable[..., Any], size: int, points: Any, *more: Any) -> Any:
+    """`function(points, *more)` for points `(..., d)`, given at most `size` of them at a time."""
+    shape = points.shape[:-1]
+    if math.prod(shape) <= size:
+        return function(points, *more)
+    flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(shape) :]), (points, *more))
+    results = map_batches(lambda chunk: function(*chunk), flat, size)
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
+
+
 def map_leading(function: Callable[[Any], Any], points: Any, size: int) -> Any:
-    """Apply a function of one point `(d,)` to points `(..., d)`."""
-    if points.ndim == 1:
-        return function(points)
-    flat = points.reshape(-1, points.shape[-1])
-    results = map_chunks(function, flat, size) if len(flat) else jax.vmap(function)(flat)
-    return jax.tree.map(lambda a: a.reshape(points.shape[:-1] + a.shape[1:]), results)
+    """`map_points` for a function of one point `(d,)`."""
+
+    def each(points: Any) -> Any:
+        return function(points) if points.ndim == 1 else _batched(each, points)
+
+    return map_points(each, size, points)

@@ -1,11 +1,13 @@
 """Small-matrix operations whose derivatives stay finite where the library ones do not."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
@@ -25,6 +27,11 @@ def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
 def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = safe_sqrt(*primals)
     return root, jnp.where(root == 0, 0, 0.5 / jnp.where(root == 0, 1, root)) * tangents[0]
+
+
+def clip(values: Float[Array, "..."], low: Any, high: Any) -> Float[Array, "..."]:
+    """`jnp.clip`, without the four kernels that share out its derivative at ties."""
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
 def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
@@ -79,8 +86,8 @@ def outer_ones(array: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Arra
     Reverse mode sums them by a matrix product. A plain broadcast would turn into a reduction
     over a leading axis, which takes XLA thirty times as long on some CPUs.
     """
-    ones = jnp.ones(shape, array.dtype)
-    return jnp.tensordot(ones, array, 0, precision="highest") if shape else array
+    ones = jnp.ones((math.prod(shape), 1), array.dtype)
+    return _product(ones, array.reshape(1, -1)).reshape(shape + array.shape) if shape else array
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -117,13 +124,11 @@ def inverse(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     """
     size = matrix.shape[-1]
     if size == 2:
-        a, b, c, d = (matrix[..., i, j, None, None] for i in (0, 1) for j in (0, 1))
-        pivot = 1 / a
-        right, below = b * pivot, c * pivot
-        corner = 1 / (d - c * right)
-        top = jnp.where(jnp.arange(2) == 0, pivot + right * corner * below, -right * corner)
-        bottom = jnp.where(jnp.arange(2) == 0, -corner * below, corner)
-        return jnp.where(jnp.arange(2)[:, None] == 0, top, bottom)
+        # No quotient is used twice, so XLA makes this one kernel.
+        eye, swapped = np.eye(2, dtype=bool), matrix[..., ::-1]
+        pivots, others = jnp.where(eye, matrix, swapped), jnp.where(eye, swapped, matrix)
+        coupling = others / pivots * (others[..., ::-1, :] / pivots[..., ::-1, :])
+        return jnp.where(eye, 1, -matrix / pivots) / (pivots.mT * (1 - coupling))
     index = jnp.arange(size)
 
     def eliminate(k: Array, work: Array) -> Array:

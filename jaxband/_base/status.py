@@ -1,6 +1,7 @@
 """What went wrong with a line or a band, and what to do about it."""
 
 import enum
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -103,5 +104,5 @@ def failed(status: Int[Array, "..."]) -> Bool[Array, "..."]:
 
 def combine(*statuses: Any) -> Int[Array, "..."]:
     """The most basic problem among several: the lowest code that is not `OK`."""
-    codes = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(s, jnp.int32) for s in statuses)))
-    return jnp.min(jnp.where(codes > 0, codes, 100), axis=0) % 100
+    codes = (jnp.asarray(status, jnp.int32) for status in statuses)
+    return functools.reduce(jnp.minimum, (jnp.where(code > 0, code, 100) for code in codes)) % 100

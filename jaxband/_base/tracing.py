@@ -75,18 +75,14 @@ def cond_any(flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable
     return jax.lax.cond(_any_lane(flag), general, shortcut)
 
 
-def either(flag: Bool[Array, ""], function: Callable[[Any], T], general: Any, shortcut: Any) -> T:
-    """`cond_any` between two arguments of one function.
+def either(flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable[[], T]) -> T:
+    """`cond_any`, rematerialised.
 
-    It is rematerialised. Otherwise reverse mode would keep the intermediate values of both
-    branches, and fill those of the one not taken with zeros.
+    Otherwise reverse mode would keep the intermediate values of both branches, and fill those
+    of the one not taken with zeros.
     """
-    branch = jax.checkpoint(function, prevent_cse=False)
-
-    def choose() -> T:
-        return cond_any(flag, lambda: branch(general), lambda: branch(shortcut))
-
-    return jax.checkpoint(choose, prevent_cse=False)()
+    branches = [jax.checkpoint(branch, prevent_cse=False) for branch in (general, shortcut)]
+    return jax.checkpoint(lambda: cond_any(flag, *branches), prevent_cse=False)()
 
 
 def lean_scan(step: Callable[[Any, Any], Any], initial: Any, *inputs: Any) -> Any:

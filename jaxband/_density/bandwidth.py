@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 from jaxband._base import linalg
 from jaxband._density import constants
 from jaxband._density.kernels import Kernel, Profile, laguerre_gaussian
+from jaxband._density.rows import Rows
 from jaxband._density.scatter import covariance, discount_ties, robust_covariance, thin
-from jaxband._density.sums import Jet, Rows, kernel_sum
+from jaxband._density.sums import Jet, kernel_sum
 from jaxband._inputs.sample import Sample
 
 

@@ -2,29 +2,26 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxband._base import linalg
+from jaxband._base.batching import map_points
 from jaxband._base.status import Status, combine, flag
 from jaxband._base.tracing import compiled, either
 from jaxband._density import constants
 from jaxband._density.base import Density
 from jaxband._density.kernels import Kernel, Profile
-from jaxband._density.lattice import Lattice, Summary
+from jaxband._density.lattice import Lattice, Summary, summary_nodes
+from jaxband._density.pairs import half_squares
+from jaxband._density.rows import Rows, Summand
 from jaxband._density.sampling import PositivePart
 from jaxband._density.scatter import covariance
-from jaxband._density.sums import Jet, Rows, kernel_sum, offsets_from, over_points
+from jaxband._density.sums import Jet, jet_summand
 from jaxband._inputs.sample import Sample
-
-T = TypeVar("T")
-
-# Nodes a side of the summary that replaces a large sample, by dimension.
-_SUMMARY_NODES = {2: 96, 3: 64}
 
 
 class KDE(Density):
@@ -46,12 +43,24 @@ class KDE(Density):
     summary: Summary | None = None
 
     @classmethod
-    def _of(cls, sample: Sample, bandwidth: Float[Array, "d d"], kernel: Kernel) -> "KDE":
+    def _of(
+        cls,
+        sample: Sample,
+        bandwidth: Float[Array, "d d"],
+        kernel: Kernel,
+        near: Float[Array, " d"] | None = None,
+    ) -> "KDE":
+        """The estimate; cheap around `near`, if the rows far outnumber a lattice's nodes."""
         whiten = linalg.inverse(jnp.linalg.cholesky(bandwidth))
         log_scale = linalg.log_determinant(whiten) - math.log(constants.mass(kernel, len(whiten)))
         status = combine(sample.status, flag(~jnp.isfinite(log_scale), Status.INVALID_BANDWIDTH))
-        rows = Rows.of(whiten @ sample.points, sample.weights)
-        return cls(sample.origin, whiten, log_scale, status, None, bandwidth, kernel, rows)
+        parts = (sample.origin, whiten, log_scale, status, None, bandwidth, kernel)
+        points, resolution = whiten @ sample.points, kernel.lattice()
+        if near is None or resolution is None or (nodes := summary_nodes(points)) is None:
+            return cls(*parts, Rows.of(points, sample.weights))
+        lattice = Lattice(whiten @ near, *resolution, nodes)
+        rows = lattice.cut(points, sample.weights)
+        return cls(*parts, rows, lattice.summarize(rows))
 
     def __repr__(self) -> str:
         return f"KDE({self.rows.count} rows, {self.origin.shape[-1]} columns, {self.kernel})"
@@ -76,42 +85,35 @@ class KDE(Density):
         resolution = self.kernel.lattice()
         return None if resolution is None else Lattice(self.whiten @ x, *resolution, nodes)
 
-    def _summarized(self, x: Float[Array, " d"]) -> "KDE":
-        """The same estimate, but cheap near x, if the rows far outnumber a lattice's nodes."""
-        nodes = _SUMMARY_NODES.get(len(x))
-        if nodes is None or self.rows.count < 3 * nodes ** len(x):
-            return self
-        lattice = self._lattice(x, nodes)
-        if lattice is None:
-            return self
-        summary = lattice.summarize(self.rows)
-        return eqx.tree_at(lambda d: d.summary, self, summary, is_leaf=lambda x: x is None)
+    def _near(self, z: Float[Array, "... d"], summand: Summand, stretch: Any = 1) -> Any:
+        """A sum over the rows at whitened points z: on the summary if it covers them.
 
-    def _near(self, z: Float[Array, "... d"], function: Callable[[Rows], T], stretch: Any = 1) -> T:
-        """`function(rows)` for sums at whitened points z: on the summary if it covers them.
-
-        `stretch` is the width of the function's kernel, in bandwidths, for all points or each.
+        `stretch` is the width of the summand's kernel, in bandwidths, for all points or each.
         """
         summary = self.summary
         if summary is None:
-            return function(self.rows)
+            return self.rows.total(summand)
         outside = ~jnp.all(summary.lattice.covers(z, stretch) & (stretch >= 1))
-        return either(outside, function, self.rows.seldom_read(), summary.rows)
+        return either(outside, *(r.deferred_total(summand) for r in (self.rows, summary.rows)))
 
-    def _jet(
+    def _whitened_jet(
         self,
-        x: Float[Array, "... d"],
+        z: Float[Array, "... d"],
         order: int,
-        profile: Profile | None = None,
+        profile: Profile,
         stretch: Float[Array, "..."] | None = None,
     ) -> Jet:
-        profile = profile or self._profile
+        """Derivatives in z of the sum with any profile, `stretch` bandwidths wide."""
 
         def at(z: Array, stretch: Array | None) -> Jet:
             width = 1 if stretch is None else stretch
-            return self._near(z, lambda rows: kernel_sum(profile, rows, z, order, stretch), width)
+            return self._near(z, jet_summand(profile, z, order, stretch), width)
 
-        return over_points(at, self.rows, x @ self.whiten.T, stretch).pulled_back(self.whiten)
+        return map_points(at, self.rows.points_at_once(), z, stretch)
+
+    def _jet(self, x: Float[Array, "... d"], order: int, profile: Profile | None = None) -> Jet:
+        jet = self._whitened_jet(x @ self.whiten.T, order, profile or self._profile)
+        return jet.pulled_back(self.whiten)
 
     def _base_jet(self, x: Float[Array, "... d"], order: int) -> Jet:
         """The sum with the family's kernel of order 2, which is never negative."""
@@ -123,10 +125,10 @@ class KDE(Density):
         base, z = self.kernel.with_order(2), x @ self.whiten.T
 
         def block(points: Array, weights: Array, squares: Array) -> tuple[Array, Array]:
-            heights = base.profile(len(points), offsets_from(z, points)[1], 0)
+            heights = base.profile(len(points), half_squares(z, points), 0)
             return heights @ weights, heights @ squares
 
-        first, second = self._near(z, lambda rows: rows.total(block))
+        first, second = self._near(z, block)
         return jnp.where(second > 0, first * (first / second), 0)
 
     def _support(self, x: Float[Array, " d"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:

@@ -7,7 +7,7 @@ constants come from simulation; docs/coverage.md has the evidence.
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+import math
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,13 @@ from jaxtyping import Array, Float
 from jaxband._base import linalg
 from jaxband._base.tracing import lean_scan
 from jaxband._density import constants
-from jaxband._density.climb import climb
+from jaxband._density.climb import Climb, climb
 from jaxband._density.kernels import Gaussian, Kernel, laguerre_gaussian
-from jaxband._density.lattice import Lattice
+from jaxband._density.lattice import Lattice, summary_nodes
+from jaxband._density.pairs import half_squares, moments, weighted
+from jaxband._density.rows import Rows
 from jaxband._density.scatter import discount_ties, robust_covariance, thin
-from jaxband._density.sums import Rows, kernel_sum, offsets_from, weighted
+from jaxband._density.sums import kernel_sum
 from jaxband._inputs.sample import Sample
 
 _PILOT_ROWS = 8192
@@ -34,47 +36,44 @@ _SHARES = (0.46, 0.66)
 _MIDDLING_NOISE = 0.285
 
 
-class _Pilot(NamedTuple):
-    """A rough line, and the estimate of order 2 that it climbs, in units of its bandwidth."""
+def _pilot(rows: Rows, start: Array, slowness: Float[Array, "d d"]) -> Climb:
+    """A rough line on the estimate of order 2, in units of its bandwidth."""
 
-    points: Float[Array, "steps d"]
-    values: Float[Array, " steps"]
-    gradients: Float[Array, "steps d"]
+    def slope(z: Array) -> tuple[Array, Array]:
+        return kernel_sum(lambda s, _: laguerre_gaussian(0, 0, s), rows, z, 1)[:2]
 
-    @classmethod
-    def follow(cls, rows: Rows, start: Array, slowness: Float[Array, "d d"]) -> "_Pilot":
-        def slope(z: Array) -> tuple[Array, Array]:
-            return kernel_sum(lambda s, _: laguerre_gaussian(0, 0, s), rows, z, 1)[:2]
+    return climb(slope, start, slowness)
 
-        return cls(*climb(slope, start, slowness))
 
-    def _lengths(self) -> Float[Array, " steps-1"]:
-        return jnp.sqrt(jnp.sum(jnp.diff(self.points, axis=0) ** 2, axis=-1) + 1e-6)
+def _steps(pilot: Climb) -> tuple[Float[Array, "steps-1 d"], Float[Array, " steps-1"]]:
+    steps = jnp.diff(pilot.points, axis=0)
+    return steps, jnp.sqrt(jnp.sum(steps**2, axis=-1) + 1e-6)
 
-    def anchors(self) -> Float[Array, "anchors d"]:
-        """Points spread evenly along the line."""
-        travelled = jnp.cumsum(jnp.pad(self._lengths(), (1, 0)))
-        targets = jnp.linspace(0, 1, _ANCHORS, dtype=travelled.dtype)[:, None]
-        misses = (travelled / travelled[-1] - targets) * 2 * _ANCHORS
-        return jax.nn.softmax(-(misses**2), axis=-1) @ self.points
 
-    def noise(self, count: Array) -> Float[Array, ""]:
-        """Roughly the largest standard deviation of the error along the line.
+def _anchors(pilot: Climb) -> Float[Array, "anchors d"]:
+    """Points spread evenly along the line."""
+    lengths = _steps(pilot)[1]
+    travelled = np.tri(len(lengths) + 1, len(lengths), -1, lengths.dtype) @ lengths
+    targets = np.linspace(0, 1, _ANCHORS, dtype=lengths.dtype)[:, None]
+    misses = (travelled / travelled[-1] - targets) * 2 * _ANCHORS
+    return jax.nn.softmax(-(misses**2), axis=-1) @ pilot.points
 
-        On a line, noise ξ in the slope v moves the point by v ∫ ξ/v² ds.
-        """
-        lengths, dimension = self._lengths(), self.points.shape[-1]
-        scale = self.values.max()
-        gradients = (self.gradients[:-1] + self.gradients[1:]) / (2 * scale)
-        variances = (self.values[:-1] + self.values[1:]) / (2 * scale)
-        variances /= scale * count * 2 ** (dimension / 2 + 1)
-        slopes = jnp.sum(gradients * jnp.diff(self.points, axis=0), axis=-1) / lengths
-        squares = slopes**2 + variances
-        places = jnp.cumsum(lengths) - lengths / 2
-        apart = (places[:, None] - places) ** 2 / 4
-        reach = jnp.tril(jnp.sqrt(squares[:, None] * variances) * lengths / squares)
-        errors = jnp.sum(reach @ jnp.exp(-apart) * reach, axis=-1)
-        return jnp.sqrt(errors.max())
+
+def _log_noise(pilot: Climb, log_count: Array) -> Float[Array, ""]:
+    """The logarithm of roughly the largest standard deviation of the error along the line.
+
+    On a line, noise ξ in the slope v moves the point by v ∫ ξ/v² ds.
+    """
+    steps, lengths = _steps(pilot)
+    log_scale = -jnp.log(pilot.heights.max())
+    middles = Climb((pilot.records[:-1] + pilot.records[1:]) * (jnp.exp(log_scale) / 2))
+    variances = middles.heights * jnp.exp(log_scale - log_count) / 2 ** (steps.shape[-1] / 2 + 1)
+    squares = (jnp.sum(middles.gradients * steps, axis=-1) / lengths) ** 2 + variances
+    earlier = np.tri(len(lengths), dtype=lengths.dtype)
+    places = earlier @ lengths - lengths / 2
+    reach = earlier * (jnp.sqrt(variances) * lengths / squares)
+    errors = jnp.sum(reach @ jnp.exp(-((places[:, None] - places) ** 2) / 4) * reach, axis=-1)
+    return jnp.log(jnp.max(squares * errors)) / 2
 
 
 def _ring(dimension: int) -> np.ndarray:
@@ -85,51 +84,55 @@ def _ring(dimension: int) -> np.ndarray:
     return 1.2 * np.concatenate([axes, np.negative(axes)])
 
 
-def _bias_signal(
-    rows: Rows, anchors: Float[Array, "anchors d"], length: Array | float, order: int
-) -> Float[Array, "d d"]:
+def _bias_signal(rows: Rows, anchors: Float[Array, "anchors d"], order: int) -> Float[Array, "d d"]:
     """Σ D Dᵀ over the probes, over its trace under pure noise.
 
     D is the difference between the gradient estimates of this order and of the next.
     """
     dimension = anchors.shape[-1]
-    ring = jnp.asarray(_ring(dimension), anchors.dtype) * length
+    ring = jnp.asarray(_ring(dimension), anchors.dtype)
 
     def around(anchor: Array) -> tuple[Array, Array]:
         def block(points: Array, weights: Array, squares: Array) -> tuple[Array, Array]:
-            offsets, s = offsets_from(anchor + ring, points)
-            slope = laguerre_gaussian(order // 2, dimension / 2, s / length**2)
-            return jnp.einsum("pdn,pn->pd", offsets, weighted(slope, weights)), (
-                s * slope**2
-            ) @ squares
+            probes = anchor + ring
+            s = half_squares(probes, points)
+            slope = laguerre_gaussian(order // 2, dimension / 2, s)
+            return moments(probes, points, weighted(slope, weights)), (s * slope**2) @ squares
 
         return rows.total(block)
 
     differences, noise = jax.lax.map(jax.checkpoint(around, prevent_cse=False), anchors)
-    differences = differences.reshape(-1, dimension) / jnp.sqrt(2 * noise.sum() + 1e-30)
+    differences = differences.reshape(-1, dimension) * jax.lax.rsqrt(2 * noise.sum() + 1e-30)
     return differences.T @ differences
 
 
 def _resize(signal: Float[Array, "d d"], most: float) -> Float[Array, ""]:
-    """A damped Newton step to the limit: the energy grows about as the ninth power of h."""
-    step = jnp.log(_SIGNAL_TO_NOISE / (linalg.trace(signal) + 0.1)) / 9
-    return jnp.exp(most * jnp.tanh(step / most))
+    """A damped Newton step in log h to the limit: the energy grows about as h⁹."""
+    step = -jnp.log((linalg.trace(signal) + 0.1) / _SIGNAL_TO_NOISE) / 9
+    return most * jnp.tanh(step / most)
 
 
-def _refine_on_all_rows(rows: Rows, anchors: Array, order: int) -> Float[Array, ""]:
-    """The factor that takes a limit extrapolated from the pilot rows to the whole sample's."""
-    if anchors.shape[-1] == 2 and rows.count >= 3 * 128**2:
+def _refine_on_all_rows(
+    points: Array, weights: Array, squares: Array, anchors: Array, order: int
+) -> Float[Array, ""]:
+    """The change in log h from a limit extrapolated from the pilot rows to the whole sample's."""
+    if len(points) == 2 and (nodes := summary_nodes(points)) is not None:
         # Of a line too long for the lattice, the part at the mode serves: it is the sharpest.
-        lattice = Lattice(anchors[-1], 0.25, 8.0, 128)
+        lattice = Lattice(anchors[-1], 1 / 3, 8.0, nodes)
         room = lattice.room()
-        center = anchors[-1] + jnp.clip((anchors[0] - anchors[-1]) / 2, -room, room)
-        rows = dataclasses.replace(lattice, center=center).summarize(rows).rows
-        anchors = jnp.clip(anchors, center - room, center + room)
+        center = anchors[-1] + linalg.clip((anchors[0] - anchors[-1]) / 2, -room, room)
+        lattice = dataclasses.replace(lattice, center=center)
+        rows = lattice.summarize(lattice.cut(points, weights, squares)).rows
+        anchors = linalg.clip(anchors, center - room, center + room)
+    else:
+        rows = Rows.of(points, weights, squares)
 
-    def step(length: Array, _: None) -> tuple[Array, None]:
-        return length * _resize(_bias_signal(rows, anchors, length, order), 0.25), None
+    def step(log_length: Array, _: None) -> tuple[Array, None]:
+        zoom = jnp.exp(-log_length)
+        signal = _bias_signal(rows.scaled(zoom), anchors * zoom, order)
+        return log_length + _resize(signal, 0.25), None
 
-    return lean_scan(step, jnp.ones((), anchors.dtype), None, 3)[0]
+    return lean_scan(step, jnp.zeros((), anchors.dtype), None, 3)[0]
 
 
 def for_line(
@@ -145,35 +148,36 @@ def for_line(
     # Pilots of order 2 get the same resolution at every order: half the limit of order 6.
     sharpen = 2 * constants.equivalent_length(Gaussian(6), Gaussian(order), dimension)
 
-    def adapt(factor: Array, _: None) -> tuple[Array, tuple[_Pilot, Array]]:
+    def adapt(factor: Array, _: None) -> tuple[Array, tuple[Climb, Array]]:
         whiten = linalg.inverse(factor)
         rows = Rows.of(whiten @ points, weights, squares)
-        sharper = Rows(sharpen * rows.points, rows.weights, rows.squares, rows.count)
         slowness = factor.T @ inverse_metric @ factor
-        pilot = _Pilot.follow(sharper, sharpen * whiten @ start, slowness)
-        anchors = pilot.anchors() / sharpen
-        signal = _bias_signal(rows, anchors, 1.0, order)
+        pilot = _pilot(rows.scaled(sharpen), sharpen * whiten @ start, slowness)
+        anchors = _anchors(pilot) / sharpen
+        signal = _bias_signal(rows, anchors, order)
         balance = dimension * signal / (linalg.trace(signal) + 1e-3)
         shape = jnp.linalg.cholesky(linalg.spectral(lambda v: (v + 0.02) ** -0.2, balance))
-        shape *= _resize(signal, 0.6) / jnp.exp(linalg.log_determinant(shape) / dimension)
+        shape *= jnp.exp(_resize(signal, 0.6) - linalg.log_determinant(shape) / dimension)
         return factor @ shape, (pilot, anchors @ factor.T)
 
     factor = jnp.linalg.cholesky(robust_covariance(points, weights)) * 1.2 / pilot_count**rate
     factor, history = lean_scan(adapt, factor, None, _ROUNDS)
     pilot, anchors = jax.tree.map(lambda rounds: rounds[-1], history)
-    shrink = (pilot_count / count) ** rate
+    log_shrink = rate * jnp.log(pilot_count / count)
     if len(sample.weights) > _PILOT_ROWS:
-        whiten = linalg.inverse(factor * shrink)
-        rows = Rows.of(whiten @ sample.points, sample.weights, ties.mean() * sample.weights**2)
-        shrink *= _refine_on_all_rows(rows, anchors @ whiten.T, order)
+        whiten = linalg.inverse(factor * jnp.exp(log_shrink))
+        rows = (whiten @ sample.points, sample.weights, ties.mean() * sample.weights**2)
+        log_shrink += _refine_on_all_rows(*rows, anchors @ whiten.T, order)
 
     # A steady line can afford a smaller share, which guards against bias too fine to detect.
     # The power of n offsets the noise's own trend, so that the share reflects the line's shape.
-    noise = pilot.noise(count * shrink ** (dimension + 4)) * (count / 2000) ** 0.2
+    log_noise = _log_noise(pilot, jnp.log(count) + (dimension + 4) * log_shrink)
+    log_noise += 0.2 * jnp.log(count / 2000)
     low, high = _SHARES
-    share = low * (high / low) ** jax.nn.sigmoid(10 * jnp.log(noise / _MIDDLING_NOISE))
+    noisy = jax.nn.sigmoid(10 * (log_noise - math.log(_MIDDLING_NOISE)))
+    share = low * jnp.exp(log_shrink + math.log(high / low) * noisy)
     if dimension > 2:
         # With few rows for the dimension, structure stays hidden and the limit overshoots.
         share *= jnp.clip((count / (1500 * (dimension - 2) ** 2)) ** 0.07, 0.85, 1)
-    factor *= shrink * share * constants.equivalent_length(Gaussian(order), kernel, dimension)
+    factor *= share * constants.equivalent_length(Gaussian(order), kernel, dimension)
     return factor @ factor.T

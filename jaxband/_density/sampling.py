@@ -13,7 +13,8 @@ from jaxband._base.tracing import cond_any
 from jaxband._density import constants
 from jaxband._density.kernels import Kernel, Profile
 from jaxband._density.lattice import Lattice, Table
-from jaxband._density.sums import Rows, kernel_sum
+from jaxband._density.rows import Rows
+from jaxband._density.sums import kernel_sum
 
 _QUADRATURE_POINTS = 2**16
 _PROPOSALS = 512

@@ -2,17 +2,24 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxband._base import linalg
-from jaxband._base.tracing import lean_scan
+from jaxband._base.tracing import lean_scan, select
 from jaxband._inputs.sample import scattered
+
+
+def _location_and_scatter(
+    points: Float[Array, "d n"], weights: Float[Array, " n"]
+) -> tuple[Float[Array, "d 1"], Float[Array, "d d"]]:
+    mean = points @ weights[:, None]
+    return mean, ((points - mean) * weights) @ (points - mean).T / (1 - weights @ weights)
 
 
 def covariance(points: Float[Array, "d n"], weights: Float[Array, " n"]) -> Float[Array, "d d"]:
     """The unbiased covariance, for weights that sum to one."""
-    centred = points - (points @ weights)[:, None]
-    return (centred * weights) @ centred.T / (1 - weights @ weights)
+    return _location_and_scatter(points, weights)[1]
 
 
 def robust_covariance(
@@ -26,21 +33,20 @@ def robust_covariance(
     dimension = len(points)
     limit = 6.0 * dimension + 16
     eye = jnp.eye(dimension, dtype=points.dtype)
+    plain = _location_and_scatter(points, weights)
 
-    def reweigh(kept: Array, full: Array) -> tuple[Array, Array]:
-        matrix = covariance(points, kept)
-        centred = points - (points @ kept)[:, None]
+    def reweigh(estimate: tuple[Array, Array], full: Array) -> tuple[tuple[Array, Array], None]:
+        centred, matrix = points - estimate[0], estimate[1]
         precision = linalg.inverse(jnp.where(full, matrix, matrix * eye))
         distance = jnp.sum(centred * (precision @ centred), axis=0) / limit
-        new = weights * jnp.exp(-(jnp.minimum(distance, 10) ** 4))
-        new = new / new.sum()
+        kept = weights * jnp.exp(-(linalg.clip(distance, 0, 10) ** 4))
+        mean, new = _location_and_scatter(points, kept / kept.sum())
         # If what is left is a pile of equal values, the rest were the data and not outliers.
-        alive = linalg.is_positive_definite(covariance(points, new) - 1e-6 * full * matrix * eye)
-        alive &= jnp.all(jnp.diagonal(covariance(points, new)) > 1e-12 * (points @ new) ** 2)
-        return jnp.where(alive, new, weights), alive
+        alive = linalg.is_positive_definite(new - 1e-6 * full * matrix * eye)
+        alive &= jnp.all(linalg.diagonal(new) > 1e-12 * mean[:, 0] ** 2)
+        return select(alive, (mean, new), plain), None
 
-    kept, _ = lean_scan(reweigh, weights, jnp.arange(8) >= 4)
-    return covariance(points, kept)
+    return lean_scan(reweigh, plain, np.arange(8) >= 4)[0][1]
 
 
 def thin(

@@ -47,10 +47,10 @@ def bandwidth_of(request: Request, start: Float[Array, " d"]) -> Float[Array, "d
 def fit_line(request: Request, start: Float[Array, " d"], schedule: Schedule) -> Fit:
     """Select the bandwidth, follow the line, and linearise along it."""
     sample, metric = request.sample, metric_of(request)
-    density = KDE._of(sample, bandwidth_of(request, start), request.kernel)
+    # The bias's pilot reaches further than a summary's margin allows for.
+    near = None if request.bias_correction else start
+    density = KDE._of(sample, bandwidth_of(request, start), request.kernel, near)
     bias = BiasKernel.of(density, sample, request.pilot) if request.bias_correction else None
-    if bias is None:  # A pilot reaches further than a summary's margin allows for.
-        density = density._summarized(start)
     line = trace(
         density, start, request.horizon, request.flow, metric, request.settings, request.num_points
     )
@@ -72,7 +72,7 @@ def draw_errors(request: Request, start: Float[Array, " d"], schedule: Schedule)
     linear = isinstance(request.method, LinearBootstrap | StabilizedBootstrap | PluginSDE)
     singular = flag(line.at_mode & (linear and request.flow == "level"), Status.SINGULAR_END)
     overflow = flag(~jnp.isfinite(spread).all(), Status.NOT_FINITE)
-    status = combine(line.status, process.status, singular, overflow)
+    status = combine(line.failure, process.status, overflow)
     if request.pilot is not None:
         valid = linalg.is_positive_definite(request.pilot)
         status = combine(status, flag(~valid, Status.INVALID_BANDWIDTH))
@@ -87,7 +87,7 @@ def draw_errors(request: Request, start: Float[Array, " d"], schedule: Schedule)
     log_length = -linalg.log_determinant(density.whiten @ jnp.linalg.cholesky(metric)) / dimension
     return ErrorDraws(
         track,
-        combine(status, doubts, track.precision_status() * request.traced),
+        combine(status, line.doubt, singular, doubts, track.precision_status() * request.traced),
         None,
         known(errors),
         known(spread),

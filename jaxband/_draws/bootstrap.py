@@ -5,7 +5,7 @@ import functools
 from jaxtyping import PRNGKeyArray
 
 from jaxband._base import random
-from jaxband._density.sums import Rows
+from jaxband._density.rows import Rows
 from jaxband._draws.fit import Fit, Method, Process
 from jaxband._draws.resampled import resampled_lines
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxband._base import linalg
 from jaxband._base.chi_square import chi_square_quantile
-from jaxband._base.status import Status, combine, failed, flag
+from jaxband._base.status import Status, combine, flag
 from jaxband._base.tracing import cond_any
 from jaxband._density import constants
 from jaxband._density.climb import climb
@@ -41,7 +41,7 @@ def _start_is_flat(fit: Fit) -> Array:
         terms = kernel_terms(density._profile, points / _TEST_WIDTH, z / _TEST_WIDTH, identity)[0]
         return terms @ weights, (terms * squares) @ terms.T
 
-    gradient, noise = density._near(z, lambda rows: rows.total(block), _TEST_WIDTH)
+    gradient, noise = density._near(z, block, _TEST_WIDTH)
     return gradient @ linalg.inverse(noise) @ gradient < chi_square_quantile(0.95, z.shape[1])
 
 
@@ -90,8 +90,8 @@ def _stray_share(fit: Fit, spread: Float[Array, "m d d"]) -> Float[Array, ""]:
         return jnp.hypot(gain * jet.value, 2 * linalg.norm(gradient)), gradient
 
     slowness = unruler.T @ linalg.inverse(fit._trace.field.metric) @ unruler
-    visited, heights, _ = climb(slope, ruler @ fit.points[when] + offsets, slowness)
-    ends, heights = visited[-1], heights[-1]
+    visited = climb(slope, ruler @ fit.points[when] + offsets, slowness)
+    ends, heights = visited.points[-1], visited.heights[-1]
     # Bumps of noise on one broad peak are not other modes: there must be distance or a valley.
     steps = ends - ends[0]
     scatter = covariance(*thin(*density.rows.flat(), 4096))
@@ -110,7 +110,7 @@ def diagnose(
     density, ruler = fit._density, fit._density._ruler
     spread = linalg.sandwich(ruler, error_covariance)
     variance = linalg.trace(spread).max()
-    loose = ~(variance < _SAFE_SPREAD**2) & ~failed(fit._trace.status)
+    loose = ~(variance < _SAFE_SPREAD**2) & (fit._trace.failure == 0)
     share = cond_any(
         loose, lambda: loose * _stray_share(fit, spread), lambda: jnp.zeros_like(variance)
     )

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxband._base.batching import Schedule
 from jaxband._density.estimate import KDE
 from jaxband._density.kernels import Profile
+from jaxband._density.pairs import gram
+from jaxband._density.rows import Rows
 from jaxband._density.sums import Jet, kernel_terms
 from jaxband._draws.bias import BiasKernel
 from jaxband._draws.propagate import Propagator
@@ -72,13 +74,15 @@ class Fit(eqx.Module):
 
         def block(points: Array, weights: Array, squares: Array) -> tuple[Array, ...]:
             terms = kernel_terms(self._profile(), points, z, response).reshape(-1, len(weights))
-            return (terms * squares) @ terms.T, terms @ weights, terms @ squares
+            return gram(terms, squares), terms @ weights, terms @ squares
 
-        gram, mean, cross = density._near(z, lambda rows: rows.total(block))
+        total, mean, cross = density._near(
+            z, lambda *rows: Rows.of(*rows, terms=z.size).total(block)
+        )
         if centred:
             shift = jnp.outer(mean, mean * density.rows.squares.sum() / 2 - cross)
-            gram += shift + shift.T
-        return gram.reshape(shape + shape)
+            total += shift + shift.T
+        return total.reshape(shape + shape)
 
     def _profile(self) -> Profile:
         """The kernel of the band's centre, whose noise includes the bias estimate's."""

@@ -1,43 +1,49 @@
 """The linear equation Z′ = A Z + ξ on a line's grid, by matrix exponentials: stiffness is free."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxband._base.linalg import product
+from jaxband._base.linalg import clip, product
 
 # Enough for a step of 10⁸ relaxation times.
 _DOUBLINGS = 32
 
 
+@functools.cache
+def _refinement(count: int) -> Float[np.ndarray, "2*count-1 count"]:
+    """The matrix that keeps values and inserts cubic midpoints; quadratic ones at the ends."""
+    eye = np.eye(count)
+    ends = (3 * eye[0] - 3 * eye[1] + eye[2], 3 * eye[-1] - 3 * eye[-2] + eye[-3])
+    padded = np.vstack([ends[0], eye, ends[1]])
+    matrix = np.repeat(eye, 2, axis=0)[:-1]
+    matrix[1::2] = (9 * (padded[1:-2] + padded[2:-1]) - padded[:-3] - padded[3:]) / 16
+    return matrix
+
+
+def _along_time(matrix: np.ndarray, values: Array) -> Array:
+    return jnp.tensordot(matrix.astype(values.dtype), values, 1)
+
+
 def refine(values: Float[Array, "m ..."]) -> Float[Array, "2*m-1 ..."]:
     """Insert cubic midpoints, which quarters the error of a second-order scheme for free."""
-    ends = (
-        3 * values[:1] - 3 * values[1:2] + values[2:3],
-        3 * values[-1:] - 3 * values[-2:-1] + values[-3:-2],
-    )
-    padded = jnp.concatenate([ends[0], values, ends[1]])
-    middles = (9 * (padded[1:-2] + padded[2:-1]) - padded[:-3] - padded[3:]) / 16
-    return _interleave(values, middles)
-
-
-def _interleave(values: Array, middles: Array) -> Array:
-    pairs = jnp.stack([values[:-1], middles], axis=1).reshape(-1, *values.shape[1:])
-    return jnp.concatenate([pairs, values[-1:]])
+    return _along_time(_refinement(len(values)), values)
 
 
 def half_steps(times: Float[Array, " m"]) -> Float[Array, " 2*m-2"]:
     """The lengths of the refined grid's steps."""
-    steps = jnp.diff(times)
-    first = jnp.clip(refine(times)[1::2] - times[:-1], steps / 4, 3 * steps / 4)
-    return jnp.stack([first, steps - first], axis=1).reshape(-1)
+    steps = jnp.repeat(jnp.diff(times), 2)
+    halves = _along_time(np.diff(_refinement(len(times)), axis=0), times)
+    return clip(halves, steps / 4, 3 * steps / 4)
 
 
 def _scaled_drift(times: Array, drift: Array) -> tuple[Array, Array]:
-    steps, fine = half_steps(times)[:, None, None], refine(drift)
-    return steps, (fine[:-1] + fine[1:]) * (steps / 2 ** (_DOUBLINGS + 1.0))
+    steps, matrix = half_steps(times)[:, None, None], _refinement(len(times))
+    return steps, _along_time(matrix[:-1] + matrix[1:], drift) * (steps / 2 ** (_DOUBLINGS + 1.0))
 
 
 class Propagator(NamedTuple):

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxband._base.batching import map_chunks
 from jaxband._base.status import Status, flag
-from jaxband._density.sums import Rows
+from jaxband._density.rows import Rows
 from jaxband._draws.fit import Fit
 from jaxband._flow.ensemble import follow_each, lattice_around
 from jaxband._flow.fields import Source

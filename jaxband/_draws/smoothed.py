@@ -7,8 +7,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._density.estimate import KDE
 from jaxband._density.kernels import Gaussian
+from jaxband._density.rows import Rows
 from jaxband._density.sampling import PositivePart
-from jaxband._density.sums import Jet, Rows
+from jaxband._density.sums import Jet
 from jaxband._draws.fit import Fit, Method, Process
 from jaxband._draws.resampled import follow_to_horizon, resampled_lines
 from jaxband._inputs.options import as_choice

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._base import linalg
@@ -27,49 +28,57 @@ _GROWTH_ALLOWED = 2.0
 _FADE = 0.5
 
 
-def _ceiling(fit: Fit, unit: float) -> Float[Array, "m d d"]:
-    """The most convex that a smoother Hessian may be, in whitened units and times the gain.
+def _ceiling(fit: Fit, own: Float[Array, "m d d"], unit: float) -> Float[Array, "m d d"]:
+    """The most convex that a smoother Hessian may be, given the estimate's `own`.
 
     Smoothing can blur a narrow ridge into a valley. Where the line lingers, errors across it
     would then grow without bound, though the estimate holds its line there. So the Hessian keeps
     a share of the estimate's concavity, less an allowance for each bandwidth travelled.
     """
-    field, unwhiten = fit._trace.field, linalg.inverse(fit._density.whiten)
-    own = linalg.sandwich(unwhiten.T, field.gain * fit._jets.hessian)
+    field = fit._trace.field
     kept = linalg.spectral(lambda v: jnp.where(v > 0, v, _CONCAVITY_KEPT * v), own)
-    speeds = field.length(linalg.apply(field.metric, field.gain * fit._jets.gradient)) / unit
-    slowness = linalg.sandwich(unwhiten.T, linalg.inverse(field.metric))
+    frame = field.whiten @ field.metric
+    speeds = linalg.norm(field.gain * fit._jets.gradient @ frame.T) / unit
+    slowness = linalg.inverse(frame @ field.whiten.T)
     return kept + _GROWTH_ALLOWED * speeds[:, None, None] * slowness
 
 
-def _smooth_drift(
-    fit: Fit, lengths: Float[Array, " m"], ceiling: Float[Array, "m d d"]
-) -> Float[Array, "m d d"]:
-    """The drift with each Hessian taken from a kernel of order 6, so many bandwidths wide."""
+def _smooth_hessians(fit: Fit, lengths: Float[Array, " m"]) -> Float[Array, "m d d"]:
+    """The Hessians from a kernel of order 6, so many bandwidths wide."""
     density, dimension = fit._density, fit.points.shape[-1]
     mass = constants.mass(density.kernel, dimension) / constants.mass(_KERNEL, dimension)
-    jets = density._jet(fit.points, 2, functools.partial(_KERNEL.profile, dimension), lengths)
-    hessians = jets.hessian * (mass / lengths**dimension)[:, None, None]
-    gain, unwhiten = fit._trace.field.gain, linalg.inverse(density.whiten)
-    excess = linalg.spectral(jax.nn.relu, linalg.sandwich(unwhiten.T, gain * hessians) - ceiling)
-    hessians -= linalg.sandwich(density.whiten.T, excess) / gain
-    return fit.drift + linalg.product(fit._response.gradient, hessians - fit._jets.hessian)
+    z, profile = fit.points @ density.whiten.T, functools.partial(_KERNEL.profile, dimension)
+    hessians = density._whitened_jet(z, 2, profile, lengths).hessian
+    return hessians * (fit._trace.field.gain * mass * lengths**-dimension)[:, None, None]
 
 
 def stabilized_factor(fit: Fit) -> Float[Array, "m d k"]:
-    """F such that the error is F @ u, for a standard normal u."""
-    density, noise = fit._density, noise_factor(fit)
-    unit = constants.equivalent_length(density.kernel, _KERNEL, fit.points.shape[-1])
-    (low, high), ceiling = _WIDENING, _ceiling(fit, unit)
+    """F such that the error is F @ u, for a standard normal u.
 
-    def widen(widening: Array, _: None) -> tuple[Array, Array]:
-        factor = Propagator.of(fit.times, _smooth_drift(fit, unit * widening, ceiling))(noise)
-        variances = jnp.sum(linalg.product(density.whiten / unit, factor) ** 2, axis=(1, 2))
-        # The largest error so far, so that a band does not depend on what follows its horizon.
-        error = jnp.sqrt(jax.lax.cummax(variances) + 1e-6)
-        return low + (high - low) / (1 + (_MIDDLING_ERROR / jnp.clip(error, 0.05, 20)) ** 6), factor
+    Hessians here are in whitened units, and times the field's gain.
+    """
+    whiten, gain, noise = fit._density.whiten, fit._trace.field.gain, noise_factor(fit)
+    unit = constants.equivalent_length(fit._density.kernel, _KERNEL, len(whiten))
+    unwhiten = linalg.inverse(whiten)
+    own = (gain * fit._jets.hessian @ unwhiten).mT @ unwhiten
+    response = fit._response.gradient / gain @ whiten.T
+    (low, high), ceiling = _WIDENING, _ceiling(fit, own, unit)
+    so_far = np.tri(len(noise), dtype=bool)
 
-    return lean_scan(widen, jnp.full_like(fit.times, _TRIAL_WIDENING), None, 2)[1][-1]
+    def widen(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        smooth = _smooth_hessians(fit, unit * carry[0])
+        change = smooth - linalg.spectral(jax.nn.relu, smooth - ceiling) - own
+        factor = Propagator.of(fit.times, fit.drift + response @ change @ whiten)(noise)
+        variances = jnp.sum((factor.mT @ (whiten.T / unit)) ** 2, axis=(1, 2))
+        # The largest variance so far, so that a band does not depend on what follows its horizon.
+        # The derivative of `cummax` would compile to forty kernels.
+        largest = jnp.max(jnp.where(so_far, variances, 0), axis=1) + 1e-6
+        rise = 3 * jnp.log(linalg.clip(largest, 0.05**2, 20**2) / _MIDDLING_ERROR**2)
+        widening = low + (high - low) * jax.nn.sigmoid(rise)
+        return (widening, factor), None
+
+    initial = (jnp.full_like(fit.times, _TRIAL_WIDENING), jnp.zeros_like(noise))
+    return lean_scan(widen, initial, None, 2)[0][1]
 
 
 def _timing(fit: Fit, covariance: Float[Array, "m d d"]) -> tuple[Array, Array, Array]:
@@ -82,13 +91,13 @@ def _timing(fit: Fit, covariance: Float[Array, "m d d"]) -> tuple[Array, Array, 
     whiten = fit._density.whiten
     steps, durations = jnp.diff(fit.points, axis=0) @ whiten.T, jnp.diff(fit.times)
     lengths = jnp.sqrt(jnp.sum(steps**2, axis=-1) + 1e-12)
-    speeds = jnp.log(lengths / jnp.maximum(durations, 1e-12 * fit.times[-1] + 1e-30))
-
-    def centred(values: Array) -> Array:
-        return jnp.concatenate([values[:1], values, values[-1:]])
-
-    change, distance = centred(jnp.diff(speeds)), centred(lengths[1:] + lengths[:-1]) / 2
-    direction = centred(steps[1:] + steps[:-1]) / (2 * distance[:, None])
+    speeds = jnp.log(lengths) - jnp.log(durations + 1e-12 * fit.times[-1] + 1e-30)
+    # For each time, the steps before and after it; an end takes its neighbour's.
+    eye = np.eye(len(steps), dtype=steps.dtype)
+    inner = np.clip(np.arange(len(steps) + 1), 1, len(steps) - 1)
+    before, after = eye[inner - 1], eye[inner]
+    change, distance = (after - before) @ speeds, (after + before) / 2 @ lengths
+    direction = (after + before) / 2 @ steps / distance[:, None]
     measure = direction @ whiten
     deviation = jnp.sqrt(jnp.sum(linalg.apply(covariance, measure) * measure, axis=-1) + 1e-12)
     rate = deviation * change

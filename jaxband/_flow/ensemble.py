@@ -12,7 +12,7 @@ from jaxband._base.batching import Schedule, chunk_size, map_batches, map_chunks
 from jaxband._base.tracing import cond_any, select
 from jaxband._density.estimate import KDE
 from jaxband._density.lattice import Lattice
-from jaxband._density.sums import Rows
+from jaxband._density.rows import Rows
 from jaxband._flow.fields import Source
 from jaxband._flow.integrate import Path
 

@@ -115,8 +115,7 @@ class Field(eqx.Module):
             raise ValueError(f"flow must return one number, but returned shape {factor.shape}.")
         return factor.reshape(()).astype(x.dtype)
 
-    def rates(self, x: Float[Array, " d"], jet: Jet) -> Float[Array, " d+1"]:
-        """d(x, t)/ds."""
+    def _ascent_and_clock(self, x: Array, jet: Jet) -> tuple[Float[Array, " d"], Float[Array, ""]]:
         gradient = self.gain * jet.gradient
         ascent = linalg.apply(self.metric, gradient)
         if self.flow == "gradient":
@@ -127,12 +126,16 @@ class Field(eqx.Module):
             clock = jnp.sum(ascent * gradient)
         else:
             clock = self.first_factor / self._factor(x, jet)
-        return jnp.append(ascent, clock)
+        return ascent, clock
+
+    def rates(self, x: Float[Array, " d"], jet: Jet) -> Float[Array, " d+1"]:
+        """d(x, t)/ds."""
+        return jnp.append(*self._ascent_and_clock(x, jet))
 
     def velocity(self, x: Float[Array, " d"], jet: Jet) -> Float[Array, " d"]:
         """dx/dt."""
-        rates = self.rates(x, jet)
-        return rates[:-1] / rates[-1]
+        ascent, clock = self._ascent_and_clock(x, jet)
+        return ascent if self.flow == "gradient" else ascent / clock
 
     def jacobian(
         self, function: Callable[[Array, Jet], Array], source: Source, x: Array, jet: Jet
@@ -162,7 +165,12 @@ class Field(eqx.Module):
 
     def length(self, step: Float[Array, "... d"]) -> Float[Array, "..."]:
         """The length of a step, in the density's length scale."""
-        return linalg.norm(linalg.apply(self.whiten, step))
+        return linalg.safe_sqrt(self.squared_length(step))
+
+    def squared_length(self, step: Float[Array, "... d"]) -> Float[Array, "..."]:
+        """Its square."""
+        whitened = linalg.apply(self.whiten, step)
+        return linalg.apply(whitened[..., None, :], whitened)[..., 0]
 
     def gap(self, jet: Jet) -> Float[Array, ""]:
         """The length of Newton's step to the nearest critical point; large if there is none."""

@@ -14,9 +14,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband._base.tracing import cond_any, lean_scan
+from jaxband._base import linalg
+from jaxband._base.tracing import cond_any, either, lean_scan
 from jaxband._flow.fields import Field, Source
 from jaxband._flow.rosenbrock import Rosenbrock
 
@@ -98,7 +101,9 @@ class Path(eqx.Module):
 
     def step(self, number: Int[Array, ""]) -> Steps:
         """One step's record."""
-        return jax.tree.map(lambda part: part[number], self.steps)
+        unravel = ravel_pytree(jax.tree.map(lambda part: part[0], self.steps))[1]
+        table = jax.vmap(lambda step: ravel_pytree(step)[0])(self.steps)
+        return unravel(jnp.take(table, number, axis=0, mode="clip"))
 
     def locate(self, time: Float[Array, ""]) -> tuple[Int[Array, ""], Float[Array, ""]]:
         """The place at a time. Past the last step, that step's end."""
@@ -131,6 +136,37 @@ class Path(eqx.Module):
         return jnp.where(time > 0, self.within(self.step(number), fraction), self.start)[:-1]
 
 
+def _until_done(
+    attempt: Callable[[_State], tuple[_State, Steps]], initial: _State, blank: Steps, most: int
+) -> tuple[_State, Steps]:
+    """Repeat an attempt, and stack `most` records. States and records travel as one vector each."""
+    (packed, as_state), (_, as_record) = ravel_pytree(initial), ravel_pytree(blank)
+
+    def idle(packed: Array, *count: int) -> tuple[Array, Array]:
+        record = ravel_pytree(blank._replace(ends=as_state(packed).y))[0]
+        return packed, jnp.broadcast_to(record, count + record.shape)
+
+    def active(packed: Array) -> tuple[Array, Array]:
+        state, record = attempt(as_state(packed))
+        return ravel_pytree(state)[0], ravel_pytree(record)[0]
+
+    # In two levels, so that the steps never taken cost little in reverse mode too.
+    inner = math.isqrt(most)
+
+    def one(packed: Array, _: None) -> tuple[Array, Array]:
+        return either(~as_state(packed).done, lambda: active(packed), lambda: idle(packed))
+
+    def several(packed: Array, _: None) -> tuple[Array, Array]:
+        return cond_any(
+            ~as_state(packed).done,
+            lambda: lean_scan(one, packed, None, inner),
+            lambda: idle(packed, inner),
+        )
+
+    packed, records = lean_scan(several, packed, None, -(-most // inner))
+    return as_state(packed), jax.vmap(as_record)(records.reshape(-1, records.shape[-1]))
+
+
 def integrate(
     field: Field,
     source: Source,
@@ -158,9 +194,9 @@ def integrate(
         y, x = state.y, state.y[:-1]
         jet = source(x, 2)
         slope, jacobian = field.rates(x, jet), field.jacobian(field.rates, source, x, jet)
-        gap = field.gap(jet)
+        gap = field.gap(jet) if to_mode else jax.lax.stop_gradient(field.gap(jet))
         bend = jnp.sum(jacobian[:-1] * jacobian[:-1].T)
-        rate = jnp.sqrt(jnp.abs(bend) + field.length(slope[:-1]) ** 2 + 1e-20)
+        rate = jnp.sqrt(jnp.abs(bend) + field.squared_length(slope[:-1]) + 1e-20)
         size = jnp.where(state.size > 0, state.size, 0.1 / rate)
         new, error, dense, solved = advance(
             term, y, size, (slope, jnp.pad(jacobian, ((0, 0), (0, 1))))
@@ -168,8 +204,10 @@ def integrate(
 
         allowed = settings.tolerance + 8 * float(jnp.finfo(dtype).eps) * field.length(x)
         drift = error[-1] / jnp.where(new[-1] > 0, new[-1], 1)
-        miss = jnp.sqrt(field.length(error[:-1]) ** 2 + drift**2 + (1e-4 * allowed) ** 2) / allowed
-        miss = jnp.where(solved & jnp.isfinite(miss), miss, 1e4)
+        square = field.squared_length(error[:-1]) + drift**2 + (1e-4 * allowed) ** 2
+        log_miss = jnp.log(square) / 2 - jnp.log(allowed)
+        log_miss = jnp.where(solved & jnp.isfinite(log_miss), log_miss, math.log(1e4))
+        growth = linalg.clip(0.85 * jnp.exp(-exponent * log_miss), 0.2, 6)
         arrived = gap < settings.arrival
         # At a critical point φ may be infinite, and then time simply stops.
         defined = arrived | ((slope[-1] > 0) & jnp.all(jnp.isfinite(slope)))
@@ -178,13 +216,14 @@ def integrate(
         # A line that starts at its mode still runs long enough for its error to settle.
         settled = (arrived & (state.taken >= 4)) | (not to_mode)
         done = state.done | ~defined | ~valid(x) | stalled | (timed & settled)
-        accepted = ~done & (miss <= 1)
-        y = jnp.where(accepted, new.at[-1].max(y[-1]), y)
+        accepted = ~done & (log_miss <= 0)
+        backwards = (np.arange(len(y)) == len(x)) & (new < y)
+        y = jnp.where(accepted & ~backwards, new, y)
         if horizon is not None and not to_mode:
             done |= y[-1] >= horizon
         following = _State(
             y,
-            jnp.where(done, size, size * jnp.clip(0.85 * miss**-exponent, 0.2, 6)),
+            jnp.where(done, size, size * growth),
             state.taken + accepted,
             jnp.where(state.done, state.gap, gap),
             done,
@@ -197,27 +236,9 @@ def integrate(
     stand_in = diffrax.ODETerm(lambda s, y, _: y)
     shapes = jax.eval_shape(lambda: advance(stand_in, first, zero, (first, jnp.diag(first)))[2])
 
-    def idle(state: _State, *count: int) -> tuple[_State, Steps]:
-        record = Steps(zero, state.y, zero, zero, jax.tree.map(jnp.zeros_like, shapes))
-        return state, jax.tree.map(lambda part: jnp.broadcast_to(part, count + part.shape), record)
-
-    # In two levels, so that the steps never taken cost little in reverse mode too.
-    inner = math.isqrt(settings.max_steps)
-    outer = -(-settings.max_steps // inner)
-
-    def one(state: _State, _: None) -> tuple[_State, Steps]:
-        return cond_any(~state.done, lambda: attempt(state), lambda: idle(state))
-
-    def several(state: _State, _: None) -> tuple[_State, Steps]:
-        return cond_any(
-            ~state.done,
-            lambda: lean_scan(one, state, None, inner),
-            lambda: idle(state, inner),
-        )
-
     initial = _State(first, zero, jnp.int32(0), zero, jnp.asarray(False), jnp.asarray(True))
-    final, steps = lean_scan(several, initial, None, outer)
-    steps = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), steps)
+    blank = Steps(zero, first, zero, zero, jax.tree.map(jnp.zeros_like, shapes))
+    final, steps = _until_done(attempt, initial, blank, settings.max_steps)
     return Path(
         solver.interpolation_cls,
         steps,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxband._base import linalg
+from jaxband._base.tracing import lean_scan
 
 # RODAS4, from Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.7.
 _GAMMA = 0.25
@@ -104,13 +105,13 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             return jnp.sum(weights[..., None] * stages, axis=-2)
 
         def stage(stages: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
-            number, point, coupling = row
+            slot, point, coupling = row
             right = size * field(y0 + mix(point, stages)) + mix(coupling, stages)
-            return stages.at[number].set(mix(right, solve.T)), None
+            return stages + jnp.outer(slot, mix(right, solve.T)), None
 
-        stages = jnp.zeros((6, len(y0)), y0.dtype).at[0].set(mix(size * slope, solve.T))
-        tableau = (jnp.arange(1, 6), _padded(_POINTS, y0.dtype), _padded(_COUPLING, y0.dtype))
-        stages, _ = jax.lax.scan(stage, stages, tableau)
+        slots = np.eye(6, dtype=y0.dtype)
+        tableau = (slots[1:], _padded(_POINTS, y0.dtype), _padded(_COUPLING, y0.dtype))
+        stages, _ = lean_scan(stage, jnp.outer(slots[0], mix(size * slope, solve.T)), tableau)
         outputs = mix(_padded(_OUTPUTS, y0.dtype), stages[None])
         dense = {"y0": y0, "terms": outputs}
         return y0 + outputs[0], stages[5], dense, None, diffrax.RESULTS.successful

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxband._base import linalg
@@ -28,7 +29,14 @@ class Trace(eqx.Module):
     points: Float[Array, "m d"]
     horizon: Magnitude
     at_mode: Bool[Array, ""]
-    status: Int[Array, ""]
+    #: The statuses that leave no numbers, apart from those that do, which cost more to find.
+    failure: Int[Array, ""]
+    doubt: Int[Array, ""]
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """The most basic problem."""
+        return combine(self.failure, self.doubt)
 
     @property
     def fractions(self) -> Float[Array, " m"]:
@@ -61,7 +69,7 @@ def _grid(
     """
     numbers = jnp.arange(len(path.steps.sizes))
     extents = jnp.where(numbers < last, 1, jnp.where(numbers == last, reach, 0))
-    within = jnp.linspace(0, 1, _SAMPLES_PER_STEP + 1, dtype=reach.dtype)
+    within = np.linspace(0, 1, _SAMPLES_PER_STEP + 1, dtype=reach.dtype)
     sample = jax.vmap(jax.vmap(path.within, (None, 0)))
     fine = sample(path.steps, extents[:, None] * within)[..., :-1]
     lengths = jnp.cumsum(field.length(jnp.diff(fine, axis=1)).reshape(-1))
@@ -78,17 +86,16 @@ def _grid(
         - 0.025 * jnp.log1p(-0.98 * travelled)
     )
 
-    def place(target: Array) -> Array:
-        piece = jnp.minimum(jnp.searchsorted(progress, target), len(progress) - 1)
-        before = jnp.where(piece > 0, progress[piece - 1], 0)
-        span = progress[piece] - before
-        share = (target - before) / jnp.where(span > 0, span, 1)
-        number = jnp.minimum(piece // _SAMPLES_PER_STEP, last)
-        fraction = (piece - number * _SAMPLES_PER_STEP + share) / _SAMPLES_PER_STEP
-        return path.within(path.step(number), jnp.minimum(fraction, 1) * extents[number])
-
-    inner = jax.vmap(place)(jnp.linspace(0, 1, count, dtype=reach.dtype)[1:-1] * progress[-1])
-    return jnp.concatenate([path.start[None], inner, path.within(path.step(last), reach)[None]])
+    targets = np.linspace(0, 1, count, dtype=reach.dtype)[1:-1] * progress[-1]
+    pieces = jnp.minimum(jnp.searchsorted(progress, targets), len(progress) - 1)
+    before, after = jnp.take(jnp.pad(progress, (1, 0)), pieces + np.c_[[0, 1]], mode="clip")
+    shares = (targets - before) / jnp.where(after > before, after - before, 1)
+    steps = jnp.minimum(pieces // _SAMPLES_PER_STEP, last)
+    fractions = jnp.minimum((pieces - steps * _SAMPLES_PER_STEP + shares) / _SAMPLES_PER_STEP, 1)
+    steps, fractions = jnp.append(steps, last), jnp.append(fractions, 1)
+    fractions *= jnp.where(steps == last, reach, 1)
+    later = jax.vmap(lambda k, fraction: path.within(path.step(k), fraction))(steps, fractions)
+    return jnp.concatenate([path.start[None], later])
 
 
 def metric_matrix(
@@ -119,24 +126,28 @@ def trace(
     jet = fixed._jet(end, 2)
     at_critical = jax.lax.stop_gradient(field).gap(jet) < _NEAR
     concave = linalg.is_positive_definite(-jet.hessian * field.gain)
-    problems = [
+    failures = [
         density.status,
         flag(~jnp.isfinite(start).all(), Status.INVALID_START),
         flag(~linalg.is_positive_definite(metric), Status.INVALID_METRIC),
         flag(far, Status.FAR_FROM_DATA),
         flag(~path.defined, Status.FLOW_UNDEFINED),
+    ]
+    doubts = [
         flag(path.steps.gaps[0] < settings.arrival, Status.CRITICAL_START),
         flag(at_critical & ~concave, Status.SADDLE),
         flag(at_critical & fixed._is_ripple(end), Status.RIPPLE),
     ]
     if horizon is None or limit is None:
         horizon = Magnitude.from_log(field.log_unit, times[-1])
-        problems.append(flag(~path.finished, Status.MODE_NOT_REACHED))
+        doubts.append(flag(~path.finished, Status.MODE_NOT_REACHED))
     else:
         short = path.end[-1] < limit * (1 - 1e-4)
-        problems += [
+        failures += [
             flag(~((horizon.mantissa > 0) & (horizon.mantissa < jnp.inf)), Status.INVALID_HORIZON),
             flag(short & path.finished, Status.HORIZON_PAST_MODE),
             flag(short, Status.SOLVER_FAILED),
         ]
-    return Trace(field, path, times, points, horizon, at_critical, combine(*problems))
+    return Trace(
+        field, path, times, points, horizon, at_critical, combine(*failures), combine(*doubts)
+    )

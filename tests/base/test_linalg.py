@@ -5,8 +5,9 @@ from jax.test_util import check_grads
 
 from jaxband._base import linalg
 from jaxband._base.tracing import compiled
+from jaxband._density import pairs
 from jaxband._density.kernels import laguerre_gaussian
-from jaxband._density.sums import offsets_from
+from jaxband._density.lattice import _monomials
 
 RNG = np.random.default_rng(0)
 SQUARE, WIDE = RNG.normal(size=(5, 3, 3)) + 4 * np.eye(3), RNG.normal(size=(3, 20))
@@ -17,9 +18,16 @@ RULES = {
     "inverse": (linalg.inverse, SQUARE),
     "root": (linalg.safe_sqrt, 1 + WIDE**2),
     "copies": (lambda a: linalg.repeated(a, (2, 4)), WIDE),
-    "offsets": (offsets_from, SQUARE, WIDE),
+    "inverse of two": (linalg.inverse, SQUARE[:, :2, :2]),
+    "gram": (pairs.gram, WIDE, WIDE[0]),
+    "monomials": (lambda m, p: _monomials(list(m), list(p)), WIDE[:2], WIDE[1:]),
     "profile": (lambda s: laguerre_gaussian(2, 1.5, s), WIDE**2),
 }
+for d in (2, 5):
+    z, rows, factors = (RNG.normal(size=shape) for shape in ((4, d), (d, 20), (4, 20)))
+    RULES[f"distances, d = {d}"] = (pairs.half_squares, z, rows)
+    RULES[f"moments, d = {d}"] = (pairs.moments, z, rows, factors)
+    RULES[f"second moments, d = {d}"] = (pairs.second_moments, z, rows, factors)
 
 
 @pytest.mark.core

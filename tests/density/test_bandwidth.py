@@ -6,7 +6,6 @@ import scipy.linalg
 import jaxband as jb
 from jaxband._base.tracing import compiled
 from jaxband._density.local_bandwidth import _refine_on_all_rows
-from jaxband._density.sums import Rows
 from tests.helpers import KEY, START, approx, quiet, sample, shared
 
 
@@ -74,9 +73,9 @@ def test_auto_takes_the_shape_of_the_cluster():
 
 def test_refinement_reads_the_modes_end_of_a_line_too_long_for_its_lattice():
     data = sample(60_000).T / 0.6
-    rows = Rows.of(jnp.asarray(data), jnp.full(60_000, 1 / 60_000))
-    refine = compiled(lambda anchors: _refine_on_all_rows(rows, anchors, 6))
+    rows = (jnp.asarray(data), jnp.full(60_000, 1 / 60_000), jnp.full(60_000, 1 / 60_000**2))
+    refine = compiled(lambda anchors: _refine_on_all_rows(*rows, anchors, 6))
     # Anchors far out in the tails carry neither signal nor noise, wherever they are.
     near = np.linspace([-2.5, 1.0], [-2.5, 0.0], 5)
     short, long = (refine(jnp.vstack([np.array([[-2.5, y]]), near])) for y in (14.0, 90.0))
-    assert long == approx(short, rel=0.01) and abs(np.log(short)) < 0.7
+    assert long == approx(short, abs=0.01) and abs(short) < 0.7

@@ -7,9 +7,10 @@ import pytest
 import jaxband as jb
 from jaxband._base.batching import Schedule
 from jaxband._base.tracing import compiled
-from jaxband._density import estimate
+from jaxband._density import lattice
 from jaxband._draws import api
 from jaxband._flow import ensemble
+from jaxband._inputs.sample import as_sample
 from tests.helpers import KEY, START, quiet, sample
 
 pytestmark = quiet
@@ -32,8 +33,8 @@ def test_summary_of_a_large_sample(patched):
     arguments = (sample(100_000), START, 25.0)
     options = {"bandwidth": 0.4, "kernel": jb.Gaussian(6), "num_points": 32}
     ours, exact = (
-        jb.calibrate(patched(estimate, "_SUMMARY_NODES", nodes, *arguments, **options))
-        for nodes in (estimate._SUMMARY_NODES, {})
+        jb.calibrate(patched(lattice, "_SUMMARY_NODES", nodes, *arguments, **options))
+        for nodes in (lattice._SUMMARY_NODES, {})
     )
     assert 0 < np.abs(ours.center - exact.center).max() < 0.01 * exact.radius.max()
     np.testing.assert_allclose(ours.radius, exact.radius, rtol=0.01)
@@ -41,19 +42,18 @@ def test_summary_of_a_large_sample(patched):
 
 @pytest.mark.parametrize(("name", "n", "h"), [("paper", 30_000, 0.05), ("three_d", 800_000, 0.1)])
 def test_summary_gives_way_to_the_exact_sum_outside_its_box(name, n, h):
-    density = jb.kde(sample(n, name), bandwidth=h)
-
     @compiled
-    def gaps(density):
-        axis = jnp.eye(len(density.origin))[0]
-        summarized = density._summarized(-1.5 * axis)
+    def gaps(rows):
+        eye = jnp.eye(len(rows.origin))
+        axis, parts = eye[0], (rows, h**2 * eye, jb.Gaussian())
+        density, summarized = jb.KDE._of(*parts), jb.KDE._of(*parts, near=-1.5 * axis)
         ratios = [
             summarized._jet(x * axis, 0).value / density._jet(x * axis, 0).value
             for x in (-1.2, 1.5)
         ]
         return jnp.abs(jnp.stack(ratios) - 1)
 
-    inside, outside = gaps(density)
+    inside, outside = gaps(as_sample(sample(n, name))[0])
     assert outside < 1e-6 < inside < 1e-3
 
 
