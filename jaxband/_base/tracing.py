@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool
 
 P = ParamSpec("P")
@@ -75,14 +76,27 @@ def cond_any(flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable
     return jax.lax.cond(_any_lane(flag), general, shortcut)
 
 
+def decision(flags: Bool[Array, "..."]) -> Bool[Array, "..."]:
+    """Mark choices that reverse mode must keep, where it recomputes everything around them.
+
+    Recomputed values differ by rounding. A close choice could then fall the other way, and the
+    derivative would belong to another computation than the value.
+    """
+    return checkpoint_name(flags, "decision")
+
+
+def _recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    policy = jax.checkpoint_policies.save_only_these_names("decision")
+    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+
 def either(flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable[[], T]) -> T:
     """`cond_any`, rematerialised.
 
     Otherwise reverse mode would keep the intermediate values of both branches, and fill those
     of the one not taken with zeros.
     """
-    branches = [jax.checkpoint(branch, prevent_cse=False) for branch in (general, shortcut)]
-    return jax.checkpoint(lambda: cond_any(flag, *branches), prevent_cse=False)()
+    return _recomputed(lambda: cond_any(flag, _recomputed(general), _recomputed(shortcut)))()
 
 
 def lean_scan(step: Callable[[Any, Any], Any], initial: Any, *inputs: Any) -> Any:
@@ -90,7 +104,7 @@ def lean_scan(step: Callable[[Any, Any], Any], initial: Any, *inputs: Any) -> An
 
     Every other value kept would cost three more kernels to compile: to clear, write and read it.
     """
-    return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), initial, *inputs)
+    return jax.lax.scan(_recomputed(step), initial, *inputs)
 
 
 def select(flag: Bool[Array, ""], if_true: T, if_false: T) -> T:

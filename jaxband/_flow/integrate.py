@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxband._base import linalg
-from jaxband._base.tracing import cond_any, either, lean_scan
+from jaxband._base.tracing import cond_any, decision, either, lean_scan
 from jaxband._flow.fields import Field, Source
 from jaxband._flow.rosenbrock import Rosenbrock
 
@@ -217,10 +217,11 @@ def integrate(
         settled = (arrived & (state.taken >= 4)) | (not to_mode)
         done = state.done | ~defined | ~valid(x) | stalled | (timed & settled)
         accepted = ~done & (log_miss <= 0)
+        if horizon is not None and not to_mode:
+            done |= accepted & (new[-1] >= horizon)
+        accepted, done = decision(jnp.stack([accepted, done]))
         backwards = (np.arange(len(y)) == len(x)) & (new < y)
         y = jnp.where(accepted & ~backwards, new, y)
-        if horizon is not None and not to_mode:
-            done |= y[-1] >= horizon
         following = _State(
             y,
             jnp.where(done, size, size * growth),

@@ -95,10 +95,13 @@ def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
     assert all(np.isfinite(slope).all() for slope in slopes.values())
     for name, direction in (("level", 0.3), ("data", values["data"] * jnp.array([[0.0, 1.0]]))):
         # A step that float32 resolves is too long for a difference, so the slope is integrated.
-        steps = np.linspace(-0.008, 0.008, 17, dtype=np.float32)
+        steps = np.linspace(-0.008, 0.008, 129, dtype=np.float32)
         path = [pull(values | {name: values[name] + s * direction}) for s in steps]
-        mean = np.trapezoid([np.sum(slope[name] * direction) for _, slope in path]) / 16
-        assert mean == approx((path[-1][0] - path[0][0]) / 0.016, rel=0.02, abs=0.05), name
+        along = np.array([np.sum(slope[name] * direction) for _, slope in path])
+        chord = (path[-1][0] - path[0][0]) / 0.016
+        assert np.trapezoid(along) / 128 == approx(chord, rel=0.02, abs=0.05), name
+        # On the way the solver's number of steps changes, and rounding decides where.
+        assert np.abs(np.diff(along)).max() < 0.1 * np.abs(along).max(), name
 
 
 def test_reverse_mode_under_vmap_through_the_summary_of_a_large_sample(x64):
