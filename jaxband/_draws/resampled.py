@@ -12,7 +12,8 @@ from jaxband._density.rows import Rows
 from jaxband._draws.fit import Fit
 from jaxband._flow.ensemble import follow_each, lattice_around
 from jaxband._flow.fields import Source
-from jaxband._flow.integrate import Path, Settings, integrate
+from jaxband._flow.integrate import Settings, integrate
+from jaxband._flow.path import Path
 
 SETTINGS = Settings.of(None, tolerance=1e-3, arrival=2e-2, max_steps=256)
 

@@ -14,7 +14,7 @@ from jaxband._density.estimate import KDE
 from jaxband._density.lattice import Lattice
 from jaxband._density.rows import Rows
 from jaxband._flow.fields import Source
-from jaxband._flow.integrate import Path
+from jaxband._flow.path import Path
 
 #: Integrates from a source of jets, as far as a test of the point says that it is valid.
 Follow = Callable[[Source, Callable[[Array], Array]], Path]

@@ -15,7 +15,8 @@ from jaxband._density.base import Density
 from jaxband._density.estimate import KDE
 from jaxband._flow.curve import Curve, Track
 from jaxband._flow.fields import Flow, as_flow
-from jaxband._flow.integrate import Path, Settings
+from jaxband._flow.integrate import Settings
+from jaxband._flow.path import Path
 from jaxband._flow.trace import metric_matrix, trace
 from jaxband._inputs import arrays, notices, options
 from jaxband._inputs.limits import require_memory

@@ -12,7 +12,8 @@ from jaxband._base import linalg
 from jaxband._base.status import Status, combine, flag
 from jaxband._density.base import Density
 from jaxband._flow.fields import Field, Flow
-from jaxband._flow.integrate import Path, Settings, integrate
+from jaxband._flow.integrate import Settings, integrate
+from jaxband._flow.path import Path
 from jaxband._inputs.options import Magnitude
 
 _SAMPLES_PER_STEP = 8
