@@ -23,6 +23,8 @@ Flow = str | Callable[[Any, Array], Array]
 #: Unscaled derivatives up to an order, at a centred point.
 Source = Callable[[Array, int], Jet]
 
+_NO_GAP = 1e6
+
 
 def as_flow(flow: Any) -> Flow:
     """A flow's name, or the function φ."""
@@ -174,5 +176,13 @@ class Field(eqx.Module):
 
     def gap(self, jet: Jet) -> Float[Array, ""]:
         """The length of Newton's step to the nearest critical point; large if there is none."""
-        step = linalg.apply(linalg.inverse(jet.hessian * self.gain), jet.gradient * self.gain)
-        return self.length(step)
+        hessian, gradient = jet.hessian * self.gain, jet.gradient * self.gain
+
+        def newton(hessian: Array) -> Array:
+            return self.length(linalg.apply(linalg.inverse(hessian), gradient))
+
+        # At an inflection there is no step, and its derivative must not turn others into NaN.
+        exists = newton(hessian) < _NO_GAP
+        return jnp.where(
+            exists, newton(jnp.where(exists, hessian, self.whiten.T @ self.whiten)), _NO_GAP
+        )

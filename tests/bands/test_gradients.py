@@ -117,6 +117,15 @@ def test_reverse_mode_under_vmap_through_the_summary_of_a_large_sample(x64):
     np.testing.assert_allclose(slopes, (up - down) / 2e-6, rtol=1e-4)
 
 
+def test_reverse_mode_from_a_start_where_the_hessian_is_singular():
+    # A round Gaussian's lines are rays, so a step across the ray turns the whole line with it.
+    truth = jb.GaussianMixture([1.0], [[0.0, 0.0]], [np.eye(2)])
+    pull = jax.jit(jax.value_and_grad(lambda start: jb.gradient_line(truth, start).points.sum()))
+    for ray in jnp.eye(2):
+        total, slope = pull(ray)
+        assert slope @ ray[::-1] == approx(total, rel=1e-4)
+
+
 @pytest.mark.core
 def test_root_has_the_right_derivative_at_repeated_and_zero_eigenvalues(x64):
     change = np.array([[0.3, 0.5, 0.1], [0.5, -0.2, 0.4], [0.1, 0.4, 0.7]])

@@ -35,3 +35,11 @@ for d in (2, 5):
 def test_derivative_rules_equal_differences_in_both_modes(x64, name):
     function, *arguments = RULES[name]
     check_grads(compiled(function), arguments, order=1)
+
+
+def test_inverse_of_two_does_not_feel_the_units():
+    units = np.array([1e15, 1e-15])
+    for matrix in ([[2.0, 0.7], [0.7, 1.0]], [[2.0, 0.0], [-3.0, 1.0]]):
+        for scale in (np.outer(units, units), 1e30, 1e-30):
+            inverse = compiled(linalg.inverse)(jnp.asarray(scale * np.array(matrix)))
+            np.testing.assert_allclose(np.asarray(inverse) * scale, np.linalg.inv(matrix), 1e-6)

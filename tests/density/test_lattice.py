@@ -1,5 +1,8 @@
 """Each approximation against the exact sum, to 1% of the radius, and its way back to that sum."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -55,6 +58,25 @@ def test_summary_gives_way_to_the_exact_sum_outside_its_box(name, n, h):
 
     inside, outside = gaps(as_sample(sample(n, name))[0])
     assert outside < 1e-6 < inside < 1e-3
+
+
+def test_derivative_in_the_rows_inside_and_outside_the_summary():
+    rows, h = as_sample(sample(30_000))[0], 0.05
+
+    @compiled
+    def slopes(x):
+        def height(points):
+            moved = dataclasses.replace(rows, points=points)
+            density = jb.KDE._of(moved, h**2 * jnp.eye(2), jb.Gaussian(), jnp.array([-1.5, 0]))
+            return density._jet(x, 0).value
+
+        return jax.grad(height)(rows.points)
+
+    for x, tolerance in (([-1.2, 0.0], 0.02), ([1.5, 0.0], 1e-4)):
+        z = (np.array(x)[:, None] - rows.points) / h
+        expected = z / h * np.exp(-np.sum(np.square(z), axis=0, keepdims=True) / 2) / 30_000
+        gap = np.abs(slopes(jnp.array(x)) - expected).max()
+        assert gap < tolerance * np.abs(expected).max()
 
 
 def test_tables_and_draws_that_leave_them(patched):
