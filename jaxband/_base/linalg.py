@@ -34,6 +34,11 @@ def clip(values: Float[Array, "..."], low: Any, high: Any) -> Float[Array, "..."
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
+def running_maximum(values: Float[Array, " m"]) -> Float[Array, " m"]:
+    """`lax.cummax` of a short vector, without the forty kernels of its derivative."""
+    return jnp.max(jnp.where(np.tri(len(values), dtype=bool), values, -jnp.inf), axis=1)
+
+
 def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
     """The Euclidean norm, with derivative zero at zero."""
     return safe_sqrt(apply(vectors[..., None, :], vectors)[..., 0])

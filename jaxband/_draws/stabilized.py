@@ -63,7 +63,6 @@ def stabilized_factor(fit: Fit) -> Float[Array, "m d k"]:
     own = (gain * fit._jets.hessian @ unwhiten).mT @ unwhiten
     response = fit._response.gradient / gain @ whiten.T
     (low, high), ceiling = _WIDENING, _ceiling(fit, own, unit)
-    so_far = np.tri(len(noise), dtype=bool)
 
     def widen(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         smooth = _smooth_hessians(fit, unit * carry[0])
@@ -71,8 +70,7 @@ def stabilized_factor(fit: Fit) -> Float[Array, "m d k"]:
         factor = Propagator.of(fit.times, fit.drift + response @ change @ whiten)(noise)
         variances = jnp.sum((factor.mT @ (whiten.T / unit)) ** 2, axis=(1, 2))
         # The largest variance so far, so that a band does not depend on what follows its horizon.
-        # The derivative of `cummax` would compile to forty kernels.
-        largest = jnp.max(jnp.where(so_far, variances, 0), axis=1) + 1e-6
+        largest = linalg.running_maximum(variances) + 1e-6
         rise = 3 * jnp.log(linalg.clip(largest, 0.05**2, 20**2) / _MIDDLING_ERROR**2)
         widening = low + (high - low) * jax.nn.sigmoid(rise)
         return (widening, factor), None

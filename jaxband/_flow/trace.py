@@ -122,6 +122,9 @@ def trace(
     place = _arrival(path, settings.arrival) if limit is None else path.locate(limit)
     grid = _grid(field, path, *place, count)
     points, times = grid[:, :-1], grid[:, -1]
+    if not path.uniform:
+        # Where a large φ all but stops the clock, rounding could turn it back.
+        times = linalg.running_maximum(times)
 
     fixed, end = jax.lax.stop_gradient((density, points[-1]))
     jet = fixed._jet(end, 2)

@@ -89,3 +89,14 @@ def test_troubleshooting_page_lists_every_status():
     assert [
         status.name for status in jb.Status if f"| `{status.name}` | {status.value} |" not in page
     ] == []
+
+
+@quiet
+def test_times_never_fall_when_a_flows_clock_all_but_stops():
+    # Near the mode this φ is 10⁹ times its first value, so float32 cannot tell the times apart.
+    def phi(density, x):
+        return (density.pdf(x) / 0.05) ** 30.0
+
+    for seed in range(20):
+        band = jb.confidence_band(KEY, sample(1000, seed=seed), START, flow=phi, bandwidth=0.6)
+        assert np.all(np.diff(band.times) >= 0) and np.isfinite(band.radius).all(), seed
