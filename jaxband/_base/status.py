@@ -60,8 +60,9 @@ _MESSAGES = {
     "change its function or parameter",
     Status.FAR_FROM_DATA: "the start is far from all data, where the estimate is flat; start "
     "nearer the data, and check the order and units of its coordinates",
-    Status.FLOW_UNDEFINED: "the flow's factor phi is not positive and finite on the line; start "
-    "where the estimate is positive, and let phi read the density at x only",
+    Status.FLOW_UNDEFINED: "the flow's factor phi is not positive and finite on the line, or has "
+    "no finite derivative; start where the estimate is positive, and let phi be smooth and read "
+    "the density at x only",
     Status.HORIZON_PAST_MODE: "the horizon lies past the mode's height, where this flow ends; "
     "give a shorter horizon, or None",
     Status.SOLVER_FAILED: "the solver ran out of steps before the horizon; use the default "

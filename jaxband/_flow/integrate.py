@@ -140,7 +140,8 @@ def integrate(
         growth = linalg.clip(0.85 * jnp.exp(-exponent * log_miss), 0.2, 6)
         arrived = gap < settings.arrival
         # At a critical point φ may be infinite, and then time simply stops.
-        defined = arrived | ((slope[-1] > 0) & jnp.all(jnp.isfinite(slope)))
+        regular = jnp.isfinite(slope).all() & (field.phi is None or jnp.isfinite(jacobian).all())
+        defined = arrived | ((slope[-1] > 0) & regular)
         timed = True if horizon is None else y[-1] >= horizon
         stalled = arrived & ~(slope[-1] * size > 1e-6 * y[-1])
         # A line that starts at its mode still runs long enough for its error to settle.

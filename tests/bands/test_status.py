@@ -100,3 +100,12 @@ def test_times_never_fall_when_a_flows_clock_all_but_stops():
     for seed in range(20):
         band = jb.confidence_band(KEY, sample(1000, seed=seed), START, flow=phi, bandwidth=0.6)
         assert np.all(np.diff(band.times) >= 0) and np.isfinite(band.radius).all(), seed
+
+
+def test_flow_without_a_slope_is_named_as_the_cause():
+    def phi(density, x):
+        return 1 + jnp.linalg.norm(jnp.maximum(x - 9, 0))
+
+    with pytest.warns(jb.BandWarning, match="finite derivative"):
+        band = jb.confidence_band(KEY, sample(1000), START, flow=phi, bandwidth=0.6)
+    assert band.status == jb.Status.FLOW_UNDEFINED and np.isnan(band.radius).all()
