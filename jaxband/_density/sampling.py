@@ -148,4 +148,7 @@ def _uniform_rows(key: PRNGKeyArray, count: int, rows: int) -> Int[Array, " coun
         return jax.random.randint(key, (count,), 0, rows, jnp.int32)
     # ⌊rows × bits/2³²⌋ in two halves. It needs no division, and its bias is under 2⁻¹⁶.
     bits = random.bits(key, (count,))
-    return ((bits >> 16) * rows + ((bits & 0xFFFF) * rows >> 16)) >> 16
+    which = ((bits >> 16) * rows + ((bits & 0xFFFF) * rows >> 16)) >> 16
+    # The branch is always taken. Without it XLA would run the generator anew, unvectorised, in
+    # each gather that reads these numbers.
+    return cond_any(jnp.all(which[:1] < rows), lambda: which, lambda: jnp.zeros_like(which))
