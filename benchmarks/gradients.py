@@ -13,12 +13,11 @@ from benchmarks.common import START
 KEY, HORIZON, LEVEL = jax.random.key(0), 25.0, 0.9
 
 
-def cost(options: dict[str, bool] | None = None) -> str:
-    """Value and gradient in the data against the value alone, with the defaults."""
+def _cost(horizon: float | None, options: dict[str, bool] | None) -> list[str]:
     data = jnp.asarray(common.paper_rows(100_000))
 
     def width(data: jax.Array) -> jax.Array:
-        return jb.confidence_band(KEY, data, START, HORIZON).radius.mean()
+        return jb.confidence_band(KEY, data, START, horizon).radius.mean()
 
     begun = time.perf_counter()
     both = jax.jit(jax.value_and_grad(width)).lower(data).compile(options)
@@ -26,21 +25,20 @@ def cost(options: dict[str, bool] | None = None) -> str:
     jax.block_until_ready(both(data))
     peak, value = common.peak_memory(), jax.jit(width).lower(data).compile(options)
     # In turns, so that a slow spell of the machine falls on both.
-    turns = [[common.seconds(lambda p=p: p(data), 1) for p in (value, both)] for _ in range(9)]
+    turns = [[common.seconds(lambda p=p: p(data), 1) for p in (value, both)] for _ in range(21)]
     alone, together = np.median(turns, axis=0)
-    return (
-        f"n = 100,000, compiler options {options}: value {alone:.2f} s, value and gradient "
-        f"{together:.2f} s ({together / alone:.1f} times). The gradient compiles in "
-        f"{compilation:.0f} s and has {buffers / 1e9:.2f} GB of buffers; the process peaks at "
-        f"{peak:.2f} GB.\n"
-    )
+    times = [f"{alone:.3f}", f"{together:.3f}", f"{together / alone:.1f}", f"{compilation:.0f}"]
+    return [*times, f"{buffers / 1e9:.2f}", f"{peak:.2f}"]
 
 
-def cost_with_old_emitters() -> str:
-    """The same with the compiler option that plain calls use on jax 0.10."""
-    if not jax.__version__.startswith("0.10."):
-        return ""
-    return cost({"xla_cpu_use_fusion_emitters": False})
+def cost() -> str:
+    """Value and gradient in the data against the value alone, with the defaults at n = 100,000."""
+    jobs = {"to the mode": (None, None), f"T = {HORIZON:g}": (HORIZON, None)}
+    if jax.__version__.startswith("0.10."):
+        jobs["to the mode, old emitters"] = (None, {"xla_cpu_use_fusion_emitters": False})
+    header = ("band", "value, s", "with gradient, s", "ratio", "compiling, s")
+    rows = [(name, *common.in_fresh_process(_cost, *job)) for name, job in jobs.items()]
+    return common.table((*header, "buffers, GB", "process's peak, GB"), rows)
 
 
 def noise() -> str:
@@ -118,4 +116,4 @@ def tuning(trials: int = 20) -> str:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, (cost, cost_with_old_emitters, noise, thinnest, tuning))
+    common.run_parts(__doc__, (cost, noise, thinnest, tuning))
