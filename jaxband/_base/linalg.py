@@ -39,9 +39,14 @@ def running_maximum(values: Float[Array, " m"]) -> Float[Array, " m"]:
     return jnp.max(jnp.where(np.tri(len(values), dtype=bool), values, -jnp.inf), axis=1)
 
 
+def squared_norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
+    """The sum of squares of each vector."""
+    return apply(vectors[..., None, :], vectors)[..., 0]
+
+
 def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
     """The Euclidean norm, with derivative zero at zero."""
-    return safe_sqrt(apply(vectors[..., None, :], vectors)[..., 0])
+    return safe_sqrt(squared_norm(vectors))
 
 
 def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:

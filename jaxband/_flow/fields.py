@@ -171,8 +171,7 @@ class Field(eqx.Module):
 
     def squared_length(self, step: Float[Array, "... d"]) -> Float[Array, "..."]:
         """Its square."""
-        whitened = linalg.apply(self.whiten, step)
-        return linalg.apply(whitened[..., None, :], whitened)[..., 0]
+        return linalg.squared_norm(linalg.apply(self.whiten, step))
 
     def gap(self, jet: Jet) -> Float[Array, ""]:
         """The length of Newton's step to the nearest critical point; large if there is none."""

@@ -30,8 +30,9 @@ class Trace(eqx.Module):
     points: Float[Array, "m d"]
     horizon: Magnitude
     at_mode: Bool[Array, ""]
-    #: The statuses that leave no numbers, apart from those that do, which cost more to find.
+    #: A status that leaves no numbers.
     failure: Int[Array, ""]
+    #: One that leaves them. It is costly, and kept apart so that XLA drops it if it is not read.
     doubt: Int[Array, ""]
 
     @property
