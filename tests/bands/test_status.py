@@ -93,7 +93,7 @@ def test_troubleshooting_page_lists_every_status():
 
 @quiet
 def test_times_never_fall_when_a_flows_clock_all_but_stops():
-    # Near the mode this φ is 10⁹ times its first value, so float32 cannot tell the times apart.
+    # Toward the mode this φ grows so large that float32 cannot tell the times apart.
     def phi(density, x):
         return (density.pdf(x) / 0.05) ** 30.0
 
