@@ -1,7 +1,6 @@
 """500 smoothed-bootstrap lines, by jaxband and by its peers, at equal accuracy."""
 
 from collections.abc import Callable
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ import numpy as np
 import jaxband as jb
 from benchmarks import baselines, common
 from benchmarks.common import START
-from jaxband._flow import ensemble
 
 N, HORIZON, DRAWS = 10_000, 25.0, 500
 H = common.paper_bandwidth(N)
@@ -19,6 +17,13 @@ YARDSTICK_TERMS = 500 * 150 * 10_000
 
 #: Seconds, and the error that nine lines in ten stay under.
 Result = tuple[float, float]
+
+
+class _Exact(jb.Gaussian):
+    """Offers no lattice, so it gives the same draws by exact sums."""
+
+    def lattice(self) -> None:
+        return None
 
 
 def _error(solve: Callable[[np.ndarray], np.ndarray]) -> float:
@@ -53,14 +58,12 @@ def compare(unit: float) -> str:
     """A table, and the rate of the exact kernel sum; `unit` is the yardstick's time."""
     data, key = common.paper_rows(N), jax.random.key(0)
 
-    def draws() -> jb.ErrorDraws:
-        return jb.error_draws(key, data, START, HORIZON, **OPTIONS)
+    def draws(kernel: jb.Kernel | None = None) -> jb.ErrorDraws:
+        return jb.error_draws(key, data, START, HORIZON, kernel=kernel, **OPTIONS)
 
     ours, time = draws(), common.seconds(draws)
     radius = float(jb.calibrate(ours, 0.9, shape=jb.Constant()).radius[-1])
-    jax.clear_caches()
-    with mock.patch.object(ensemble, "_TABLE_ROWS", 10 * N):  # the same draws, by exact sums
-        gaps = np.linalg.norm(ours.errors - draws().errors, axis=-1).max(axis=1)
+    gaps = np.linalg.norm(ours.errors - draws(kernel=_Exact()).errors, axis=-1).max(axis=1)
     steps, obvious = _obvious(data, 0.01 * radius)
     results = {
         "the paper's recipe in NumPy (5 draws timed, × 100)": _numpy(data),

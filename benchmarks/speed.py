@@ -1,4 +1,4 @@
-"""Speed and memory on the device at hand: python -m benchmarks.speed [jobs peers scaling]
+"""Speed and memory on the device at hand: python -m benchmarks.speed [jobs sizes peers scaling]
 
 Run nothing else meanwhile. Each job has a process of its own, with no compilation cache.
 """
@@ -32,6 +32,19 @@ def measure(n: int, dimension: int, starts: int, options: dict[str, Any]) -> tup
     return first, warm, common.peak_memory()
 
 
+def groups() -> tuple[float, float]:
+    """Seconds for a default band on 2,000 rows, and then for eleven more of 400 to 10,000 rows."""
+    key, sizes = jax.random.key(0), np.geomspace(400, 10_000, 11).astype(int)
+    first, *others = (common.paper_rows(n, seed=n) for n in (2000, *sizes))
+
+    def bands(samples: list[np.ndarray]) -> list[jax.Array]:
+        return [jb.confidence_band(key, data, common.START).center for data in samples]
+
+    return common.seconds(lambda: bands([first]), 1, False), common.seconds(
+        lambda: bands(others), 1, False
+    )
+
+
 def _report(jobs: dict[str, tuple[Any, ...]], unit: float) -> None:
     rows = []
     for name, job in jobs.items():
@@ -52,7 +65,7 @@ def _report(jobs: dict[str, tuple[Any, ...]], unit: float) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["jobs", "peers", "scaling"])
+    parser.add_argument("tables", nargs="*", default=["jobs", "sizes", "peers", "scaling"])
     tables = parser.parse_args().tables
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     unit = common.yardstick()
@@ -60,7 +73,11 @@ def main() -> None:
     if "jobs" in tables:
         methods = (jb.SmoothedBootstrap(), jb.PluginSDE(), jb.LinearBootstrap())
         jobs = {f"`{type(m).__name__}`": (N, 2, 1, {"method": m, **PAPER}) for m in methods}
-        _report(jobs | {f"defaults, n = {n:,}": (n, 2, 1, {}) for n in (N, 10**6)}, unit)
+        _report(jobs | {f"defaults, n = {n:,}": (n, 2, 1, {}) for n in (500, N, 10**6)}, unit)
+    if "sizes" in tables:
+        times = zip(("the first band", "eleven more"), common.in_fresh_process(groups), strict=True)
+        rows = [(name, f"{time:.2f}", f"{time / unit:.1f}") for name, time in times]
+        print(common.table(("groups of different sizes", "s", "× yardstick"), rows), flush=True)
     if "peers" in tables:
         print(common.in_fresh_process(peers.compare, unit), flush=True)
     if "scaling" in tables:

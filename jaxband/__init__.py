@@ -1,8 +1,21 @@
 """Simultaneous confidence bands for the gradient lines of a density."""
 
-from jaxband._bands.api import calibrate, confidence_band
-from jaxband._bands.band import Band
-from jaxband._bands.shapes import (
+from jaxband._api.band import Band
+from jaxband._api.clusters import ClusterConfidence, Clusters, modal_clusters
+from jaxband._api.confidence import calibrate, confidence_band, error_draws
+from jaxband._api.draws import ErrorDraws
+from jaxband._api.kde import KDE, kde, select_bandwidth
+from jaxband._api.line import Line, gradient_line
+from jaxband._api.mixture import GaussianMixture
+from jaxband._api.study import CoverageStudy, coverage_study
+from jaxband._api.tuning import ThinnestBand, TunedBandwidth, thinnest_band, tune_bandwidth
+from jaxband._estimators.estimator import Estimator, KernelEstimator
+from jaxband._estimators.kernels import Gaussian, Kernel, Triweight
+from jaxband._inference.bootstrap import Bootstrap
+from jaxband._inference.fit import Fit, Method, Process
+from jaxband._inference.linear import LinearBootstrap
+from jaxband._inference.sde import PluginSDE
+from jaxband._inference.shapes import (
     Constant,
     MatrixWeighted,
     Regularized,
@@ -11,28 +24,14 @@ from jaxband._bands.shapes import (
     Spread,
     Studentized,
 )
-from jaxband._bands.study import CoverageStudy, coverage_study
-from jaxband._base.status import BandWarning, Status
-from jaxband._clusters.api import Clusters, modal_clusters
-from jaxband._clusters.confidence import ClusterConfidence
-from jaxband._density.api import kde, select_bandwidth
-from jaxband._density.estimate import KDE
-from jaxband._density.kernels import Gaussian, Kernel, Triweight
-from jaxband._density.mixture import GaussianMixture
-from jaxband._draws.api import error_draws
-from jaxband._draws.bootstrap import Bootstrap
-from jaxband._draws.fit import Fit, Method, Process
-from jaxband._draws.linear import LinearBootstrap
-from jaxband._draws.result import ErrorDraws
-from jaxband._draws.sde import PluginSDE
-from jaxband._draws.smoothed import SmoothedBootstrap
-from jaxband._draws.stabilized import StabilizedBootstrap
-from jaxband._flow.line import Line, gradient_line
+from jaxband._inference.smoothed import SmoothedBootstrap
+from jaxband._inference.stabilized import StabilizedBootstrap
 from jaxband._plots.bands import plot_band, plot_draws, plot_width
 from jaxband._plots.clusters import plot_clusters
-from jaxband._tuning.bandwidth import TunedBandwidth, tune_bandwidth
-from jaxband._tuning.descent import History
-from jaxband._tuning.thinnest import ThinnestBand, thinnest_band
+from jaxband._sample.sample import Sample
+from jaxband._status import BandWarning, Status
+from jaxband._tuning.search import History
+from jaxband._xla.jet import Jet
 
 __version__ = "0.1.0"
 
@@ -46,11 +45,14 @@ __all__ = [
     "Constant",
     "CoverageStudy",
     "ErrorDraws",
+    "Estimator",
     "Fit",
     "Gaussian",
     "GaussianMixture",
     "History",
+    "Jet",
     "Kernel",
+    "KernelEstimator",
     "Line",
     "LinearBootstrap",
     "MatrixWeighted",
@@ -58,6 +60,7 @@ __all__ = [
     "PluginSDE",
     "Process",
     "Regularized",
+    "Sample",
     "Shape",
     "SmoothedBootstrap",
     "Spherical",

@@ -1,33 +1,32 @@
-"""Where the flow takes each of many points."""
+"""Where the gradient flow takes each of many points, and the list of modes that they reach."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxband._base import linalg
-from jaxband._base.batching import chunk_size
-from jaxband._base.tracing import compiled
-from jaxband._density.estimate import KDE
-from jaxband._density.lattice import Lattice, Table
-from jaxband._density.sums import Jet
-from jaxband._flow.fields import Field
-from jaxband._flow.integrate import Settings, integrate
-
-#: The error per step and the distance that counts as arrival, in kernel widths.
-QUICK, CAREFUL, ROUGH = (2e-3, 2e-2), (2e-5, 5e-4), (1e-2, 0.1)
-
-# By dimension: the fewest rows that repay a table, and the sizes it may have.
-_TABLES = {2: (400, (64, 128, 256, 512)), 3: (3000, (48, 64, 96))}
-_EMPTY = 1e-30
+from jaxband import _recipe as recipe
+from jaxband._estimators.estimator import Estimator
+from jaxband._estimators.surface import EMPTY
+from jaxband._estimators.tables import Table, tabulated
+from jaxband._flow.field import Field
+from jaxband._flow.solver import Settings, integrate
+from jaxband._recipe import Accuracy
+from jaxband._types import Numbers
+from jaxband._xla import linalg
+from jaxband._xla.batching import chunk_size, map_on_host
+from jaxband._xla.control import compiled
+from jaxband._xla.jet import Jet
 
 
-class Ends(NamedTuple):
-    """For each point: where it ended, whether it got there, and the Hessian, in kernel widths."""
+class CriticalPoints(NamedTuple):
+    """Where each line ended, whether that is a critical point, and the Hessian of log f̂ there.
+
+    The Hessians are per squared kernel width.
+    """
 
     points: np.ndarray
     arrived: np.ndarray
@@ -35,107 +34,133 @@ class Ends(NamedTuple):
 
     @property
     def at_mode(self) -> np.ndarray:
-        """Whether each ended where the density is concave."""
+        """Whether each line arrived where the density is concave."""
         return self.arrived & (np.linalg.eigvalsh(np.nan_to_num(self.hessians))[:, -1] < 0)
 
 
 class Landscape(eqx.Module):
-    """An estimate to climb, with a table of it if that pays."""
+    """An estimate to climb, with a table of it if `lattice_for` grants one."""
 
-    density: KDE
-    metric: Float[Array, "d d"]
+    estimator: Estimator
     table: Table | None
+    #: The matrix that measures a step in kernel widths.
+    ruler: Float[Array, "d d"]
 
     @classmethod
-    def of(cls, density: KDE, metric: Float[Array, "d d"]) -> "Landscape":
-        """With the smallest table that holds all but the outermost rows."""
-        fewest, sizes = _TABLES.get(len(metric), (np.inf, ()))
-        resolution = density.kernel.lattice()
-        if resolution is None or density.rows.count < fewest:
-            return cls(density, metric, None)
-        low, high = np.quantile(np.asarray(density.rows.points)[0], (0.001, 0.999), axis=1)
-        # Finer than for a band, since a basin's boundary is sensitive where the density is flat.
-        spacing, margin = 0.8 * resolution[0], resolution[1]
-        needed = ((high - low).max() + 2 * margin + 6) / spacing + 4
-        nodes = next((size for size in sizes if size >= needed), sizes[-1])
-        lattice = Lattice(jnp.asarray((low + high) / 2, metric.dtype), spacing, margin, nodes)
-        return cls(density, metric, _tabulate(density, lattice))
+    def of(cls, estimator: Estimator, points: np.ndarray) -> "Landscape":
+        """With the table centred on all but the outermost of these points."""
+        low, high = np.quantile(points, (0.01, 0.99), axis=0)
+        return _landscape(estimator, ((low + high) / 2).astype(points.dtype))
 
-    def with_density(self, density: KDE) -> "Landscape":
-        """The same metric and lattice for another estimate."""
-        table = None if self.table is None else _tabulate(density, self.table.lattice)
-        return Landscape(density, self.metric, table)
+    @compiled
+    def resample(self, key: PRNGKeyArray, number: Numbers) -> "Landscape":
+        """The numbered draw of the bootstrap, on the same lattice."""
+        sample = self.estimator.sample.resample(jax.random.fold_in(key, number))
+        table = self.table and self.table.refit(sample)
+        return Landscape(self.estimator.refit(sample), table, self.ruler)
 
-    def ascend(
-        self, points: np.ndarray, accuracy: tuple[float, float], exact: bool = False
-    ) -> Ends:
-        """Follow centred points: on the table, and again exactly if that led to no mode."""
-        if exact or self.table is None:
-            size = min(chunk_size(2**14), chunk_size(self.density.rows.size * len(self.metric)))
-            return _in_batches(Landscape(self.density, self.metric, None), points, accuracy, size)
-        ends = _in_batches(self, points, accuracy, chunk_size(2048))
+    def ascend(self, points: np.ndarray, accuracy: Accuracy, exact: bool = False) -> CriticalPoints:
+        """Follow the points: on the table, and again exactly if that led to no mode."""
+        limits, exact = np.asarray(accuracy[:2], self.ruler.dtype), exact or self.table is None
+        landscape = Landscape(self.estimator, None, self.ruler) if exact else self
+        terms = self.estimator.sample.block_size * len(self.ruler)
+        size = chunk_size(max(2**14, terms) if exact else 2048)
+        filled = (points if len(points) else np.zeros((1, len(self.ruler)))).astype(limits.dtype)
+        results = map_on_host(lambda some: _ascend(landscape, some, limits), filled, size)
+        ends = CriticalPoints(*(np.array(part)[: len(points)] for part in results))
         again = ~ends.at_mode
-        if again.any():
+        if again.any() and not exact:
             for whole, part in zip(ends, self.ascend(points[again], accuracy, True), strict=True):
                 whole[again] = part
         return ends
 
 
 @compiled
-def _tabulate(density: KDE, lattice: Lattice) -> Table:
-    return lattice.tabulate(lattice.spread(density.rows), lattice.transfer(density._profile))
+def _landscape(estimator: Estimator, center: Array) -> Landscape:
+    table = tabulated(estimator, center, recipe.CLUSTERS)
+    return Landscape(estimator, table, estimator.reference(center).ruler)
 
 
 def _logarithm(jet: Jet, floor: Array | float) -> Jet:
-    """The jet of asinh(f/floor). It has the lines of f, and a pace that is even from the tails."""
+    """The derivatives of asinh(f/floor). It has the lines of f, and an even pace from the tails."""
     height = jnp.hypot(jet.value, floor)
     gradient = jet.gradient / height
     if jet.hessian is None:
         return Jet(jet.value, gradient)
-    return Jet(
-        jet.value,
-        gradient,
-        jet.hessian / height - jet.value / height * jnp.outer(gradient, gradient),
-    )
+    bend = jet.value / height * jnp.outer(gradient, gradient)
+    return Jet(jet.value, gradient, jet.hessian / height - bend)
 
 
 @compiled
-def _ascend(landscape: Landscape, points: Array, accuracy: Array) -> tuple[Array, Array, Array]:
-    density, table, ruler = landscape.density, landscape.table, landscape.density._ruler
-    field = Field.plain(landscape.metric, ruler)
-    settings = Settings.of(None, accuracy[0], accuracy[1], 256)
-    one_row = density.rows.squares.sum()
-    floor = _EMPTY if density.kernel.order == 2 else one_row
+def _ascend(landscape: Landscape, points: Array, limits: Numbers) -> tuple[Array, Array, Array]:
+    estimator, table, field = landscape.estimator, landscape.table, Field.plain(landscape.ruler)
+    surface, reference = table or estimator, estimator.reference(jnp.zeros_like(points[0]))
+    settings = Settings.of(None, Accuracy(*limits))
+    # An estimate that can be negative has no logarithm below about the peak of one row's kernel.
+    one_row = reference.normalizer / estimator.sample.effective_count
+    empty = EMPTY * reference.normalizer
+    floor = empty if estimator.is_kernel_sum and reference.kernel.order == 2 else one_row
 
-    def raw(x: Array, order: int) -> Jet:
-        if table is None:
-            return density._jet(x, order)
-        return table.jet(linalg.apply(density.whiten, x), order).pulled_back(density.whiten)
+    def source(x: Array, order: int) -> Jet:
+        return _logarithm(surface.jet(x, order), floor)
 
     def one(start: Array) -> tuple[Array, Array, Array]:
-        # Where the estimate is a small part of one row's peak, a table is mostly rounding.
-        usable = jnp.abs(raw(start, 0).value) > (_EMPTY if table is None else 0.1 * one_row)
-        valid: Callable[[Array], Array] = lambda x: (  # noqa: E731
-            usable
-            if table is None
-            else usable & table.lattice.covers(linalg.apply(density.whiten, x))
-        )
-        path = integrate(
-            field, lambda x, k: _logarithm(raw(x, k), floor), start, settings, None, True, valid
-        )
-        end = path.end[:-1]
-        hessian = linalg.sandwich(linalg.inverse(ruler).T, _logarithm(raw(end, 2), floor).hessian)
-        return end, path.finished & path.defined & valid(end), hessian
+        height = jnp.abs(surface.jet(start, 0).value)
+        usable = height > (empty if table is None else recipe.TABLE_FLOOR * one_row)
+
+        def valid(x: Array) -> Array:
+            return usable if table is None else usable & table.lattice.covers(x)
+
+        solution = integrate(field, source, start, settings, None, valid)
+        end = solution.end[:-1]
+        hessian = linalg.sandwich(linalg.inverse(landscape.ruler).T, source(end, 2).hessian)
+        return end, solution.finished & solution.defined & valid(end), hessian
 
     return jax.vmap(one)(points)
 
 
-def _in_batches(
-    landscape: Landscape, points: np.ndarray, accuracy: tuple[float, float], size: int
-) -> Ends:
-    """Batches of one size, so that any number of points needs one compilation."""
-    dtype, count = landscape.metric.dtype, len(points)
-    padded = np.resize(points.astype(dtype), (max(1, -(-count // size)), size, points.shape[-1]))
-    limits = jnp.asarray(accuracy, dtype)
-    results = [_ascend(landscape, batch, limits) for batch in padded]
-    return Ends(*(np.concatenate(parts)[:count] for parts in zip(*results, strict=True)))
+def settle(landscape: Landscape, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mode of each point, NaN if it has none, and whether it met a saddle.
+
+    A point on a basin's boundary ends at a saddle. It is pushed off, uphill, to a mode next to it.
+    """
+    ruler = np.asarray(landscape.ruler, np.float64)
+    ends = landscape.ascend(points, recipe.CLUSTER_ROW)
+    places, fine = ends.points, ends.at_mode
+    # Ends crowd on a few modes, so one end in each small cell is polished for all.
+    cells = np.round(places[fine] @ ruler.T / recipe.SAME_MODE)
+    _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    places[fine] = landscape.ascend(places[fine][first], recipe.CLUSTER_MODE, exact=True).points[
+        cell.ravel()
+    ]
+
+    at_saddle, doubtful = np.zeros(len(points), bool), np.flatnonzero(~fine)
+    starts = points[doubtful]
+    for _ in range(points.shape[-1] + 1):
+        if not len(doubtful):
+            break
+        ends = landscape.ascend(starts, recipe.CLUSTER_MODE, exact=True)
+        places[doubtful] = np.where(ends.at_mode[:, None], ends.points, np.nan)
+        stuck = ends.arrived & ~ends.at_mode
+        doubtful = doubtful[stuck]
+        at_saddle[doubtful] = True
+        uphill = np.linalg.eigh(ends.hessians[stuck])[1][..., -1]
+        starts = ends.points[stuck] + recipe.SAME_MODE * uphill @ np.linalg.inv(ruler).T
+    return places, at_saddle
+
+
+def group(
+    places: np.ndarray, known: np.ndarray, ruler: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Number the places by mode, with −1 for NaN. Modes not among the `known` are appended."""
+    found = np.isfinite(places).all(axis=-1)
+    distinct, which = np.unique(places[found], axis=0, return_inverse=True)
+    modes, numbers = known, np.empty(len(distinct), int)
+    for k, place in enumerate(distinct):
+        distances = np.linalg.norm((modes - place) @ ruler.T, axis=-1)
+        if not (distances < recipe.SAME_MODE).any():
+            modes, distances = np.vstack([modes, place]), np.append(distances, 0)
+        numbers[k] = distances.argmin()
+    labels = np.full(len(places), -1)
+    labels[found] = numbers[which.ravel()]
+    return labels, modes

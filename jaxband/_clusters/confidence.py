@@ -1,77 +1,51 @@
 """How much of a clustering survives re-weighting the sample."""
 
-import equinox as eqx
-import jax
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 from scipy.spatial import KDTree
-from tqdm.auto import tqdm
 
-from jaxband._base import linalg
-from jaxband._base.tracing import compiled
-from jaxband._clusters.ascent import QUICK, ROUGH, Landscape
-from jaxband._density import constants
-from jaxband._density.estimate import KDE
-from jaxband._draws.bias import BiasKernel
-from jaxband._draws.bootstrap import reweighted
-
-# The pilot for a mode's bias, in kernel widths. A narrower one makes the ellipsoids needlessly
-# large, and a wider one misses the bias of a sharp peak.
-_PILOT_WIDTH = 1.8
+from jaxband import _recipe as recipe
+from jaxband._clusters.ascent import Landscape
+from jaxband._estimators import integrals
+from jaxband._estimators.bias import bias_estimator
+from jaxband._estimators.estimator import Estimator
+from jaxband._xla import linalg
+from jaxband._xla.batching import map_on_host
+from jaxband._xla.control import compiled
 
 
-class ClusterConfidence(eqx.Module):
-    """The result of `Clusters.bootstrap`.
+@compiled
+def _bias_terms(estimator: Estimator, modes: Float[Array, "k d"]) -> tuple[Array, Array]:
+    compliance = -linalg.inverse(estimator.jet(modes, 2).hessian)
+    if not estimator.is_kernel_sum:
+        return compliance, jnp.zeros_like(modes)
+    reference = estimator.reference(modes[0])
+    ratio = recipe.MODE_BIAS_PILOT * integrals.width(reference.kernel, modes.shape[1])
+    return compliance, bias_estimator(reference, ratio).jet(modes, 1).gradient
 
-    Attributes:
-        stability: `(n,)`, the probability that a row's line still ends in its own cluster.
-        persistence: `(k,)`, the probability that a cluster still has a mode.
-        axes: `(k, d, d)`; mode j's confidence ellipsoid is `modes[j] + axes[j] @ u`, ‖u‖ ≤ 1.
-            It allows for the bias of smoothing. NaN for a mode that persisted in too few draws.
-        level: of the ellipsoids.
+
+def bias_terms(estimator: Estimator, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(−∇²f̂)⁻¹ at each mode, and the gradient's estimated bias; their product is the mode's bias.
+
+    The bias of a caller's own estimator is unknown, and taken to be zero.
     """
-
-    stability: Float[Array, " n"]
-    persistence: Float[Array, " k"]
-    axes: Float[Array, "k d d"]
-    level: float
-
-    def __repr__(self) -> str:
-        unsure = np.mean(np.asarray(self.stability) < 0.9)
-        lasting = np.array2string(np.asarray(self.persistence), precision=2, threshold=12)
-        return f"ClusterConfidence(persistence {lasting}, {unsure:.1%} of rows under 0.9 stability)"
-
-
-@compiled
-def _redrawn(density: KDE, key: PRNGKeyArray, number: Array) -> KDE:
-    return density._with_rows(reweighted(density.rows, jax.random.fold_in(key, number)))
-
-
-@compiled
-def _pull(density: KDE, points: Float[Array, "k d"]) -> Float[Array, "k d"]:
-    """The estimated bias of the gradient."""
-    kernel, dimension = density.kernel, points.shape[-1]
-    ratio = jnp.asarray(_PILOT_WIDTH * constants.width(kernel, dimension), points.dtype)
-    return density._jet(points, 1, BiasKernel(kernel, ratio, dimension)).gradient
-
-
-@compiled
-def _compliance(density: KDE, modes: Float[Array, "k d"]) -> Float[Array, "k d d"]:
-    """How far each mode moves for a change of the gradient there."""
-    return -linalg.inverse(density._jet(modes, 2).hessian)
+    compliance, pull = map_on_host(lambda some: _bias_terms(estimator, some), modes, 16)
+    return np.asarray(compliance), np.asarray(pull)
 
 
 def _nearest(places: np.ndarray, modes: np.ndarray) -> np.ndarray:
     """The number of the mode at each place, or −1; both in kernel widths."""
     distances, numbers = KDTree(modes).query(np.nan_to_num(places))
-    return np.where(distances < 0.5, numbers, -1)
+    return np.where(distances < recipe.SAME_RESAMPLED_MODE, numbers, -1)
 
 
 def _ellipsoid(shifts: np.ndarray, level: float) -> np.ndarray:
     """The multiple of the shifts' second moment that holds a share `level` of them."""
     count, dimension = shifts.shape
-    if count < 5 * dimension:
+    if count < recipe.ELLIPSOID_DRAWS * dimension:
         return np.full((dimension, dimension), np.nan)
     moment = shifts.T @ shifts / count
     factor = np.linalg.cholesky(moment + np.diag(1e-9 * np.diag(moment) + 1e-300))
@@ -82,43 +56,32 @@ def _ellipsoid(shifts: np.ndarray, level: float) -> np.ndarray:
 
 
 def assess(
-    key: PRNGKeyArray,
     landscape: Landscape,
-    points: np.ndarray,
-    labels: np.ndarray,
+    draws: Iterable[Landscape],
+    rows: tuple[np.ndarray, np.ndarray],
     modes: np.ndarray,
-    num_draws: int,
     level: float,
-    progress: bool,
-) -> ClusterConfidence:
-    """Follow the rows and the modes on each re-weighted estimate.
+) -> tuple[np.ndarray, ...]:
+    """The stability of `rows` (points and labels), and the modes' persistence and ellipsoids.
 
     A draw's mode belongs to the cluster in whose basin it lies, so a peak that noise splits in
     two still counts as one cluster. A draw of a mode's error is its estimated bias, plus its
     shift once the bias of the draw is removed too.
     """
-    ruler, count = np.asarray(landscape.density._ruler), len(modes)
-    wanted, kept = np.append(np.arange(count), labels), np.zeros(count + len(labels))
-    shifts = np.empty((num_draws, *modes.shape))
-    # Filled up, so that most numbers of modes share one program.
-    padded = jnp.asarray(np.resize(modes, (-(-count // 16) * 16, modes.shape[1])))
-    pull = np.asarray(_pull(landscape.density, padded))
-    compliance = np.asarray(_compliance(landscape.density, padded))
-    for number in tqdm(range(num_draws), desc="draws", disable=not progress):
-        draw = landscape.with_density(_redrawn(landscape.density, key, jnp.asarray(number)))
-        moved = draw.ascend(modes, QUICK).points
-        ends = np.concatenate([moved, draw.ascend(points, ROUGH).points])
+    (points, labels), ruler, count = rows, np.asarray(landscape.ruler), len(modes)
+    wanted, kept, shifts = np.append(np.arange(count), labels), np.zeros(count + len(labels)), []
+    (compliance, pull), rough = bias_terms(landscape.estimator, modes), recipe.CLUSTER_RESAMPLED_ROW
+    for draw in draws:
+        moved = draw.ascend(modes, recipe.CLUSTER_ROW).points
+        ends = np.concatenate([moved, draw.ascend(points, rough).points])
         # Ends crowd on a few modes, so each small cell is traced back once.
-        _, first, cell = np.unique(
-            np.round(4 * ends @ ruler.T), axis=0, return_index=True, return_inverse=True
-        )
-        homes = landscape.ascend(ends[first], ROUGH).points
+        cells = np.round(4 * ends @ ruler.T)
+        _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+        homes = landscape.ascend(ends[first], rough).points
         same = (_nearest(homes @ ruler.T, modes @ ruler.T)[cell.ravel()] == wanted) & (wanted >= 0)
         kept += same
-        pulls = 2 * pull - np.asarray(_pull(draw.density, padded))
-        bias = np.einsum("kab,kb->ka", compliance, pulls)[:count]
-        shifts[number] = np.where(same[:count, None], moved - modes + bias, np.nan)
-    axes = np.stack([_ellipsoid(s[~np.isnan(s[:, 0])], level) for s in shifts.swapaxes(0, 1)])
-    parts = (kept[count:] / num_draws, kept[:count] / num_draws, axes)
-    stability, persistence, ellipsoids = (jnp.asarray(part, ruler.dtype) for part in parts)
-    return ClusterConfidence(stability, persistence, ellipsoids, level)
+        pulls = 2 * pull - bias_terms(draw.estimator, modes)[1]
+        bias = np.einsum("kab,kb->ka", compliance, pulls)
+        shifts.append(np.where(same[:count, None], moved - modes + bias, np.nan))
+    axes = np.stack([_ellipsoid(s[~np.isnan(s[:, 0])], level) for s in np.swapaxes(shifts, 0, 1)])
+    return kept[count:] / len(shifts), kept[:count] / len(shifts), axes

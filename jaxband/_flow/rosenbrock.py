@@ -1,16 +1,17 @@
 """A linearly implicit diffrax solver for stiff, autonomous fields in few dimensions."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PyTree
 
-from jaxband._base import linalg
-from jaxband._base.tracing import lean_scan
+from jaxband._xla import linalg
+from jaxband._xla.control import lean_scan
 
 # RODAS4, from Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.7.
 _GAMMA = 0.25
@@ -54,17 +55,17 @@ _OUTPUTS = [
 ]
 
 
-def _padded(table: list[list[float]], dtype: Any) -> Float[Array, "rows 6"]:
+def _padded(table: list[list[float]], dtype: DTypeLike) -> Float[Array, "rows 6"]:
     return jnp.asarray([np.pad(row, (0, 6 - len(row))) for row in table], dtype)
 
 
 class _Cubic(diffrax.AbstractLocalInterpolation):
-    t0: Any  # type: ignore[misc]
-    t1: Any  # type: ignore[misc]
+    t0: PyTree  # type: ignore[misc]
+    t1: PyTree  # type: ignore[misc]
     y0: Float[Array, " d"]
     terms: Float[Array, "3 d"]
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Float[Array, " d"]:
+    def evaluate(self, t0: PyTree, t1: PyTree = None, left: bool = True) -> Float[Array, " d"]:
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
         s = (t0 - self.t0) / (self.t1 - self.t0)
@@ -74,26 +75,36 @@ class _Cubic(diffrax.AbstractLocalInterpolation):
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     """Order 4, L-stable, with one Jacobian and one small inverse a step.
 
-    diffrax's own implicit solvers run a Newton loop in every stage, which takes several times
-    as long to compile and to run. If `args` is given, it is the field and its Jacobian at the
-    start of the step, which the caller has from one pass over the data.
+    diffrax has no Rosenbrock method. Its implicit solvers run a Newton loop in every stage, and
+    its explicit ones need a step for each relaxation time; `python -m benchmarks.handwritten`
+    measures what either costs. If `args` is given, it is the field and its Jacobian at the start
+    of the step, which the caller has from one pass over the data.
     """
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar[Callable[..., _Cubic]] = _Cubic
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: PyTree, t1: PyTree, y0: Array, args: PyTree
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: PyTree, y0: Array, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple[Any, Any, dict[str, Any], None, Any]:
+        self,
+        terms: diffrax.AbstractTerm,
+        t0: PyTree,
+        t1: PyTree,
+        y0: Array,
+        args: PyTree,
+        solver_state: None,
+        made_jump: PyTree,
+    ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, PyTree]:
         def field(y: Array) -> Array:
             return terms.vf(t0, y, args)
 

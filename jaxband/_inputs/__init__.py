@@ -1,1 +1,1 @@
-"""The one input layer: conversion, checks, and the way back to the caller's units."""
+"""Checks of the caller's input, on the host, with errors that name the cause."""

@@ -1,26 +1,20 @@
-"""Anything array-like to real numbers, with errors that say where the trouble is."""
+"""PyTreething array-like to real numbers, with errors that say where the trouble is."""
 
 import decimal
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
+from jaxtyping import PyTree
 
-from jaxband._base.tracing import is_traced
-
-
-def is_opaque(value: Any) -> bool:
-    """Whether the host cannot or should not read the value: traced, or spread over devices."""
-    if is_traced(value):
-        return True
-    return isinstance(value, jax.Array) and not value.is_fully_replicated
+from jaxband._types import Numbers
+from jaxband._xla.control import is_opaque, is_traced
 
 
-def is_key(value: Any) -> bool:
+def is_key(value: object) -> bool:
     """Whether the value is a JAX random key, of the new or the old kind."""
     if not isinstance(value, jax.Array | np.ndarray):
         return False
@@ -28,21 +22,21 @@ def is_key(value: Any) -> bool:
     return typed or (value.dtype == np.uint32 and value.shape in ((2,), (4,)))
 
 
-def listing(items: Iterable[Any], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = 5) -> str:
     """A few items for a message, and how many more there are."""
     items = list(items)
     shown = ", ".join(repr(i) if isinstance(i, str) else str(i) for i in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
-def column_labels(value: Any) -> tuple[Any, ...] | None:
+def column_labels(value: PyTree) -> tuple[Hashable, ...] | None:
     """The columns of a frame or of a structured array."""
     if isinstance(value, np.ndarray):
         return value.dtype.names
     return tuple(value.columns) if hasattr(value, "columns") else None
 
 
-def _number(entry: Any) -> float:
+def _number(entry: object) -> float:
     if isinstance(entry, numbers.Real | decimal.Decimal | np.bool_):
         return float(entry)
     if entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType"):
@@ -50,7 +44,7 @@ def _number(entry: Any) -> float:
     raise TypeError(f"values such as {entry!r}")
 
 
-def _real(value: Any) -> np.ndarray:
+def _real(value: PyTree) -> np.ndarray:
     """A real NumPy array in which missing and masked entries are NaN."""
     array = np.asarray(value)
     if array.dtype.kind == "O":
@@ -68,7 +62,7 @@ def _real(value: Any) -> np.ndarray:
     return array
 
 
-def _from_columns(frame: Any, labels: tuple[Any, ...], name: str) -> np.ndarray:
+def _from_columns(frame: PyTree, labels: tuple[Hashable, ...], name: str) -> np.ndarray:
     columns, trouble = [], {}
     for position, label in enumerate(labels):
         column = frame.iloc[:, position] if hasattr(frame, "iloc") else frame[label]
@@ -97,11 +91,11 @@ def _automatically_sharded(array: jax.Array, name: str) -> jax.Array:
             f"{name} is sharded over explicit mesh axes, which works in plain calls only. Under "
             "jit, make its mesh with axis_types=(jax.sharding.AxisType.Auto, ...)."
         )
-    sharding: Any = array.sharding
+    sharding: PyTree = array.sharding
     return jax.device_put(array, NamedSharding(automatic(sharding.mesh), sharding.spec))
 
 
-def to_numbers(value: Any, name: str) -> Any:
+def to_numbers(value: PyTree, name: str) -> PyTree:
     """A real NumPy array, or a JAX array if the value is opaque. Never a changed input."""
     if is_key(value) and value.dtype != np.uint32:
         raise ValueError(f"{name} is a random key. Check the order of the arguments.")
@@ -121,7 +115,7 @@ def to_numbers(value: Any, name: str) -> Any:
         raise ValueError(f"{name} has rows of different lengths. Make it rectangular.") from None
 
 
-def working_dtype(array: Any) -> np.dtype:
+def working_dtype(array: Numbers) -> np.dtype:
     """float32 for narrow floats; otherwise the widest float that JAX is set to allow."""
     narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))

@@ -4,15 +4,18 @@ import pathlib
 import sys
 import warnings
 from types import FrameType
-from typing import Any
 
 import equinox
+import jax
 import numpy as np
 
-from jaxband._base.status import BandWarning, Status
-from jaxband._base.tracing import is_traced
+from jaxband import _recipe as recipe
 from jaxband._inputs import arrays
-from jaxband._inputs.sample import scattered
+from jaxband._sample.layout import scattered
+from jaxband._sample.sample import Sample
+from jaxband._status import BandWarning, Status
+from jaxband._types import Numbers
+from jaxband._xla.control import is_opaque, is_traced
 
 # Methods are called through a wrapper of equinox's.
 _OURS = (str(pathlib.Path(__file__).parents[1]), str(pathlib.Path(equinox.__file__).parent))
@@ -27,7 +30,7 @@ def warn(message: str) -> None:
     warnings.warn(message, BandWarning, stacklevel=level)
 
 
-def describe(status: Any, stray_share: Any = None) -> str:
+def describe(status: Numbers, stray_share: Numbers | None = None) -> str:
     """The cause and remedy of a status, or of each distinct problem in a batch."""
     codes = np.asarray(status)
     texts = []
@@ -42,7 +45,7 @@ def describe(status: Any, stray_share: Any = None) -> str:
     return "\n".join(texts) or "ok"
 
 
-def report(subject: str, status: Any, stray_share: Any = None) -> None:
+def report(subject: str, status: Numbers, stray_share: Numbers | None = None) -> None:
     """One warning if a known status is not ok. Bad data found on the devices raises."""
     if is_traced(status) or not np.asarray(status).any():
         return
@@ -51,14 +54,16 @@ def report(subject: str, status: Any, stray_share: Any = None) -> None:
     warn(f"The {subject} is not ok. {describe(status, stray_share)}.")
 
 
-def warn_about_units(points: Any) -> None:
-    """Warn if the columns of `(d, n)` points differ tenfold in spread."""
-    if arrays.is_opaque(points):
+def warn_about_units(sample: Sample, basis: Numbers | None = None) -> None:
+    """Warn if the columns of the rows `basis @ Xᵢ` differ tenfold in spread."""
+    if is_opaque(sample.points) or is_traced(sample, basis):
         return
-    glance = np.asarray(points)[:, scattered(points.shape[1], 256)].astype(np.float64)
+    sample = jax.device_get(sample)
+    glance = np.asarray(sample.take(scattered(int(sample.count), 256))[0], np.float64)
+    glance = glance if basis is None else np.asarray(basis) @ glance
     low, high = np.quantile(glance, (0.1, 0.9), axis=1)
     spread = np.where(high > low, (high - low) / 2.56, glance.std(axis=1))
-    if spread.max() > 10 * spread.min() > 0:
+    if spread.max() > recipe.UNEQUAL_SPREADS * spread.min() > 0:
         warn(
             f"The columns differ in spread by a factor of {spread.max() / spread.min():.3g}, and a "
             'gradient line depends on the units. Pass metric="std" to measure each column in its '

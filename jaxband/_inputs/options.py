@@ -2,21 +2,27 @@
 
 import numbers
 from collections.abc import Collection
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxband._estimators.bandwidth import RULES
+from jaxband._estimators.estimator import EstimatorFactory
+from jaxband._estimators.kernels import Kernel
+from jaxband._flow.flows import TIME_POWERS, Flow
 from jaxband._inputs import arrays
+from jaxband._sample.frame import Magnitude
+from jaxband._xla.control import as_pytree
 
 T = TypeVar("T")
 
 
-def as_key(key: Any, signature: str) -> PRNGKeyArray:
+def as_key(key: PyTree, signature: str) -> PRNGKeyArray:
     """A single typed key, from either kind."""
     if not arrays.is_key(key):
         raise ValueError(
@@ -29,7 +35,7 @@ def as_key(key: Any, signature: str) -> PRNGKeyArray:
     return key
 
 
-def as_choice(value: Any, name: str, valid: Collection[str], others: str = "") -> str:
+def as_choice(value: object, name: str, valid: Collection[str], others: str = "") -> str:
     """One of a set of named options."""
     if not isinstance(value, str) or value not in valid:
         choices = arrays.listing(valid, len(valid))
@@ -37,7 +43,7 @@ def as_choice(value: Any, name: str, valid: Collection[str], others: str = "") -
     return value
 
 
-def as_instance(value: Any, name: str, kind: type[T]) -> T:
+def as_instance(value: object, name: str, kind: type[T]) -> T:
     """An object of the given family, with its Python floats made traceable."""
     if not isinstance(value, kind):
         public = [c.__name__ for c in kind.__subclasses__() if not c.__name__.startswith("_")]
@@ -48,7 +54,32 @@ def as_instance(value: Any, name: str, kind: type[T]) -> T:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, value)
 
 
-def as_count(value: Any, name: str, least: int) -> int:
+def as_kernel(kernel: object) -> Kernel:
+    """A kernel. It is static, since its constants are integrated on the host."""
+    as_instance(kernel, "kernel", Kernel)
+    if any(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(kernel)):
+        raise ValueError("kernel has a field that is an array. Use Python numbers or tuples.")
+    return cast(Kernel, kernel)
+
+
+def as_estimator(estimator: object) -> EstimatorFactory | None:
+    """None, or a function that makes an `Estimator`, in a form that can cross `jit`."""
+    if estimator is not None and not callable(estimator):
+        raise ValueError(
+            "estimator must be None or a function of (sample, bandwidth, kernel) that returns an "
+            f"Estimator, not {type(estimator).__name__}."
+        )
+    return as_pytree(estimator)
+
+
+def as_flow(flow: object) -> Flow:
+    """A named flow, or that of a function φ."""
+    if callable(flow):
+        return Flow("phi", as_pytree(flow))
+    return Flow(as_choice(flow, "flow", TIME_POWERS, ", or a function phi(density, x)"))
+
+
+def as_count(value: object, name: str, least: int) -> int:
     """A Python integer, which fixes a shape."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(
@@ -57,14 +88,14 @@ def as_count(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
-def as_switch(value: Any, name: str) -> bool:
+def as_switch(value: object, name: str) -> bool:
     """A Python bool."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name}={value!r} is unknown. Valid options are True and False.")
     return bool(value)
 
 
-def as_scalar(value: Any, name: str, below: float, remedy: str) -> Any:
+def as_scalar(value: object, name: str, below: float, remedy: str) -> PyTree:
     """A number in (0, below); a float64 on the host, or traced."""
     scalar = arrays.to_numbers(value, name)
     if scalar.shape:
@@ -77,49 +108,12 @@ def as_scalar(value: Any, name: str, below: float, remedy: str) -> Any:
     return scalar.astype(np.float64)
 
 
-def as_level(level: Any, dtype: Any) -> Float[Array, ""]:
+def as_level(level: object, dtype: DTypeLike) -> Float[Array, ""]:
     """A confidence level."""
     return as_scalar(level, "level", 1, "Give a probability such as 0.95.").astype(dtype)
 
 
-class Magnitude(eqx.Module):
-    """mantissa × 2^exponent. Times scale as unit^(d + 2), volumes as unit^d: past float32."""
-
-    mantissa: Any
-    exponent: Any
-
-    @classmethod
-    def of(cls, time: Any, dtype: Any) -> "Magnitude":
-        """From a host or traced number."""
-        if arrays.is_opaque(time):
-            return cls(time.astype(dtype), jnp.zeros(time.shape, dtype))
-        mantissa, exponent = np.frexp(time)
-        return cls(np.asarray(mantissa, dtype), np.asarray(exponent, dtype))
-
-    @classmethod
-    def from_log(cls, log: Array, factor: Array | float = 1.0) -> "Magnitude":
-        """factor × exp(log)."""
-        exponent = jnp.round(jax.lax.stop_gradient(log) / float(np.log(2)))
-        return cls(factor * jnp.exp(log - exponent * float(np.log(2))), exponent)
-
-    def over(self, log_unit: Array) -> Array:
-        """The value in units of exp(log_unit)."""
-        return self.mantissa * jnp.exp(self.exponent * float(np.log(2)) - log_unit)
-
-    def log(self) -> Array:
-        """The value's logarithm."""
-        return jnp.log(self.mantissa) + self.exponent * float(np.log(2))
-
-    def ratio(self, other: "Magnitude") -> Array:
-        """This value over another."""
-        return self.mantissa / other.mantissa * 2 ** (self.exponent - other.exponent)
-
-    def value(self) -> Array:
-        """The value itself, which may overflow."""
-        return self.mantissa * jnp.ldexp(jnp.ones_like(self.exponent), self.exponent.astype(int))
-
-
-def as_horizon(horizon: Any, dtype: Any) -> Magnitude | None:
+def as_horizon(horizon: object, dtype: DTypeLike) -> Magnitude | None:
     """The horizon, or None for the mode."""
     if horizon is None:
         return None
@@ -127,7 +121,7 @@ def as_horizon(horizon: Any, dtype: Any) -> Magnitude | None:
     return Magnitude.of(as_scalar(horizon, "horizon", np.inf, remedy), dtype)
 
 
-def as_lengths(value: Any, name: str, dimension: int, dtype: Any) -> Float[Array, "d d"]:
+def as_lengths(value: object, name: str, dimension: int, dtype: DTypeLike) -> Float[Array, "d d"]:
     """A length, d lengths or a (d, d) matrix, as a matrix of squared lengths.
 
     Traced input that is not valid becomes NaN, which the program reports by status.
@@ -139,7 +133,7 @@ def as_lengths(value: Any, name: str, dimension: int, dtype: Any) -> Float[Array
             f"({dimension}, {dimension}) matrix."
         )
     on_host = isinstance(array, np.ndarray)
-    xp: Any = np if on_host else jnp
+    xp: PyTree = np if on_host else jnp
     array = array.astype(np.float64 if on_host else dtype)
     with np.errstate(all="ignore"):
         if array.ndim == 2:
@@ -165,14 +159,23 @@ def _is_positive_definite(matrix: np.ndarray) -> bool:
     return np.linalg.eigvalsh(matrix / np.outer(spread, spread))[0] > np.finfo(matrix.dtype).eps
 
 
-def as_metric(metric: Any, dimension: int, dtype: Any) -> Float[Array, "d d"] | str:
+def as_bandwidth(
+    bandwidth: object, dimension: int, dtype: DTypeLike, rules: Collection[str] = RULES
+) -> Float[Array, "d d"] | str:
+    """The matrix H, or the name of a rule."""
+    if isinstance(bandwidth, str) or bandwidth is None:
+        return as_choice(bandwidth, "bandwidth", rules, ", a length, d lengths or a matrix")
+    return as_lengths(bandwidth, "bandwidth", dimension, dtype)
+
+
+def as_metric(metric: object, dimension: int, dtype: DTypeLike) -> Float[Array, "d d"] | str:
     """The matrix G, or "std"."""
     if isinstance(metric, str):
         return as_choice(metric, "metric", ("std",), ", None, lengths or a matrix")
     return as_lengths(1.0 if metric is None else metric, "metric", dimension, dtype)
 
 
-def as_mesh(mesh: Any) -> Mesh | None:
+def as_mesh(mesh: object) -> Mesh | None:
     """A mesh with automatic axes, or None."""
     if mesh is None:
         return None

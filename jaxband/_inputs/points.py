@@ -1,18 +1,17 @@
-"""Points in the caller's coordinates to and from the centred ones that programs use."""
+"""Checks of points, which may be given by the names of the data's columns."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxband._base.tracing import is_traced
 from jaxband._inputs import arrays
-from jaxband._inputs.options import Magnitude
+from jaxband._sample.frame import subtract_origin
+from jaxband._xla.control import is_traced
 
 
-def _by_name(value: Any, name: str, columns: tuple[str, ...] | None) -> Any:
+def _by_name(value: PyTree, name: str, columns: tuple[str, ...] | None) -> PyTree:
     """Put the entries of a mapping, a labelled series or a frame in the columns' order."""
     labels = arrays.column_labels(value)
     if labels is None and hasattr(value, "keys"):
@@ -38,8 +37,8 @@ def _by_name(value: Any, name: str, columns: tuple[str, ...] | None) -> Any:
 
 
 def as_points(
-    value: Any, name: str, dimension: int, columns: tuple[str, ...] | None, finite: bool = True
-) -> Any:
+    value: object, name: str, dimension: int, columns: tuple[str, ...] | None, finite: bool = True
+) -> PyTree:
     """Points `(..., d)`, in float64 if they are on the host."""
     points = arrays.to_numbers(_by_name(value, name, columns), name)
     if points.shape[-1:] != (dimension,):
@@ -54,52 +53,18 @@ def as_points(
     return points.astype(np.float64)
 
 
-def subtract(points: Any, origin: Any, dtype: Any) -> Any:
-    """`points − origin`, taken in float64 when both are known, and then cast."""
-    if arrays.is_opaque(points) or arrays.is_opaque(origin):
-        points, origin = jnp.asarray(points, dtype), jnp.asarray(origin, dtype)
-        return jnp.subtract(*jnp.broadcast_arrays(points, origin))
-    limit = float(np.finfo(dtype).max) ** 0.5
-    difference = np.asarray(points, np.float64) - np.asarray(origin, np.float64)
-    return np.clip(difference, -limit, limit).astype(dtype)
-
-
 def as_centred(
-    value: Any, name: str, origin: Array, columns: tuple[str, ...] | None
+    value: object, name: str, origin: Array, columns: tuple[str, ...] | None
 ) -> Float[Array, "... d"]:
     """Checked points, less the origin."""
-    return subtract(as_points(value, name, len(origin), columns), origin, origin.dtype)
+    return subtract_origin(as_points(value, name, len(origin), columns), origin)
 
 
-def as_starts(start: Any, origin: Array, columns: tuple[str, ...] | None) -> Float[Array, "... d"]:
+def as_starts(
+    start: object, origin: Array, columns: tuple[str, ...] | None
+) -> Float[Array, "... d"]:
     """One start `(d,)` or several `(k, d)`, less the origin."""
     starts = as_centred(start, "start", origin, columns)
     if starts.ndim > 2 or starts.size == 0:
         raise ValueError(f"start must have shape (d,) or (k, d) with k ≥ 1, not {starts.shape}.")
     return starts
-
-
-def _narrowed(wide: np.ndarray, dtype: Any, tolerance: Any) -> Any:
-    """A JAX array of the working dtype if that is within tolerance, else the float64 array."""
-    with np.errstate(all="ignore"):
-        narrow = wide.astype(dtype)
-        lost = np.abs(narrow - wide) > tolerance
-    return wide if lost.any() else jnp.asarray(narrow)
-
-
-def restore_points(centred: Array, origin: Array, resolution: Any) -> Float[Array, "... d"]:
-    """`centred + origin`; in NumPy float64 if float32 would err by more than `resolution`."""
-    if is_traced(centred, origin):
-        return jnp.add(*jnp.broadcast_arrays(centred, origin))
-    wide = np.asarray(centred, np.float64) + np.asarray(origin, np.float64)
-    return _narrowed(wide, centred.dtype, np.asarray(resolution))
-
-
-def restore_scale(fractions: Any, scale: Magnitude) -> Float[Array, "..."]:
-    """`fractions × scale`; in NumPy float64 if it is outside float32's range."""
-    if is_traced(fractions, scale):
-        return jnp.multiply(*jnp.broadcast_arrays(fractions, scale.value()))
-    with np.errstate(all="ignore"):
-        size = np.asarray(scale.mantissa, np.float64) * 2.0 ** np.asarray(scale.exponent, float)
-        wide = np.asarray(fractions, np.float64) * size
-    return _narrowed(wide, scale.mantissa.dtype, 1e-6 * np.abs(wide))

@@ -2,27 +2,31 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxband._bands.band import Band
-from jaxband._base.status import Status
-from jaxband._draws.result import ErrorDraws
+from jaxband._api.band import Band
+from jaxband._api.draws import ErrorDraws
 from jaxband._inputs.options import as_count
 from jaxband._plots import canvas
 from jaxband._plots.outline import outline, project
+from jaxband._status import Status
+from jaxband._types import Points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+R = TypeVar("R", Band, ErrorDraws)
+
 
 def _each(
-    results: Any, kind: type, labels: Sequence[str] | None
-) -> list[tuple[Any, str, str | None]]:
+    results: R | Sequence[R], kind: type[R], labels: Sequence[str] | None
+) -> list[tuple[R, str, str | None]]:
     """Single results, each with a colour and a label, from one, a batch or a list."""
 
-    def flatten(result: Any) -> Iterator[Any]:
+    def flatten(result: PyTree) -> Iterator[R]:
         if isinstance(result, list | tuple) or np.ndim(getattr(result, "status", 0)):
             for part in result:
                 yield from flatten(part)
@@ -52,7 +56,7 @@ def _legend(ax: "Axes") -> None:
 
 def plot_band(
     band: Band | Sequence[Band],
-    data: Any = None,
+    data: Points | None = None,
     *,
     columns: Sequence[int | str] = (0, 1),
     labels: Sequence[str] | None = None,
@@ -88,7 +92,7 @@ def plot_band(
 
 def plot_draws(
     draws: ErrorDraws,
-    data: Any = None,
+    data: Points | None = None,
     *,
     count: int = 100,
     columns: Sequence[int | str] = (0, 1),

@@ -2,15 +2,16 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxband._base.status import BandWarning
-from jaxband._density.api import kde
+from jaxband._api.kde import kde
 from jaxband._inputs import arrays
 from jaxband._inputs.points import as_points
-from jaxband._inputs.sample import scattered
+from jaxband._sample.layout import scattered
+from jaxband._status import BandWarning
+from jaxband._types import Points
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,7 +39,7 @@ def choose_columns(
 ) -> list[int]:
     """The positions of two columns given by name or number. They label the axes."""
     names = arrays.column_names(columns, dimension)
-    lookup: dict[Any, int] = {k: k % dimension for k in range(-dimension, dimension)}
+    lookup: dict[int | str, int] = {k: k % dimension for k in range(-dimension, dimension)}
     lookup |= {name: k for k, name in enumerate(names)}
     pair = [lookup.get(column, -1) for column in chosen]
     if len(pair) != 2 or -1 in pair or pair[0] == pair[1]:
@@ -53,7 +54,7 @@ def choose_columns(
 
 
 def draw_background(
-    ax: "Axes", data: Any, pair: list[int], columns: tuple[str, ...] | None, dimension: int
+    ax: "Axes", data: Points, pair: list[int], columns: tuple[str, ...] | None, dimension: int
 ) -> None:
     """The rows as dots, under contours of their density in the two columns."""
     points = as_points(data, "data", dimension, columns)[:, pair]

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxband._clusters.api import Clusters
-from jaxband._clusters.confidence import ClusterConfidence
+from jaxband._api.clusters import ClusterConfidence, Clusters, rows_of
 from jaxband._plots import canvas
 from jaxband._plots.outline import ellipses, project
 
@@ -42,9 +41,8 @@ def plot_clusters(
     ax = canvas.axes_or_new(ax)
     from matplotlib.colors import to_rgb
 
-    origin = np.asarray(clusters.density.origin, np.float64)
-    pair = canvas.choose_columns(ax, columns, clusters.columns, len(origin))
-    points, modes = ((np.asarray(p) + origin)[:, pair] for p in (clusters._points, clusters._modes))
+    pair = canvas.choose_columns(ax, columns, clusters.columns, len(clusters.density.origin))
+    points, modes = rows_of(clusters)[:, pair], np.asarray(clusters.modes, np.float64)[:, pair]
     sure = np.ones(len(labels)) if confidence is None else np.asarray(confidence.stability)
     strength = np.clip(2 * sure - 1, 0.1, 1)[:, None]
     size, small = float(np.clip(20_000 / len(labels), 2, 22)), np.asarray(clusters.one_point)

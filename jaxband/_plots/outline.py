@@ -1,19 +1,17 @@
 """The shadow of a tube on two columns, as polygons."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxband._bands import geometry
-from jaxband._base.batching import chunk_size, map_batches
-from jaxband._base.tracing import compiled
+from jaxband._inference import geometry
+from jaxband._xla.batching import chunk_size, map_batches
+from jaxband._xla.control import compiled
 
 _RESOLUTION = 400
 
 
-def project(axes: np.ndarray, pair: list[int]) -> np.ndarray:
+def project(axes: np.ndarray | Array, pair: list[int]) -> np.ndarray:
     """The axes of each ellipsoid's exact projection, as lower-triangular 2 × 2 matrices."""
     rows = np.asarray(axes, np.float64)[..., pair, :]
     lower = np.linalg.qr(rows.swapaxes(-1, -2)).R.swapaxes(-1, -2)
@@ -23,9 +21,7 @@ def project(axes: np.ndarray, pair: list[int]) -> np.ndarray:
 def ellipses(centers: np.ndarray, axes: np.ndarray) -> np.ndarray:
     """Closed polygons `(k, 73, 2)` around projected ellipsoids."""
     angles = np.linspace(0, 2 * np.pi, 73)
-    return centers[:, None] + np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ axes.swapaxes(
-        -1, -2
-    )
+    return centers[:, None] + np.stack([np.cos(angles), np.sin(angles)], axis=-1) @ axes.mT
 
 
 @compiled
@@ -49,6 +45,6 @@ def outline(centers: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     parts = (grid, (centers - middle) @ unframe.T, unframe @ axes)
     gauge = np.sqrt(_gauge(*(jnp.asarray(part, jnp.float32) for part in parts)))
     generator = contour_generator(xs, ys, gauge.reshape(len(ys), len(xs)), fill_type="OuterCode")
-    polygons: Any = generator.filled(-1, 1)
+    polygons: PyTree = generator.filled(-1, 1)
     vertices, codes = polygons
     return np.concatenate(vertices) @ frame.T + middle, np.concatenate(codes)

@@ -104,8 +104,9 @@ def test_ellipsoid_allows_for_the_bias_of_a_skewed_mode():
     # A grid weighted by the density is a sample without noise.
     grid = np.mgrid[-3:5:0.08, -3:5:0.08].reshape(2, -1).T
     density = jb.kde(grid, bandwidth=0.1, weights=mixture("skewed").pdf(grid))
-    mode = (case["mode"] + exact(0.1) - np.asarray(density.origin))[None].astype(np.float32)
-    estimate = confidence._compliance(density, mode)[0] @ confidence._pull(density, mode)[0]
+    mode = density.frame.inward.on_host(case["mode"] + exact(0.1) - np.asarray(density.origin))
+    compliance, pull = confidence.bias_terms(density.surface, mode[None].astype(np.float32))
+    estimate = density.frame.outward.on_host(compliance[0] @ pull[0])
     np.testing.assert_allclose(estimate, exact(0.1), rtol=0.1)
 
     # Here the bias is larger than the ellipsoid that the noise alone would give.

@@ -1,28 +1,61 @@
+import ast
+import inspect
 import re
 import subprocess
 import sys
 
 import pytest
 
+import jaxband as jb
 from tests.helpers import ROOT
 
 STAGES = [
-    "_base",
-    "_inputs",
-    "_density",
+    "_xla",
+    "_sample",
+    "_estimators",
     "_flow",
-    "_draws",
-    "_bands",
+    "_inputs",
+    "_inference",
     "_tuning",
     "_clusters",
-    "_plots",
 ]
+STAGES += ["_api", "_plots"]
+SOURCES = sorted((ROOT / "jaxband").rglob("*.py"))
 
 
-@pytest.mark.parametrize("stage", STAGES)
-def test_imports_go_one_way(stage):
-    text = "".join(path.read_text() for path in (ROOT / "jaxband" / stage).glob("*.py"))
-    assert set(re.findall(r"from jaxband\.(\w+)", text)) <= set(STAGES[: STAGES.index(stage) + 1])
+def test_imports_go_one_way():
+    assert {path.parent.name for path in SOURCES} == {"jaxband", *STAGES}
+    for number, stage in enumerate(STAGES):
+        text = "".join(path.read_text() for path in SOURCES if path.parent.name == stage)
+        assert set(re.findall(r"from jaxband\.(\w+)", text)) & set(STAGES[number + 1 :]) == set()
+
+
+def test_no_file_uses_anothers_private_names():
+    of_libraries = {"_replace", "_getframe", "_fields"}
+    for path in (*SOURCES, *ROOT.glob("tests/**/*.py"), *ROOT.glob("benchmarks/*.py")):
+        used, own = set(), set()
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module != "jaxband":
+                used |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.Attribute | ast.keyword):
+                name = node.attr if isinstance(node, ast.Attribute) else node.arg or ""
+                (own if isinstance(getattr(node, "ctx", None), ast.Store) else used).add(name)
+            elif isinstance(node, ast.FunctionDef):
+                own.add(node.name)
+            elif isinstance(node, ast.AnnAssign):
+                own.add(ast.unparse(node.target))
+        assert {name for name in used - own - of_libraries if re.match("_[^_]", name)} == set(), (
+            path
+        )
+
+
+def test_no_locals_and_no_any():
+    assert [
+        p.name for p in SOURCES if re.search(r"\blocals\(|import.*\bAny\b", p.read_text())
+    ] == []
+    for name in jb.__all__:
+        if inspect.isfunction(function := getattr(jb, name)):
+            assert not re.search(r"\b(Any|PyTree)\b", str(inspect.signature(function))), name
 
 
 @pytest.mark.core

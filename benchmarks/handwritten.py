@@ -1,0 +1,121 @@
+"""What is written by hand, beside the library's own: python -m benchmarks.handwritten [parts]
+
+Run nothing else meanwhile. Each part has a process of its own.
+"""
+
+import contextlib
+import time
+from collections.abc import Callable
+from functools import partial
+from unittest import mock
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxband as jb
+from benchmarks import common
+from benchmarks.common import START
+from jaxband._flow.rosenbrock import Rosenbrock
+from jaxband._xla import linalg, random
+from jaxband._xla.control import compiled
+
+
+def _pairs(jobs: dict[str, tuple[Callable, Callable, jax.Array]]) -> str:
+    rows = []
+    for name, (ours, theirs, argument) in jobs.items():
+        times = [common.seconds(partial(compiled(f), argument), 21) for f in (ours, theirs)]
+        rows.append((name, *(f"{1e3 * t:.2f}" for t in times), f"{times[1] / times[0]:.1f}"))
+    return common.table(("job", "ours, ms", "JAX's, ms", "ratio"), rows)
+
+
+def arrays() -> str:
+    """Random numbers and small matrices."""
+    key, shape = jax.random.key(0), (1_000_000,)
+    batch = jnp.asarray(np.random.default_rng(0).normal(size=(20_000, 2, 2)) + 4 * np.eye(2))
+    normals = [lambda k, m=m: m.normal(k, shape, jnp.float32) for m in (random, jax.random)]
+    return _pairs(
+        {
+            "a million normals": (*normals, key),
+            "20,000 inverses, 2 × 2": (linalg.inverse, jnp.linalg.inv, batch),
+            "20,000 products": (lambda a: linalg.product(a, a), lambda a: a @ a, batch),
+        }
+    )
+
+
+def solvers() -> str:
+    """A line on 2,000 rows, with columns of equal spread and with one 30 times the other."""
+    density, rows = jb.kde(common.paper_rows(2000), bandwidth=0.4), []
+    for solver in (None, diffrax.Kvaerno5(), diffrax.Tsit5()):
+        calls = [
+            lambda m=m, s=solver: jb.gradient_line(density, START, metric=m, solver=s)
+            for m in ([1, 1], [1, 30])
+        ]
+        first = common.seconds(calls[0], 1, warm=False)
+        name = "Rosenbrock" if solver is None else f"`{type(solver).__name__}`"
+        rows.append((name, f"{first:.1f}", *(f"{1e3 * common.seconds(c):.0f}" for c in calls)))
+    return common.table(("solver", "first call, s", "warm, ms", "warm and stiff, ms"), rows)
+
+
+def loop() -> str:
+    """What `diffeqsolve` allows, with the same solver, beside the scan in `_flow/solver.py`."""
+    truth, start = common.paper_mixture(), jnp.array(START)
+
+    def theirs(start: jax.Array) -> jax.Array:
+        term = diffrax.ODETerm(lambda t, x, _: truth.gradient(x))
+        control = diffrax.PIDController(1e-5, 1e-5)
+        options = {"stepsize_controller": control, "throw": False, "max_steps": 256}
+        return diffrax.diffeqsolve(term, Rosenbrock(), 0.0, 25.0, None, start, **options).ys[0]
+
+    def ours(start: jax.Array) -> jax.Array:
+        return jb.gradient_line(truth, start, 25.0).points[-1]
+
+    def works(attempt: Callable[[], object]) -> str:
+        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+            attempt()
+            return "yes"
+        return "no"
+
+    rows = [
+        (
+            name,
+            works(lambda f=f: jax.export.export(jax.jit(f), platforms=["cuda"])(start)),
+            works(lambda f=f: jax.eval_shape(jax.jacfwd(f), start)),
+            works(lambda f=f: jax.eval_shape(jax.jacrev(f), start)),
+        )
+        for name, f in (("our scan", ours), ("`diffeqsolve`", theirs))
+    ]
+    return common.table(("loop", "exports", "forward mode", "reverse mode"), rows)
+
+
+def _gradient(rules: bool) -> tuple[str, ...]:
+    data, key = jnp.asarray(common.paper_rows(10_000)), jax.random.key(0)
+
+    def width(data: jax.Array) -> jax.Array:
+        return jb.confidence_band(key, data, START, 25.0).radius.mean()
+
+    # Without its rule, a function is differentiated by JAX. Those of roots keep NaN away, and stay.
+    with_rule = jax.custom_jvp.__call__
+
+    def call(function: jax.custom_jvp, *arguments: jax.Array) -> jax.Array:
+        ours = function.fun.__module__.startswith("jaxband")
+        dropped = ours and not rules and function not in (linalg.safe_sqrt, linalg.spectral)
+        return function.fun(*arguments) if dropped else with_rule(function, *arguments)
+
+    with mock.patch.object(jax.custom_jvp, "__call__", call):
+        begun = time.perf_counter()
+        program = jax.jit(jax.grad(width)).lower(data).compile()
+    compiling, warm = time.perf_counter() - begun, common.seconds(lambda: program(data))
+    cells = (f"{compiling:.0f}", f"{warm:.2f}", f"{common.peak_memory():.2f}")
+    return ("ours" if rules else "JAX's", *cells)
+
+
+def rules() -> str:
+    """A default band's gradient on 10,000 rows, with and without the derivative rules."""
+    rows = [common.in_fresh_process(_gradient, kept) for kept in (True, False)]
+    return common.table(("derivative rules", "compiling, s", "warm, s", "peak GB"), rows)
+
+
+if __name__ == "__main__":
+    common.run_parts(__doc__, [arrays, solvers, loop, rules])

@@ -1,0 +1,186 @@
+"""The `Band`."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxband._api.result import Result
+from jaxband._inference import geometry
+from jaxband._inference.calibration import Target, calibrate_tube
+from jaxband._inference.draws import Draws
+from jaxband._inference.shapes import Spread
+from jaxband._inputs import arrays
+from jaxband._inputs.points import as_points
+from jaxband._sample.frame import Frame, Magnitude, restore_scale, subtract_origin
+from jaxband._types import Points
+from jaxband._xla import linalg
+from jaxband._xla.control import compiled, is_traced
+
+
+class Band(Result):
+    """A simultaneous confidence band. With k starts, each attribute has a leading axis.
+
+    The cross-section at `times[j]` is the ellipsoid `center[j] + axes[j] @ u`, ‖u‖ ≤ 1.
+
+    Attributes:
+        times: `(m,)`, from 0 to the horizon, unevenly spaced.
+        center: `(m, d)`, the estimated line.
+        radius: `(m,)`, the longest semi-axis, in the metric.
+        axes: `(m, d, d)`, in the data's units.
+        volume: that the cross-section sweeps in space, in the metric.
+        covariance: `(m, d, d)`, of the error at each time, in the data's units.
+        bandwidth: H, `(d, d)`.
+        metric: G, `(d, d)`.
+        level: the confidence level.
+        critical_value: the factor on the shape that gives the level.
+        critical_value_error: its Monte Carlo standard error.
+        stray_share: the share of draws that end at another mode, in steps of 1/32.
+        coverage: `"time_aligned"` or `"geometric"`.
+        status: a `Status` code; `ok` and `message` read it.
+        columns: the data's column names, or None.
+    """
+
+    radius: Float[Array, "... m"]
+    axes: Float[Array, "... m d d"]
+    covariance: Float[Array, "... m d d"]
+    bandwidth: Float[Array, "... d d"]
+    metric: Float[Array, "... d d"]
+    level: Float[Array, "..."]
+    critical_value: Float[Array, "..."]
+    critical_value_error: Float[Array, "..."]
+    stray_share: Float[Array, "..."]
+    _volume: Magnitude
+    coverage: str = eqx.field(static=True)
+
+    @property
+    def center(self) -> Float[Array, "... m d"]:
+        """The estimated line at `times`."""
+        return self.frame.restore(self.trajectory.points, self.resolution)
+
+    @property
+    def volume(self) -> Float[Array, "..."]:
+        """The volume that the cross-section sweeps; where the tube runs back into itself, twice."""
+        return restore_scale(np.ones((), self.radius.dtype), self._volume)
+
+    def _contains(self, value: Points, name: str, aligned: bool) -> Bool[Array, "..."]:
+        origin, count = self.frame.origin[..., None, :], self.radius.shape[-1]
+        points = as_points(value, name, origin.shape[-1], self.columns)
+        points = points[None] if points.ndim == 1 else points
+        if points.shape[:-2] not in ((), self.status.shape) and self.status.ndim:
+            raise ValueError(f"{name} has shape {points.shape}, for {self.status.shape} bands.")
+        if aligned and points.shape[-2] != count:
+            raise ValueError(
+                f"curve has {points.shape[-2]} points, but the band has {count} times. Evaluate "
+                "the curve at band.times, or use contains_trace."
+            )
+        if points.shape[-2] == 0:
+            raise ValueError("points is empty. Give at least one point.")
+        # The points' own rounding may have moved them by this much.
+        narrow = getattr(value, "dtype", None) == np.float32
+        rounding = float(np.finfo(np.float32 if narrow else np.float64).eps) * abs(origin)
+        tube = (self.frame.outward.linear, self.trajectory.points, self.axes)
+        return holds(tube, subtract_origin(points, origin), rounding, aligned)
+
+    def contains(self, curve: Points) -> Bool[Array, "..."]:
+        """Whether `curve[j]` lies in the cross-section at `times[j]`, for every j.
+
+        `curve` is `(m, d)`, or `(..., m, d)` for several. A band with NaN radii holds nothing.
+        """
+        return self._contains(curve, "curve", aligned=True)
+
+    def contains_trace(self, points: Points) -> Bool[Array, "..."]:
+        """Whether all of the `(k, d)` points lie in the tube, at whatever time."""
+        return self._contains(points, "points", aligned=False)
+
+    def to_table(self) -> dict[str, np.ndarray]:
+        """One row for each time, as columns that `pandas.DataFrame` and `polars.DataFrame` take.
+
+        They are `time`, `radius` and `ok`; for each of the data's columns `<name>_center`,
+        `<name>_lower` and `<name>_upper`, the cross-section's extent; and with k starts, `start`.
+        """
+        center, radius = np.asarray(self.center, np.float64), np.asarray(self.radius)
+        extent = np.linalg.norm(np.asarray(self.axes, np.float64), axis=-1)
+        table = {"time": np.asarray(self.times), "radius": radius}
+        if radius.ndim > 1:
+            numbers = np.arange(self.status.size).reshape(*self.status.shape, 1)
+            table = {"start": numbers, **table}
+        for k, name in enumerate(arrays.column_names(self.columns, center.shape[-1])):
+            table[f"{name}_center"] = center[..., k]
+            table[f"{name}_lower"] = center[..., k] - extent[..., k]
+            table[f"{name}_upper"] = center[..., k] + extent[..., k]
+        table["ok"] = np.asarray(self.ok)[..., None]
+        return {name: np.broadcast_to(part, radius.shape).flatten() for name, part in table.items()}
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.radius, jax.Array | np.ndarray):
+            return f"Band(traced, radius of shape {getattr(self.radius, 'shape', None)})"
+        title = f"{100 * float(np.max(self.level)):g}% {self.coverage.replace('_', '-')}"
+        if self.status.ndim:
+            count, fine = self.status.size, int(np.sum(self.ok))
+            summary = f"Band({count} starts, {title}, {fine} ok)"
+            return summary if fine == count else f"{summary}\n{self.message}"
+        center, radius = np.asarray(self.center), np.asarray(self.radius)
+        scale, names = np.asarray(self.resolution), self.columns
+
+        def point(values: np.ndarray, scale: np.ndarray) -> str:
+            with np.errstate(all="ignore"):
+                digits = np.nan_to_num(np.clip(np.log10(np.abs(values) / scale) + 3, 3, 16), nan=3)
+            texts = [f"{v:.{int(k)}g}" for v, k in zip(values, digits, strict=True)]
+            return ", ".join(texts if names is None else map("{}={}".format, names, texts))
+
+        lengths = np.sqrt(np.diagonal(self.bandwidth))
+        error = float(self.critical_value_error) / float(self.critical_value)
+        rows = {
+            "from": point(center[0], scale),
+            "to": f"{point(center[-1], scale)}  at t = {float(self.times[-1]):.4g}",
+            "radius": f"{radius[0]:.3g} at the start, {radius[-1]:.3g} at the end, "
+            f"{radius.max():.3g} at most  (± {error:.1%} Monte Carlo)",
+            "bandwidth": point(lengths, lengths),
+            "status": self.message,
+        }
+        return "\n".join([f"Band, {title}", *(f"  {k:<10} {v}" for k, v in rows.items())])
+
+
+@compiled
+def holds(tube: tuple[Array, Array, Array], offsets: Array, slack: Array, aligned: bool) -> Array:
+    """`geometry.holds` over any leading axes; `tube` is a frame's map, a line in it, and axes."""
+
+    def one(linear: Array, line: Array, axes: Array, offsets: Array, slack: Array) -> Array:
+        own = 8 * float(jnp.finfo(line.dtype).eps) * jnp.abs(linear) @ jnp.abs(line).max(axis=0)
+        return geometry.holds(linalg.apply(linear, line), axes, offsets, slack + own, aligned)
+
+    each = jnp.vectorize(one, signature="(d,d),(m,d),(m,d,d),(k,d),(o,d)->()")
+    return each(*tube, offsets, slack)
+
+
+def spread_of(draws: Draws, frame: Frame, horizon: Magnitude) -> Spread:
+    """What a `Shape` sees of the draws: the caller's times, and lengths in the metric."""
+    fractions, length = draws.trajectory.fractions, frame.outward.length
+    unit = jnp.exp(-draws.log_rate - (len(frame.origin) + 1) * jnp.log(length))
+    times, covariance = fractions * horizon.value(), length**2 * draws.covariance
+    return Spread(times=times, fractions=fractions, covariance=covariance, unit=unit)
+
+
+def band_of(draws: Draws, frame: Frame, horizon: Magnitude, target: Target) -> Band:
+    """Calibrate one line's draws, and give the band in the caller's units."""
+    tube, outward = calibrate_tube(draws, spread_of(draws, frame, horizon), target), frame.outward
+    return Band(
+        trajectory=draws.trajectory,
+        frame=frame,
+        horizon=horizon,
+        resolution=linalg.norm(outward.axes(tube.axes)).max(axis=0),
+        status=tube.status,
+        radius=outward.length * tube.radius,
+        axes=outward.axes(tube.axes),
+        covariance=outward.matrix(draws.covariance),
+        bandwidth=outward.matrix(draws.bandwidth),
+        metric=frame.metric,
+        level=target.level,
+        critical_value=outward.length * tube.factor,
+        critical_value_error=outward.length * tube.factor * tube.relative_error,
+        stray_share=draws.stray_share,
+        _volume=Magnitude.from_log(tube.log_volume + len(frame.origin) * jnp.log(outward.length)),
+        coverage=target.coverage,
+    )

@@ -1,0 +1,207 @@
+"""`confidence_band`, and its two halves `error_draws` and `calibrate`."""
+
+import dataclasses
+import functools
+
+import diffrax
+import jax
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+from jaxtyping import PRNGKeyArray
+
+from jaxband._api.band import Band, band_of
+from jaxband._api.draws import ErrorDraws, inward_draws, outward_draws
+from jaxband._api.request import DrawOptions, Request, as_request
+from jaxband._api.result import with_columns
+from jaxband._estimators.estimator import EstimatorFactory
+from jaxband._estimators.kernels import Kernel
+from jaxband._flow.flows import Phi
+from jaxband._inference.calibration import Target
+from jaxband._inference.fit import Method
+from jaxband._inference.shapes import Shape, Studentized
+from jaxband._inputs import notices, options
+from jaxband._inputs.limits import require_memory
+from jaxband._status import Status
+from jaxband._types import ArrayLike, Points, Scalar
+from jaxband._xla.batching import map_chunks, map_on_host
+from jaxband._xla.control import compiled, is_nested, is_traced
+
+
+def as_target(level: Scalar, shape: Shape | None, coverage: str, dtype: DTypeLike) -> Target:
+    """The checked level, shape and kind of coverage."""
+    return Target(
+        level=options.as_level(level, dtype),
+        shape=options.as_instance(Studentized() if shape is None else shape, "shape", Shape),
+        coverage=options.as_choice(coverage, "coverage", ("time_aligned", "geometric")),
+    )
+
+
+def reported(band: Band) -> Band:
+    """The band, after the error or the one warning that its status calls for."""
+    if not is_traced(band.status) and (jax.device_get(band.status) == Status.INVALID_SHAPE).any():
+        raise ValueError(f"shape cannot be used: {Status.INVALID_SHAPE.message}.")
+    notices.report("band", band.status, band.stray_share)
+    return band
+
+
+@compiled
+def _error_draws(request: Request) -> ErrorDraws:
+    return request.results(outward_draws)
+
+
+@compiled
+def _calibrate(draws: ErrorDraws, target: Target) -> Band:
+    if draws.status.ndim:
+        return map_chunks(lambda one: _calibrate(one, target), draws, 1)
+    return band_of(*inward_draws(draws), target)
+
+
+@compiled
+def _confidence_band(request: Request, target: Target) -> Band:
+    return request.results(functools.partial(band_of, target=target))
+
+
+def error_draws(
+    key: PRNGKeyArray,
+    data: ArrayLike,
+    start: Points,
+    horizon: Scalar | None = None,
+    *,
+    method: Method | None = None,
+    kernel: Kernel | None = None,
+    bandwidth: ArrayLike | str = "auto",
+    weights: ArrayLike | None = None,
+    flow: str | Phi = "gradient",
+    metric: ArrayLike | str | None = None,
+    bias_correction: bool = False,
+    pilot_bandwidth: ArrayLike | None = None,
+    num_draws: int = 1000,
+    num_points: int = 64,
+    solver: diffrax.AbstractSolver | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    estimator: EstimatorFactory | None = None,
+) -> ErrorDraws:
+    """Draws of the error of the estimated line: the first half of `confidence_band`.
+
+    The arguments are those of `confidence_band`, and `calibrate` is the second half.
+
+    Example:
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
+        >>> draws = jb.error_draws(jax.random.key(1), data, [1.0, 0.5], 10.0)
+        >>> draws.errors.shape
+        (1000, 64, 2)
+    """
+    given = DrawOptions(method=method, kernel=kernel, bandwidth=bandwidth, estimator=estimator)
+    given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
+    given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
+    given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
+    request = as_request(key, data, start, horizon, given)
+    kept = 2 * request.starts.size * request.problem.num_points * request.num_draws
+    require_memory(kept * request.starts.dtype.itemsize, "These draws", "Use fewer starts.")
+    draws = request.run(_error_draws)
+    notices.report("set of draws", draws.status, draws.stray_share)
+    return draws
+
+
+def calibrate(
+    draws: ErrorDraws,
+    level: Scalar = 0.95,
+    *,
+    shape: Shape | None = None,
+    coverage: str = "time_aligned",
+) -> Band:
+    """A band from the result of `error_draws`. The arguments are those of `confidence_band`.
+
+    Example:
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
+        >>> draws = jb.error_draws(jax.random.key(1), data, [1.0, 0.5], 10.0)
+        >>> narrow, wide = jb.calibrate(draws, 0.8), jb.calibrate(draws, 0.95)
+        >>> bool(narrow.volume < wide.volume)
+        True
+    """
+    if not isinstance(draws, ErrorDraws):
+        raise ValueError(f"draws must come from error_draws, but is a {type(draws).__name__}.")
+    target = as_target(level, shape, coverage, draws.errors.dtype)
+    unnamed = dataclasses.replace(draws, columns=None)
+    if draws.status.ndim == 0 or is_nested(draws, target):
+        band = _calibrate(unnamed, target)
+    else:
+        band = map_on_host(lambda one: _calibrate(one, target), unnamed, 0)
+    return reported(with_columns(band, draws.columns))
+
+
+def confidence_band(
+    key: PRNGKeyArray,
+    data: ArrayLike,
+    start: Points,
+    horizon: Scalar | None = None,
+    *,
+    level: Scalar = 0.95,
+    method: Method | None = None,
+    shape: Shape | None = None,
+    kernel: Kernel | None = None,
+    bandwidth: ArrayLike | str = "auto",
+    weights: ArrayLike | None = None,
+    flow: str | Phi = "gradient",
+    metric: ArrayLike | str | None = None,
+    coverage: str = "time_aligned",
+    bias_correction: bool = False,
+    pilot_bandwidth: ArrayLike | None = None,
+    num_draws: int = 1000,
+    num_points: int = 64,
+    solver: diffrax.AbstractSolver | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    estimator: EstimatorFactory | None = None,
+) -> Band:
+    """A simultaneous confidence band for the gradient line of the data's density from `start`.
+
+    It runs as one XLA program, and can be put under `jit`, `vmap` and `grad`. What `None` and
+    `"auto"` stand for in `method`, `shape`, `kernel` and `bandwidth` is the best known recipe,
+    and may improve between releases.
+
+    Args:
+        key: a JAX random key.
+        data: `(n, d)`, d ≥ 2; any array-like, or a pandas or polars frame.
+        start: `(d,)`, or `(k, d)` for k bands; by name if the data have column names.
+        horizon: the time T, or None to follow the line to its mode.
+        level: the probability that the band holds the whole true line.
+        method: how errors are drawn: `StabilizedBootstrap` (the default), `LinearBootstrap`,
+            `Bootstrap`, `SmoothedBootstrap` or `PluginSDE`.
+        shape: `Studentized` (the default), `Constant`, `Spherical`, `Regularized` or
+            `MatrixWeighted`.
+        kernel: `Gaussian` or `Triweight`. None is the Gaussian: of order 6 with
+            `bandwidth="auto"`, and of order 2 with any other bandwidth.
+        bandwidth: `"auto"` (chosen for this line's coverage), `"plugin"`, `"normal_scale"`, a
+            length, d lengths or a matrix.
+        weights: non-negative sampling weights of independent rows.
+        flow: `"gradient"`, `"mean_shift"`, `"level"` or `phi(density, x)`; see `gradient_line`.
+        metric: G in x′ = G ∇f: None, `"std"`, d lengths or a matrix. Radii are measured in it.
+        coverage: `"time_aligned"` holds x(t) at each t; `"geometric"` holds the line as a set.
+        bias_correction: subtract the paper's estimate Ŵ of the line's bias.
+        pilot_bandwidth: the bandwidth for Ŵ, of which only the size is used; None selects it.
+        num_draws: draws of the error.
+        num_points: m, the number of times.
+        solver: a diffrax solver for the estimated line.
+        mesh: devices to spread the draws over, or the starts if there are several.
+        progress: show a progress bar. For one start, this puts a host callback in the program.
+        estimator: None for the kernel estimate, or a function of `(sample, bandwidth, kernel)`
+            that makes your own `Estimator`.
+
+    Raises:
+        ValueError: for bad input whose values are known. Under `jit`, see `Band.status`.
+
+    Example:
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
+        >>> band = jb.confidence_band(jax.random.key(1), data, [1.0, 0.5])
+        >>> bool(band.ok), bool(band.contains_trace([[0.0, 0.0]]))
+        (True, True)
+    """
+    given = DrawOptions(method=method, kernel=kernel, bandwidth=bandwidth, estimator=estimator)
+    given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
+    given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
+    given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
+    request = as_request(key, data, start, horizon, given)
+    target = as_target(level, shape, coverage, request.starts.dtype)
+    return reported(request.run(_confidence_band, target))

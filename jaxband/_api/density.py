@@ -1,0 +1,118 @@
+"""What an estimate and a known truth offer the caller."""
+
+import abc
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxband import _recipe as recipe
+from jaxband._estimators.surface import Surface
+from jaxband._inputs.limits import require_memory
+from jaxband._inputs.options import as_count, as_key
+from jaxband._inputs.points import as_centred
+from jaxband._sample.frame import Frame
+from jaxband._status import failed
+from jaxband._types import Points
+from jaxband._xla import linalg
+from jaxband._xla.batching import device_factor, map_first
+from jaxband._xla.control import compiled, is_nested
+
+
+class Density(eqx.Module):
+    """A `Surface` with the frame that it is in, and so a density in the caller's units."""
+
+    frame: Frame
+    columns: tuple[str, ...] | None = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def surface(self) -> Surface:
+        """The density in the frame."""
+
+    @property
+    @abc.abstractmethod
+    def terms(self) -> int:
+        """How many rows or components an evaluation sums at once."""
+
+    @abc.abstractmethod
+    def draw_in_frame(self, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
+        """Independent draws, in the frame."""
+
+    @abc.abstractmethod
+    def covariance_in_frame(self) -> Float[Array, "d d"]:
+        """The covariance of the rows or of a draw, for metric="std"."""
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """`Status.OK`, unless input under `jit` was bad; then every value is NaN."""
+        return self.frame.status
+
+    @property
+    def origin(self) -> Float[Array, " d"]:
+        """The point that the frame is centred on."""
+        return self.frame.origin
+
+    def unnamed(self) -> Self:
+        """Without the columns' names, so that new ones compile nothing."""
+        return self if self.columns is None else dataclasses.replace(self, columns=None)
+
+    def resolution(self) -> Float[Array, " d"]:
+        """A tenth of the length along each of the caller's axes over which the density changes."""
+        scale = self.frame.outward.matrix(self.surface.scale(jnp.zeros_like(self.origin)))
+        return 0.1 / jnp.max(jnp.abs(linalg.whitener(scale)), axis=0)
+
+    def _evaluate(self, x: Points, order: int) -> Array:
+        offsets = as_centred(x, "x", self.origin, self.columns)
+        if is_nested(self, offsets) or not isinstance(offsets, np.ndarray):
+            return _derivative(self.unnamed(), offsets, order)
+        # In pages of one size, so that any number of points needs one compilation.
+        flat, size = offsets.reshape(-1, len(self.origin)), recipe.POINTS_PER_PAGE
+        pages = [flat[first : first + size] for first in range(0, max(len(flat), 1), size)]
+        padded = ((np.pad(p, ((0, size - len(p)), (0, 0))), np.int32(len(p))) for p in pages)
+        values = np.concatenate([_page(self.unnamed(), *page, order) for page in padded])
+        return jax.device_put(values[: len(flat)].reshape(offsets.shape[:-1] + values.shape[1:]))
+
+    def pdf(self, x: Points) -> Float[Array, "..."]:
+        """The density at x, which is `(d,)` or `(..., d)`."""
+        return self._evaluate(x, 0)
+
+    def gradient(self, x: Points) -> Float[Array, "... d"]:
+        """The gradient of the density at x."""
+        return self._evaluate(x, 1)
+
+    def hessian(self, x: Points) -> Float[Array, "... d d"]:
+        """The Hessian of the density at x."""
+        return self._evaluate(x, 2)
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n d"]:
+        """n independent draws."""
+        key, n = as_key(key, "sample(key, n)"), as_count(n, "n", 1)
+        require_memory(32 * n * len(self.origin), f"n={n:,} draws", "Draw them in batches.")
+        return self.frame.restore(*_sample(self.unnamed(), key, n))
+
+
+@compiled
+def _derivative(density: Density, offsets: Array, order: int) -> Array:
+    jet = density.surface.jet(density.frame.inward(offsets), order)
+    return jnp.where(failed(density.status), jnp.nan, density.frame.outward_jet(jet)[order])
+
+
+@compiled
+def _page(density: Density, offsets: Array, count: Array, order: int) -> Array:
+    """`_derivative` at the first `count` points, a few at a time so that the rest cost nothing."""
+    size = recipe.POINTS_PER_GROUP * device_factor()
+    groups = offsets.reshape(-1, size, offsets.shape[-1])
+    used = -(-count // size)
+    values = map_first(lambda k: _derivative(density, groups[k], order), used, len(groups))
+    return values.reshape(len(offsets), *values.shape[2:])
+
+
+@compiled
+def _sample(density: Density, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
+    draws = jnp.where(failed(density.status), jnp.nan, density.draw_in_frame(key, count))
+    return draws, density.resolution()

@@ -1,0 +1,119 @@
+"""`ErrorDraws`: one set of draws, to reuse for several levels, shapes and horizons."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxband._api.result import Result
+from jaxband._inference.draws import Draws
+from jaxband._inference.quantile import chi_square_quantile
+from jaxband._inputs import options
+from jaxband._sample.frame import Frame, Magnitude
+from jaxband._types import Scalar
+from jaxband._xla import linalg
+from jaxband._xla.control import compiled, is_traced
+
+
+class ErrorDraws(Result):
+    """Draws of the error x̂ − x of an estimated line, in the data's units. From `error_draws`.
+
+    Attributes:
+        times: `(m,)`.
+        center: `(m, d)`, the estimated line, less `bias`.
+        errors: `(num_draws, m, d)`.
+        covariance: `(m, d, d)`, Σ̂(t) / (n h^(d+1)) in the paper's notation.
+        bias: `(m, d)`, the correction h^order Ŵ; zero without `bias_correction`.
+        bandwidth: H, `(d, d)`.
+        metric: G, `(d, d)`.
+        stray_share: the share of draws that end at another mode, in steps of 1/32.
+        status: a `Status` code; `ok` and `message` read it.
+    """
+
+    errors: Float[Array, "... draws m d"]
+    covariance: Float[Array, "... m d d"]
+    bias: Float[Array, "... m d"]
+    bandwidth: Float[Array, "... d d"]
+    metric: Float[Array, "... d d"]
+    stray_share: Float[Array, "..."]
+    #: These two stay in the frame.
+    _roughness: Float[Array, "... m d d"] | None
+    _log_rate: Float[Array, "..."]
+
+    @property
+    def center(self) -> Float[Array, "... m d"]:
+        """The estimated line at `times`."""
+        return self.frame.restore(self.trajectory.points, self.resolution)
+
+    def pointwise_axes(self, level: Scalar = 0.95) -> Float[Array, "... m d d"]:
+        """The ellipsoids `center[t] + axes[t] @ u`, ‖u‖ ≤ 1, that each hold x(t) alone."""
+        return _pointwise(self.covariance, options.as_level(level, self.errors.dtype))
+
+    def until(self, horizon: Scalar | None) -> "ErrorDraws":
+        """The same draws up to an earlier horizon. Shapes are kept, so the last time repeats."""
+        earlier = options.as_horizon(horizon, self.errors.dtype)
+        if horizon is None or earlier is None:
+            return self
+        if not is_traced(self, earlier) and np.any(horizon > self.times[..., -1] * (1 + 1e-5)):
+            raise ValueError(
+                f"horizon={horizon} is later than the draws' own, {self.times[..., -1]}. "
+                "Draw again with the longest horizon that you need."
+            )
+        return _truncate(self, earlier)
+
+    def __repr__(self) -> str:
+        text = "traced" if is_traced(self) else self.message
+        return f"ErrorDraws(errors of shape {self.errors.shape}, {text})"
+
+
+@compiled
+def _pointwise(covariance: Array, level: Array) -> Array:
+    quantile = chi_square_quantile(level, covariance.shape[-1], polish=True)
+    return jnp.sqrt(quantile) * linalg.regular_cholesky(covariance)
+
+
+def outward_draws(draws: Draws, frame: Frame, horizon: Magnitude) -> ErrorDraws:
+    """One line's draws in the caller's units."""
+    covariance = frame.outward.matrix(draws.covariance)
+    return ErrorDraws(
+        trajectory=draws.trajectory,
+        frame=frame,
+        horizon=horizon,
+        resolution=2 * linalg.safe_sqrt(linalg.diagonal(covariance)).max(axis=0),
+        status=draws.trajectory.status,
+        errors=frame.outward(draws.errors),
+        covariance=covariance,
+        bias=frame.outward(draws.bias),
+        bandwidth=frame.outward.matrix(draws.bandwidth),
+        metric=frame.metric,
+        stray_share=draws.stray_share,
+        _roughness=draws.roughness,
+        _log_rate=draws.log_rate,
+    )
+
+
+def inward_draws(draws: ErrorDraws) -> tuple[Draws, Frame, Magnitude]:
+    """The inverse of `outward_draws`."""
+    frame = draws.frame
+    inner = Draws(
+        trajectory=dataclasses.replace(draws.trajectory, doubt=draws.status),
+        errors=frame.inward(draws.errors),
+        covariance=frame.inward.matrix(draws.covariance),
+        roughness=draws._roughness,
+        bias=frame.inward(draws.bias),
+        bandwidth=frame.inward.matrix(draws.bandwidth),
+        stray_share=draws.stray_share,
+        log_rate=draws._log_rate,
+    )
+    return inner, frame, draws.horizon
+
+
+@compiled
+def _truncate(draws: ErrorDraws, horizon: Magnitude) -> ErrorDraws:
+    if jnp.ndim(draws.status):
+        return jax.vmap(lambda one: _truncate(one, horizon))(draws)
+    inner, frame, last = inward_draws(draws)
+    cut = outward_draws(inner.until(horizon.ratio(last)), frame, horizon)
+    return dataclasses.replace(cut, columns=draws.columns)

@@ -1,0 +1,150 @@
+"""`kde`, its result, and `select_bandwidth`."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxband._api.density import Density
+from jaxband._estimators.bandwidth import RULES
+from jaxband._estimators.estimator import Estimator, EstimatorFactory, build_estimator
+from jaxband._estimators.kernels import GAUSSIAN, Kernel
+from jaxband._estimators.sampling import PositivePart
+from jaxband._inputs import options
+from jaxband._inputs.data import as_dataset
+from jaxband._sample.frame import Dataset
+from jaxband._status import Status, combine, failed, flag
+from jaxband._types import ArrayLike
+from jaxband._xla import linalg
+from jaxband._xla.control import compiled, is_traced
+from jaxband._xla.jet import Jet
+
+
+class KDE(Density):
+    """f̂(x) = Σᵢ wᵢ K(H^(−1/2)(x − Xᵢ)) / √det H, or a caller's own estimate. Made by `kde`.
+
+    With a kernel of order 4 or 6 it can be negative, and `sample` draws from
+    f̂⁺ = max(0, f̂ − ĉ), where ĉ is `cutoff()`.
+
+    Attributes:
+        bandwidth: H, `(d, d)`.
+        kernel: K.
+        columns: the data's column names, or None.
+        status: `Status.OK`, unless input under `jit` was bad; then every value is NaN.
+    """
+
+    bandwidth: Float[Array, "d d"]
+    kernel: Kernel = eqx.field(static=True)
+    _estimator: Estimator
+
+    @property
+    def surface(self) -> Estimator:
+        return self._estimator
+
+    @property
+    def terms(self) -> int:
+        return self._estimator.sample.block_size
+
+    def __repr__(self) -> str:
+        count = self._estimator.sample.count
+        rows = "traced" if is_traced(count) else count
+        return f"KDE({rows} rows, {self.origin.shape[-1]} columns, {self.kernel})"
+
+    def _sampler(self) -> PositivePart:
+        if not self._estimator.is_kernel_sum:
+            raise ValueError("Only a kernel estimate can be sampled from. Pass estimator=None.")
+        return PositivePart.of(self._estimator.reference(jnp.zeros_like(self.origin)))
+
+    def draw_in_frame(self, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
+        return self._sampler().draw(key, count, by_weight=True)[0].T
+
+    def covariance_in_frame(self) -> Float[Array, "d d"]:
+        return self._estimator.sample.moments()[1]
+
+    def cutoff(self) -> Float[Array, ""]:
+        """ĉ ≥ 0, for which max(0, f̂ − ĉ) integrates to one."""
+        return _cutoff(self.unnamed())
+
+
+@compiled
+def _cutoff(density: KDE) -> Array:
+    return density.frame.outward_jet(Jet(density._sampler().cutoff)).value
+
+
+@compiled
+def estimate(
+    dataset: Dataset,
+    bandwidth: Array | str,
+    kernel: Kernel,
+    factory: EstimatorFactory | None = None,
+    metric: Array | str | None = None,
+) -> KDE:
+    """The estimate from checked input, in the frame of a metric; None is the identity."""
+    identity = jnp.eye(len(dataset.origin), dtype=dataset.origin.dtype)
+    frame, sample = dataset.inward(identity if metric is None else metric, bandwidth)
+    given = frame.inward.matrix(bandwidth)
+    matrix = RULES[given](sample, kernel) if isinstance(given, str) else given
+    shown = frame.outward.matrix(matrix) if isinstance(bandwidth, str) else bandwidth
+    invalid = flag(~linalg.is_positive_definite(matrix), Status.INVALID_BANDWIDTH)
+    return KDE(
+        frame=dataclasses.replace(frame, status=combine(frame.status, invalid)),
+        columns=None,
+        bandwidth=jnp.where(failed(frame.status), jnp.nan, shown),
+        kernel=kernel,
+        _estimator=build_estimator(factory, sample, matrix, kernel),
+    )
+
+
+def select_bandwidth(
+    data: ArrayLike,
+    rule: str = "plugin",
+    *,
+    kernel: Kernel = GAUSSIAN,
+    weights: ArrayLike | None = None,
+) -> Float[Array, "d d"]:
+    """The bandwidth matrix H that a rule selects for estimating the gradient.
+
+    Args:
+        data: `(n, d)`; rows are observations.
+        rule: `"plugin"` (two stages, robust to outliers) or `"normal_scale"`.
+        kernel: the kernel that H is meant for.
+        weights: non-negative sampling weights.
+
+    Example:
+        >>> data = jax.random.normal(jax.random.key(0), (500, 2))
+        >>> jb.select_bandwidth(data).shape
+        (2, 2)
+    """
+    dataset, _ = as_dataset(data, weights)
+    rule = options.as_choice(rule, "rule", RULES)
+    return estimate(dataset, rule, options.as_kernel(kernel), None).bandwidth
+
+
+def kde(
+    data: ArrayLike,
+    *,
+    bandwidth: ArrayLike | str = "plugin",
+    kernel: Kernel = GAUSSIAN,
+    weights: ArrayLike | None = None,
+    estimator: EstimatorFactory | None = None,
+) -> KDE:
+    """A kernel density estimate, with its gradient and Hessian in closed form.
+
+    Args:
+        data: `(n, d)`; rows are observations.
+        bandwidth: a length h, d lengths, a matrix H (h² I for a length), `"plugin"` or
+            `"normal_scale"`.
+        kernel: `Gaussian` or `Triweight`, of order 2, 4 or 6.
+        weights: non-negative sampling weights; their scale does not matter.
+        estimator: None, or a function of `(sample, bandwidth, kernel)` that makes an `Estimator`.
+
+    Example:
+        >>> data = jax.random.normal(jax.random.key(0), (500, 2))
+        >>> jb.kde(data, bandwidth=0.4).hessian([0.0, 0.5]).shape
+        (2, 2)
+    """
+    dataset, columns = as_dataset(data, weights, bandwidth)
+    checked = options.as_bandwidth(bandwidth, len(dataset.origin), dataset.origin.dtype)
+    density = estimate(dataset, checked, options.as_kernel(kernel), options.as_estimator(estimator))
+    return dataclasses.replace(density, columns=columns)

@@ -1,0 +1,177 @@
+"""The arguments that bands, draws, studies and tuning share: checked once, and converted once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TypedDict, TypeVar
+
+import diffrax
+import equinox as eqx
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxband import _recipe as recipe
+from jaxband._api.result import Result, with_columns
+from jaxband._estimators.bandwidth import RULES
+from jaxband._estimators.estimator import EstimatorFactory
+from jaxband._estimators.kernels import Gaussian, Kernel
+from jaxband._flow.flows import Phi
+from jaxband._flow.solver import Settings
+from jaxband._inference.bootstrap import Bootstrap
+from jaxband._inference.draws import Draws, Problem, draw_errors
+from jaxband._inference.fit import Fit, Method
+from jaxband._inference.stabilized import StabilizedBootstrap
+from jaxband._inputs import notices, options
+from jaxband._inputs.data import as_dataset
+from jaxband._inputs.limits import require_memory
+from jaxband._inputs.options import as_lengths
+from jaxband._inputs.points import as_starts
+from jaxband._sample.frame import Dataset, Frame, Magnitude
+from jaxband._sample.sample import Sample
+from jaxband._types import ArrayLike, Points, Scalar
+from jaxband._xla.batching import Schedule, map_chunks, map_on_host
+from jaxband._xla.control import is_nested, is_opaque, is_traced
+
+T = TypeVar("T")
+R = TypeVar("R", bound=Result)
+
+
+class DrawOptions(TypedDict, total=False):
+    """The keyword arguments of `error_draws`."""
+
+    method: Method | None
+    kernel: Kernel | None
+    bandwidth: ArrayLike | str
+    weights: ArrayLike | None
+    flow: str | Phi
+    metric: ArrayLike | str | None
+    bias_correction: bool
+    pilot_bandwidth: ArrayLike | None
+    num_draws: int
+    num_points: int
+    solver: diffrax.AbstractSolver | None
+    mesh: Mesh | None
+    progress: bool
+    estimator: EstimatorFactory | None
+
+
+class Request(eqx.Module):
+    """All that one program needs to draw errors: less the origin, but in the caller's units."""
+
+    key: PRNGKeyArray
+    dataset: Dataset
+    metric: Float[Array, "d d"] | str
+    starts: Float[Array, "... d"]
+    problem: Problem
+    method: Method
+    num_draws: int = eqx.field(static=True)
+    columns: tuple[str, ...] | None = eqx.field(static=True)
+    mesh: Mesh | None = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+    traced: bool = eqx.field(static=True)
+
+    def inward(self) -> tuple[Frame, Sample, Problem]:
+        """The frame, and the sample and the problem in it. This is the one change of units."""
+        given, powers = self.problem, self.problem.flow.time_powers
+        frame, sample = self.dataset.inward(self.metric, given.bandwidth)
+        bandwidth, pilot = map(frame.inward.matrix, (given.bandwidth, given.pilot))
+        horizon = given.horizon and frame.inward.time(given.horizon, powers)
+        changes: PyTree = {"bandwidth": bandwidth, "pilot": pilot, "horizon": horizon}
+        return frame, sample, dataclasses.replace(given, flow=given.flow.in_frame(frame), **changes)
+
+    def draw(self, start: Float[Array, " d"], schedule: Schedule) -> tuple[Draws, Frame, Magnitude]:
+        """The draws for one start, their frame, and their horizon in the caller's unit."""
+        frame, sample, problem = self.inward()
+        fit = Fit(problem.linearize(sample, frame.inward(start)), frame, schedule)
+        draws = draw_errors(self.key, fit, self.method, self.num_draws)
+        reached = frame.outward.time(draws.trajectory.horizon, problem.flow.time_powers)
+        return draws, frame, self.problem.horizon or reached
+
+    def for_each_start(self, function: Callable[[Array, Schedule], T]) -> T:
+        """Inside a program: spread several starts over the mesh, or else one start's draws."""
+        label = ("draws", "starts")[self.starts.ndim - 1] if self.progress else None
+        schedule = Schedule(self.mesh, label)
+        if self.starts.ndim == 1:
+            return function(self.starts, schedule)
+        return map_chunks(lambda start: function(start, Schedule()), self.starts, 1, schedule)
+
+    def results(self, finish: Callable[[Draws, Frame, Magnitude], R]) -> R:
+        """Inside a program: `finish` of each start's `draw`."""
+        return self.for_each_start(lambda *at: finish(*self.draw(*at)).checked(self.traced))
+
+    def run(self, program: Callable[..., T], *arguments: object) -> T:
+        """`program(request, *arguments)`, with the columns' names on its results.
+
+        A plain call with several starts runs it once for each, or for one on each device of the
+        mesh. Any number of starts then needs one compilation.
+        """
+        request = dataclasses.replace(self, columns=None)
+        if self.starts.ndim == 1 or is_nested(self, arguments):
+            return with_columns(program(request, *arguments), self.columns)
+
+        def some(starts: Array) -> T:
+            return program(dataclasses.replace(request, starts=starts, progress=False), *arguments)
+
+        size, label = getattr(self.mesh, "size", 0), "starts" if self.progress else None
+        return with_columns(map_on_host(some, self.starts, size, label), self.columns)
+
+
+def _as_problem(horizon: Scalar | None, given: DrawOptions, origin: Array) -> Problem:
+    dtype, dimension, pilot = origin.dtype, len(origin), given.get("pilot_bandwidth")
+    rules = ("auto", *RULES)
+    bandwidth = options.as_bandwidth(given.get("bandwidth", "auto"), dimension, dtype, rules)
+    kernel, automatic = given.get("kernel"), isinstance(bandwidth, str) and bandwidth == "auto"
+    corrected = options.as_switch(given.get("bias_correction", False), "bias_correction")
+    if pilot is not None and not corrected:
+        raise ValueError("pilot_bandwidth has no effect alone. Pass bias_correction=True.")
+    if corrected and given.get("estimator") is not None:
+        raise ValueError("bias_correction is for kernel estimates. Correct it in your estimator.")
+    return Problem(
+        bandwidth=bandwidth,
+        pilot=None if pilot is None else as_lengths(pilot, "pilot_bandwidth", dimension, dtype),
+        horizon=options.as_horizon(horizon, dtype),
+        flow=options.as_flow(given.get("flow", "gradient")),
+        estimator=options.as_estimator(given.get("estimator")),
+        settings=Settings.of(given.get("solver"), recipe.BAND_LINE),
+        kernel=options.as_kernel(Gaussian(6 if automatic else 2) if kernel is None else kernel),
+        bias_correction=corrected,
+        num_points=options.as_count(given.get("num_points", 64), "num_points", 4),
+    )
+
+
+def as_request(
+    key: PRNGKeyArray, data: ArrayLike, start: Points, horizon: Scalar | None, given: DrawOptions
+) -> Request:
+    """Check the arguments, and fill in the defaults that depend on one another."""
+    for name in given:
+        options.as_choice(name, "option", DrawOptions.__annotations__)
+    key = options.as_key(key, "(key, data, start, horizon)")
+    dataset, columns = as_dataset(data, *map(given.get, ("weights", "bandwidth", "metric")))
+    starts, origin = as_starts(start, dataset.origin, columns), dataset.origin
+    problem, method = _as_problem(horizon, given, origin), given.get("method")
+    singular = problem.flow.is_singular and horizon is None
+    default = Bootstrap() if singular else StabilizedBootstrap()
+    method = options.as_instance(default if method is None else method, "method", Method)
+    method.check_request(to_mode=horizon is None, kernel_sum=problem.estimator is None)
+    mesh = options.as_mesh(given.get("mesh"))
+    if not is_traced(data) and is_opaque(data):
+        mesh = None  # The devices are taken by the rows, and spreading draws would gather them.
+    lines, size = starts.size // len(origin), problem.num_points * len(origin)
+    draws = options.as_count(given.get("num_draws", 1000), "num_draws", 2)
+    needed = size * (8 * draws + 16 * size + 4 * starts.size) * starts.dtype.itemsize
+    subject = f"num_draws={draws:,} and num_points={problem.num_points:,}, for {lines:,} start(s),"
+    require_memory(needed, subject, "Lower one of them.")
+    if given.get("metric") is None:
+        notices.warn_about_units(dataset.sample)
+    return Request(
+        key=key,
+        dataset=dataset,
+        metric=options.as_metric(given.get("metric"), len(origin), origin.dtype),
+        starts=starts,
+        problem=problem,
+        method=method,
+        num_draws=draws,
+        columns=columns,
+        mesh=mesh,
+        progress=options.as_switch(given.get("progress", False), "progress"),
+        traced=is_traced(dataset, starts),
+    )

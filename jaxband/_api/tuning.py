@@ -1,0 +1,152 @@
+"""`thinnest_band` and `tune_bandwidth`."""
+
+import dataclasses
+from typing import NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxband._api.band import Band, band_of, spread_of
+from jaxband._api.confidence import as_target, reported
+from jaxband._api.request import DrawOptions, Request, as_request
+from jaxband._estimators.kernels import Kernel
+from jaxband._flow.flows import Phi
+from jaxband._inference.calibration import Target
+from jaxband._inference.shapes import Shape
+from jaxband._inputs import notices
+from jaxband._status import combine, failed
+from jaxband._tuning.search import History, Optimizer, as_optimizer, search_bandwidth, search_weight
+from jaxband._types import ArrayLike, Points, Scalar
+from jaxband._xla.batching import Schedule
+from jaxband._xla.control import compiled
+
+
+class ThinnestBand(NamedTuple):
+    """The result of `thinnest_band`.
+
+    Attributes:
+        band: calibrated on draws that the optimiser never saw.
+        history: the log volume on the training draws, and the weight at `band.times`, by step.
+    """
+
+    band: Band
+    history: History
+
+
+class TunedBandwidth(NamedTuple):
+    """The result of `tune_bandwidth`.
+
+    Attributes:
+        bandwidth: H, `(d, d)`; NaN if the pilot line could not be computed.
+        history: the logarithm of width plus bias, and H, by step.
+        status: the `Status` code of the pilot line.
+    """
+
+    bandwidth: Float[Array, "d d"]
+    history: History
+    status: Int[Array, ""]
+
+
+@compiled
+def _thinnest(request: Request, target: Target, optimizer: Optimizer) -> ThinnestBand:
+    doubled = dataclasses.replace(request, num_draws=2 * request.num_draws)
+
+    def one(start: Array, schedule: Schedule) -> ThinnestBand:
+        draws, frame, horizon = doubled.draw(start, schedule)
+        training, fresh = (dataclasses.replace(draws, errors=e) for e in jnp.split(draws.errors, 2))
+        best, history = search_weight(training, spread_of(draws, frame, horizon), target, optimizer)
+        history = history._replace(loss=history.loss + len(start) * jnp.log(frame.outward.length))
+        return ThinnestBand(band_of(fresh, frame, horizon, best).checked(request.traced), history)
+
+    return request.for_each_start(one)
+
+
+@compiled
+def _tune(request: Request, optimizer: Optimizer) -> TunedBandwidth:
+    frame, sample, problem = request.inward()
+
+    def one(start: Array, schedule: Schedule) -> TunedBandwidth:
+        (loss, matrices), status = search_bandwidth(sample, problem, frame.inward(start), optimizer)
+        history = History(loss + jnp.log(frame.outward.length), frame.outward.matrix(matrices))
+        status = combine(frame.status, status)
+        return TunedBandwidth(jnp.where(failed(status), jnp.nan, history.best), history, status)
+
+    return request.for_each_start(one)
+
+
+def thinnest_band(
+    key: PRNGKeyArray,
+    data: ArrayLike,
+    start: Points,
+    horizon: Scalar | None = None,
+    *,
+    level: Scalar = 0.95,
+    shape: Shape | None = None,
+    coverage: str = "time_aligned",
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 100,
+    **options: Unpack[DrawOptions],
+) -> ThinnestBand:
+    """The band whose weight function gives the least volume at the level.
+
+    The weight multiplies `shape`. It is optimised on `num_draws` draws, and the band is then
+    calibrated on as many fresh ones.
+
+    Args:
+        key, data, start, horizon, level, shape, coverage: as in `confidence_band`.
+        optimizer: any optax optimiser; None is `optax.adam(0.05)`.
+        steps: its number of steps.
+        **options: passed to `error_draws`.
+
+    Example:
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
+        >>> band, history = jb.thinnest_band(jax.random.key(1), data, [1.0, 0.5], 10.0)
+        >>> bool(history.loss.min() < history.loss[0])
+        True
+    """
+    request = as_request(key, data, start, horizon, options)
+    target = as_target(level, shape, coverage, request.starts.dtype)
+    result = request.run(_thinnest, target, as_optimizer(optimizer, steps))
+    return result._replace(band=reported(result.band))
+
+
+def tune_bandwidth(
+    data: ArrayLike,
+    start: Points,
+    horizon: Scalar | None = None,
+    *,
+    bandwidth: ArrayLike | str = "plugin",
+    kernel: Kernel | None = None,
+    weights: ArrayLike | None = None,
+    flow: str | Phi = "gradient",
+    metric: ArrayLike | str | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 100,
+) -> TunedBandwidth:
+    """The bandwidth matrix that minimises the line's band width plus its estimated bias.
+
+    Both are taken along a pilot line of order 6, as root mean squares over the times. The width
+    is the standard deviation of the linearised error, which a band's radius is a multiple of.
+    The bias is how far the candidate's field would move the pilot line. The result suits a point
+    estimate; for a band, whose bias must be negligible, use `bandwidth="auto"`.
+
+    Args:
+        data, start, horizon, kernel, weights, flow, metric: as in `confidence_band`.
+        bandwidth: where the search starts.
+        optimizer: any optax optimiser; None is `optax.adam(0.05)`.
+        steps: its number of steps.
+
+    Example:
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
+        >>> tuned = jb.tune_bandwidth(data, [1.0, 0.5], 10.0, bandwidth=0.05)
+        >>> bool(tuned.bandwidth[0, 0] > 0.2**2)
+        True
+    """
+    given = DrawOptions(bandwidth=bandwidth, kernel=kernel, weights=weights, num_points=32)
+    given |= DrawOptions(flow=flow, metric=metric)
+    request = as_request(jax.random.key(0), data, start, horizon, given)
+    result = request.run(_tune, as_optimizer(optimizer, steps))
+    notices.report("pilot line", result.status)
+    return result

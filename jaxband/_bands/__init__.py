@@ -1,1 +1,0 @@
-"""Shapes, calibration, the Band, and the coverage study."""

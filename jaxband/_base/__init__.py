@@ -1,1 +1,0 @@
-"""Helpers that know nothing of densities: compilation, batching, small matrices, statuses."""

@@ -1,1 +1,0 @@
-"""Kernels, the kernel sum, density estimates, known mixtures and bandwidths."""

@@ -1,1 +1,0 @@
-"""Draws of the error of an estimated line, one file a method."""

@@ -1,0 +1,1 @@
+"""Kernels, density estimators, their tables, known mixtures and bandwidth rules."""

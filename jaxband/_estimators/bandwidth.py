@@ -1,0 +1,96 @@
+"""Global bandwidth rules for the gradient of a density."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxband import _recipe as recipe
+from jaxband._estimators import integrals
+from jaxband._estimators.kernels import Kernel, Profile, laguerre_gaussian
+from jaxband._estimators.sums import kernel_sum
+from jaxband._sample.sample import Sample
+from jaxband._sample.scatter import level_piles, robust_covariance
+from jaxband._xla import linalg
+from jaxband._xla.jet import Jet
+
+
+def _normal_roughness(power: int, dimension: int) -> float:
+    """θ_p = ∫ f (−Δ)^p f for the standard normal density."""
+    return math.prod(dimension / 2 + i for i in range(power)) / (4 * math.pi) ** (dimension / 2)
+
+
+def _optimal_length(kernel: Kernel, dimension: int, count: Array, ratio: Array | float) -> Array:
+    """The h of least asymptotic error in ∇f̂, for `ratio` times a normal density's roughness."""
+    bias = integrals.bias_coefficient(kernel, dimension) ** 2
+    bias *= _normal_roughness(kernel.order + 1, dimension)
+    noise = (dimension + 2) * integrals.gradient_energy(kernel, dimension) / (2 * kernel.order)
+    exponent = 1 / (dimension + 2 + 2 * kernel.order)
+    return (noise / bias) ** exponent / (count * ratio) ** exponent
+
+
+def normal_scale(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
+    """The best H if the data were normal: (4/(n(d + 4)))^(2/(d+6)) × covariance at order 2."""
+    length = _optimal_length(kernel, sample.dimension, sample.effective_count, 1.0)
+    return length**2 * sample.moments()[1]
+
+
+def _pair_mean(sample: Sample, profile: Profile, order: int) -> Jet:
+    """Σᵢⱼ wᵢ wⱼ K(Zᵢ − Zⱼ), with i thinned once the pairs become too many."""
+    few = recipe.PLUGIN_PROBES
+    many = sample.exceeds(2 * few)
+    probes = sample.thin(few if many is True else 2 * few, jnp.where(many, few, 2 * few))
+
+    def summand(points: Array, weights: Array, _: Array) -> Jet:
+        jet = kernel_sum(profile, sample, points.T, order)
+        return jax.tree.map(lambda part: jnp.tensordot(weights, part, 1), jet)
+
+    return probes.total(summand)
+
+
+def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
+    """A two-stage plug-in H for the gradient, which gross outliers do not move.
+
+    Its shape is the inverse of ∫ ∇f ∇fᵀ: the covariance for one normal cluster, and the
+    clusters' own shape for several. Its size is optimal for the estimated roughness.
+    """
+    dimension, pilot = sample.dimension, sample.thin(recipe.PILOT_ROWS)
+    pilot_count, (pilot, _) = pilot.effective_count, level_piles(pilot)
+    root = jnp.linalg.cholesky(robust_covariance(pilot))
+    sphered = pilot.mapped(linalg.inverse(root))
+
+    def pilot_length(power: int, ratio: Array | float) -> Array:
+        """The length at which the pairs i = j cancel the smoothing bias of θ_p."""
+        constant = 2 ** (power + 1 + dimension / 2) / (dimension / 2 + power)
+        exponent = 1 / (dimension + 2 * power + 2)
+        return constant**exponent / (pilot_count * ratio) ** exponent
+
+    narrow = sphered.scaled(1 / pilot_length(1, 1.0))
+    energy = _pair_mean(narrow, lambda s, _: laguerre_gaussian(0, 0, s), 2).hessian
+    energy = linalg.spectral(
+        lambda v: jnp.hypot(v, recipe.PLUGIN_LEAST_ENERGY), energy / jnp.trace(energy)
+    )
+    shape = jnp.linalg.cholesky(linalg.inverse(energy))
+    shape /= jnp.exp(linalg.log_determinant(shape) / dimension)
+    sphered = sphered.mapped(linalg.inverse(shape))
+
+    ratio: Array | float = 1.0
+    for power in (kernel.order + 2, kernel.order + 1):
+        length = pilot_length(power, ratio)
+
+        def profile(s: Array, _: int, power: int = power) -> Array:
+            return laguerre_gaussian(power, dimension / 2 - 1, s)
+
+        scale = 2**power * math.factorial(power) / (2 * math.pi) ** (dimension / 2)
+        scale /= _normal_roughness(power, dimension)
+        total = _pair_mean(sphered.scaled(1 / length), profile, 0).value
+        ratio = jnp.maximum(
+            total * scale / length ** (dimension + 2 * power), recipe.PLUGIN_LEAST_ROUGHNESS
+        )
+    length = _optimal_length(kernel, dimension, sample.effective_count, ratio)
+    factor = length * root @ shape
+    return factor @ factor.T
+
+
+RULES = {"normal_scale": normal_scale, "plugin": plugin}

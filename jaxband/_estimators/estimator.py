@@ -1,0 +1,190 @@
+"""The interface of a density estimator, and the kernel estimator that implements it."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import ClassVar, TypeVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxband import _recipe as recipe
+from jaxband._estimators import integrals
+from jaxband._estimators.kernels import GAUSSIAN, Kernel, Profile
+from jaxband._estimators.sums import kernel_sum, kernel_terms
+from jaxband._estimators.surface import Surface
+from jaxband._sample.sample import Sample, Terms
+from jaxband._xla import linalg
+from jaxband._xla.control import require_shape
+from jaxband._xla.jet import Jet
+from jaxband._xla.pairs import half_squares
+
+T = TypeVar("T")
+
+
+class Estimator(Surface):
+    """A density estimate f̂ from a `Sample`, in that sample's coordinates.
+
+    A subclass has a `sample`, and writes `jet`, `scale`, `influence` and `refit`. Bands, `kde` and
+    clusters take as `estimator` any function of `(sample, bandwidth, kernel)` that returns one.
+    """
+
+    sample: eqx.AbstractVar[Sample]
+    #: Whether f̂ is one kernel sum, as lattices and the paper's own constructions assume.
+    is_kernel_sum: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def influence(self, x: Float[Array, "m d"], response: Jet) -> Terms:
+        """The function from rows `(d, size)` to their first-order effects `(m, c, size)`.
+
+        The effects are on c linear combinations of the jet at each of the m points. `response`
+        holds their coefficients, of shapes `(m, c)`, `(m, c, d)` and `(m, c, d, d)`; the first
+        and the last may be None.
+        """
+
+    @abc.abstractmethod
+    def refit(self, sample: Sample) -> "Estimator":
+        """The estimate from another sample, with the same bandwidths."""
+
+    def covariance(self, x: Float[Array, "m d"], response: Jet, centred: bool = True) -> Array:
+        """The sampling covariance `(m, c, m, c)` of the combinations in `influence`."""
+        covariance = self.sample.covariance(self.influence(x, response), centred)
+        shape, hint = 2 * response.gradient.shape[:2], "influence must give terms (m, c, size)."
+        require_shape(covariance, shape, hint)
+        return covariance
+
+    def reference(self, x: Float[Array, " d"]) -> "KernelEstimator":
+        """A kernel estimate that smooths as much at x. Diagnostics judge the data by it."""
+        return KernelEstimator.of(self.sample, self.scale(x))
+
+    def locally(
+        self, x: Array, compute: Callable[["KernelEstimator"], T], widening: Array | float = 1.0
+    ) -> T:
+        """`compute(reference)`, if it reads that at the points x only, `widening` times as wide."""
+        return compute(self.reference(x.reshape(-1, x.shape[-1])[0]))
+
+    def support(self, x: Float[Array, " d"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        reference = self.reference(x)
+        value = reference.nonnegative().jet(x, 0).value
+        near, per_dimension, most = recipe.FAR_FROM_DATA
+        floor = math.exp(-min(near + per_dimension * len(x), most))
+        return value, ~(value / reference.normalizer * self.sample.count > floor)
+
+
+#: Makes an estimator from a sample, a bandwidth matrix in its coordinates, and a kernel.
+EstimatorFactory = Callable[[Sample, Array, Kernel], Estimator]
+
+
+@final
+class KernelEstimator(Estimator):
+    """f̂(x) = Σᵢ wᵢ K(H^(−1/2)(x − Xᵢ)) / √det H, as a part for building other estimators.
+
+    Make one with `KernelEstimator.of(sample, bandwidth, kernel)`. To estimate a density from data
+    in your own units, use `kde`.
+    """
+
+    sample: Sample
+    bandwidth: Float[Array, "d d"]
+    kernel: Kernel = eqx.field(static=True)
+    #: The height of f̂ for each unit of the kernel's profile.
+    normalizer: Float[Array, ""]
+    _whiten: Float[Array, "d d"]
+    _whitened: Float[Array, "blocks d size"]
+    _profile: Profile | None = None
+    is_kernel_sum: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, sample: Sample, bandwidth: Array, kernel: Kernel = GAUSSIAN) -> "KernelEstimator":
+        """The estimate with the `(d, d)` bandwidth matrix H, in the sample's coordinates."""
+        require_shape(bandwidth, 2 * (sample.dimension,), "The bandwidth must be a matrix.")
+        whiten, mass = linalg.whitener(bandwidth), integrals.mass(kernel, sample.dimension)
+        return cls(
+            sample=sample,
+            bandwidth=bandwidth,
+            kernel=kernel,
+            normalizer=jnp.exp(linalg.log_determinant(whiten) - math.log(mass)),
+            _whiten=whiten,
+            _whitened=sample.mapped(whiten).points,
+        )
+
+    @property
+    def profile(self) -> Profile:
+        """The function of the squared distance that is summed."""
+        return self._profile or functools.partial(self.kernel.profile, self.sample.dimension)
+
+    @property
+    def ruler(self) -> Float[Array, "d d"]:
+        """The matrix that measures a step in kernel widths: standard deviations at order 2."""
+        return self._whiten / integrals.width(self.kernel, self.sample.dimension)
+
+    def with_profile(self, profile: Profile) -> "KernelEstimator":
+        """The sum of another function over the same rows, with the same normalisation."""
+        wrapped = profile if isinstance(profile, eqx.Module) else jax.tree_util.Partial(profile)
+        return dataclasses.replace(self, _profile=wrapped)
+
+    def with_kernel(self, kernel: Kernel) -> "KernelEstimator":
+        """The estimate with another kernel and the same bandwidth."""
+        own, other = (integrals.mass(k, self.sample.dimension) for k in (self.kernel, kernel))
+        return dataclasses.replace(self, kernel=kernel, normalizer=self.normalizer * (own / other))
+
+    def nonnegative(self) -> "KernelEstimator":
+        """The sum with the family's profile of order 2, which has no negative lobes."""
+        base = self.kernel.with_order(2)
+        return self.with_profile(functools.partial(base.profile, self.sample.dimension))
+
+    def jet(self, x: Float[Array, "... d"], order: int, widening: Array | None = None) -> Jet:
+        """The estimate and its derivatives; with `widening`, at so many bandwidths for each x."""
+        rows = dataclasses.replace(self.sample, points=self._whitened)
+        jet = kernel_sum(self.profile, rows, linalg.apply(self._whiten, x), order, widening)
+        jet = jet.pulled_back(self._whiten).scaled(self.normalizer)
+        if widening is None:
+            return jet
+        return jax.tree.map(lambda part: (part.T * widening.T ** -x.shape[-1]).T, jet)
+
+    def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
+        return self.bandwidth
+
+    def influence(self, x: Float[Array, "m d"], response: Jet) -> Terms:
+        value, gradient, hessian = response.scaled(self.normalizer)
+        whiten, z = self._whiten, linalg.apply(self._whiten, x)
+        hessian = None if hessian is None else whiten @ hessian @ whiten.T
+        whitened = Jet(value, gradient @ whiten.T, hessian)
+        return lambda rows: kernel_terms(self.profile, linalg.product(whiten, rows), z, whitened)
+
+    def refit(self, sample: Sample) -> "KernelEstimator":
+        whitened = sample.mapped(self._whiten).points
+        return dataclasses.replace(self, sample=sample, _whitened=whitened)
+
+    def reference(self, x: Float[Array, " d"]) -> "KernelEstimator":
+        return self
+
+    def neighbours(self, x: Float[Array, "m d"]) -> Float[Array, " m"]:
+        """The effective number of rows near each point, each counted by its kernel's height."""
+        profile, z = self.nonnegative().profile, linalg.apply(self._whiten, x)
+
+        def block(points: Array, weights: Array, squares: Array) -> tuple[Array, Array]:
+            heights = profile(half_squares(z, points), 0)
+            return heights @ weights, heights @ squares
+
+        first, second = dataclasses.replace(self.sample, points=self._whitened).total(block)
+        return jnp.where(second > 0, first * (first / second), 0)
+
+    def is_ripple(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
+        if self.kernel.order == 2:
+            return jnp.asarray(False)
+        # Around a true peak the rows thin out; around a ripple they lie in the outer lobe.
+        return jnp.sum(self.bandwidth * self.nonnegative().jet(x, 2).hessian) >= 0
+
+
+def build_estimator(
+    factory: EstimatorFactory | None, sample: Sample, bandwidth: Array, kernel: Kernel
+) -> Estimator:
+    """The caller's estimator, or the kernel estimator for None."""
+    estimator = (factory or KernelEstimator.of)(sample, bandwidth, kernel)
+    if not isinstance(estimator, Estimator):
+        raise ValueError(f"estimator must return an Estimator, not {type(estimator).__name__}.")
+    return estimator

@@ -1,0 +1,172 @@
+"""Spherical kernels, each written once as a function of s = ‖z‖²/2."""
+
+import abc
+import contextlib
+import copy
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from jaxband._types import SameKind
+from jaxband._xla import random
+from jaxband._xla.control import self_contained
+
+# (s, j) ↦ (−d/ds)^j k(s). With it K = k, ∇K = −z k₁ and ∇²K = z zᵀ k₂ − k₁ I.
+Profile = Callable[[Array, int], Array]
+
+
+def _polynomial(coefficients: Sequence[float], x: PyTree) -> PyTree:
+    return functools.reduce(lambda total, c: total * x + float(c), coefficients[::-1], 0.0)
+
+
+def _laguerre_gaussian(degree: int, alpha: float, s: PyTree) -> PyTree:
+    xp = s.__array_namespace__()
+    coefficients = [
+        (-1) ** i
+        * math.prod(alpha + k for k in range(i + 1, degree + 1))
+        / (math.factorial(degree - i) * math.factorial(i))
+        for i in range(degree + 1)
+    ]
+    # The exponential is zero by then, and the polynomial must not overflow against it.
+    s = xp.where(s > 800, 800, s)
+    return _polynomial(coefficients, s) * xp.exp(-s)
+
+
+_differentiable = jax.custom_jvp(_laguerre_gaussian, nondiff_argnums=(0, 1))
+
+
+@_differentiable.defjvp
+@self_contained
+def _laguerre_jvp(
+    degree: int, alpha: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    slope = -_differentiable(degree, alpha + 1, *primals)
+    return _differentiable(degree, alpha, *primals), slope * tangents[0]
+
+
+def laguerre_gaussian(degree: int, alpha: float, s: SameKind) -> SameKind:
+    """L_degree^(alpha)(s) e^(−s). Minus its derivative is the same with alpha + 1."""
+    return (_differentiable if isinstance(s, jax.Array) else _laguerre_gaussian)(degree, alpha, s)
+
+
+class Kernel(eqx.Module):
+    """A spherical kernel K(z) ∝ k(‖z‖²/2) whose moments below `order` vanish.
+
+    A subclass gives `profile`, `noise` and `reach`. Its normalisation, and every constant
+    that bandwidth rules and diffusions need, follow by quadrature. Its own fields must therefore
+    be Python values, such as numbers and tuples, and not arrays.
+    """
+
+    order: int = eqx.field(static=True, default=2)
+    #: The radius outside which the kernel is negligible in any dimension up to about 50.
+    reach: eqx.AbstractClassVar[float]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.order, int | np.integer) or self.order not in (2, 4, 6):
+            raise ValueError(f"order={self.order!r} is unknown. Valid options are 2, 4, 6.")
+
+    @abc.abstractmethod
+    def profile(self, dimension: int, s: SameKind, derivative: int) -> SameKind:
+        """(−d/ds)^derivative k(s), up to a constant, for a NumPy or a JAX array s."""
+
+    @abc.abstractmethod
+    def noise(
+        self, key: PRNGKeyArray, dimension: int, count: int, dtype: DTypeLike
+    ) -> Float[Array, "d count"]:
+        """Draws from this family's kernel of order 2."""
+
+    def lattice(self) -> tuple[float, float] | None:
+        """The spacing that resolves the kernel and the margin that holds it, if it is smooth."""
+        return None
+
+    def with_order(self, order: int) -> Self:
+        """The same family at another order, with a subclass's own fields kept."""
+        if order == self.order:
+            return self
+        # Through the constructor if that reproduces this kernel, since it may derive other fields
+        # from the order. If it does not, its arguments are lost, and the fields are copied.
+        names = {f.name for f in dataclasses.fields(self)} & {
+            *inspect.signature(type(self)).parameters
+        }
+        arguments = {name: getattr(self, name) for name in names}
+        with contextlib.suppress(TypeError):
+            if "order" in arguments and type(self)(**arguments) == self:
+                return type(self)(**arguments | {"order": order})
+        other = copy.copy(self)
+        object.__setattr__(other, "order", order)
+        other.__check_init__()
+        return other
+
+
+class Gaussian(Kernel):
+    """The Gaussian kernel of order 2k + 2: K(z) = L_k^(d/2)(‖z‖²/2) φ(z), L Laguerre.
+
+    Args:
+        order: 2, 4 or 6. A higher order has less bias, and negative lobes.
+    """
+
+    reach: ClassVar[float] = 16.0
+
+    def profile(self, dimension: int, s: SameKind, derivative: int) -> SameKind:
+        return laguerre_gaussian(self.order // 2 - 1, dimension / 2 + derivative, s)
+
+    def noise(
+        self, key: PRNGKeyArray, dimension: int, count: int, dtype: DTypeLike
+    ) -> Float[Array, "d count"]:
+        return random.normal(key, (dimension, count), dtype)
+
+    def lattice(self) -> tuple[float, float]:
+        return {2: (0.625, 5.0), 4: (0.5, 5.5), 6: (0.45, 6.0)}[self.order]
+
+
+GAUSSIAN = Gaussian()
+
+
+@functools.cache
+def _triweight_polynomial(order: int, dimension: int) -> np.polynomial.Polynomial:
+    """q³ P(q) in q = 1 − ‖z‖², with P fixed by the moments, which are Beta integrals."""
+    size = order // 2
+
+    def beta(a: float, b: float) -> float:
+        return math.exp(math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b))
+
+    moments = [[beta(dimension / 2 + i, 4 + j) for j in range(size)] for i in range(size)]
+    coefficients = np.linalg.solve(moments, np.eye(size)[0] * moments[0][0])
+    return np.polynomial.Polynomial([0, 0, 0, *coefficients])
+
+
+class Triweight(Kernel):
+    """K(z) = (1 − ‖z‖²)³ P(‖z‖²) on the unit ball, the support that the paper assumes.
+
+    The bandwidth is the radius of the support, √(d + 8) times the standard deviation.
+
+    Args:
+        order: 2, 4 or 6; P has degree order/2 − 1.
+    """
+
+    reach: ClassVar[float] = 1.0
+
+    def profile(self, dimension: int, s: SameKind, derivative: int) -> SameKind:
+        polynomial = _triweight_polynomial(self.order, dimension).deriv(derivative)
+        inside = s.__array_namespace__().where(s > 0.5, 0, 1 - 2 * s)
+        return _polynomial(list(polynomial.coef * 2**derivative), inside)
+
+    def noise(
+        self, key: PRNGKeyArray, dimension: int, count: int, dtype: DTypeLike
+    ) -> Float[Array, "d count"]:
+        # The first d coordinates of a uniform point on the sphere in d + 8 dimensions. The
+        # other eight enter only by their squared length, a sum of four exponentials.
+        first, second = jax.random.split(key)
+        normal = random.normal(first, (dimension, count), dtype)
+        rest = 2 * random.exponential(second, (4, count), dtype).sum(axis=0)
+        return normal / jnp.sqrt(jnp.sum(normal**2, axis=0) + rest)

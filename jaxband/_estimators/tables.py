@@ -1,0 +1,133 @@
+"""Stand-ins for a kernel estimate whose cost does not grow with the rows, and when to use them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import ClassVar, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxband import _recipe as recipe
+from jaxband._estimators.estimator import Estimator, KernelEstimator
+from jaxband._estimators.lattice import Lattice
+from jaxband._estimators.surface import Surface
+from jaxband._sample.sample import Sample, Terms
+from jaxband._xla import linalg
+from jaxband._xla.control import either, only_if
+from jaxband._xla.jet import Jet
+
+T = TypeVar("T")
+
+
+def lattice_for(estimator: Estimator, center: Array, use: recipe.LatticeUse) -> Lattice | None:
+    """The lattice around `center` that replaces the exact sum for this use, or None.
+
+    This is the only rule: a sum with a smooth kernel gets the largest lattice on offer in its
+    dimension that it has enough rows to repay. Where the number of rows is traced, the arrays fit
+    the largest that it may be, and the lattice covers only what the actual number would get.
+    """
+    reference, sizes = estimator.reference(center), use.sizes.get(len(center), ())
+    resolution = reference.kernel.lattice() if estimator.is_kernel_sum else None
+    offers = [(nodes, estimator.sample.exceeds(rows or -1)) for nodes, rows in sizes]
+    offers = [(nodes, repaid) for nodes, repaid in offers if repaid is not False]
+    if resolution is None or not offers:
+        return None
+    extent = jnp.stack([jnp.where(repaid, nodes, 0) for nodes, repaid in offers]).max()
+    return Lattice(
+        center=center,
+        whiten=linalg.whitener(reference.bandwidth),
+        extent=jnp.asarray(extent, center.dtype),
+        spacing=use.spacing * resolution[0],
+        margin=use.margin * resolution[1],
+        nodes=offers[-1][0],
+        always_used=offers[0][1] is True,
+    )
+
+
+class Table(Surface):
+    """A kernel estimate as a cubic spline. It is right where `lattice.covers` holds."""
+
+    lattice: Lattice
+    bandwidth: Float[Array, "d d"]
+    #: The filter from a sample's `Lattice.spread` to the coefficients.
+    transfer: Array
+    coefficients: Float[Array, "channels ..."]
+
+    @classmethod
+    def of(cls, estimator: KernelEstimator, lattice: Lattice) -> "Table":
+        """The table of an estimate."""
+        transfer = only_if(lattice.used, lambda: lattice.transfer(estimator.profile))
+        empty = cls(lattice, estimator.bandwidth, transfer * estimator.normalizer, jnp.zeros(()))
+        return empty.refit(estimator.sample)
+
+    def refit(self, sample: Sample) -> "Table":
+        """The table of the same kernel's sum over other rows."""
+        grid = self.lattice
+        values = only_if(grid.used, lambda: grid.convolve(grid.spread(sample), self.transfer))
+        return dataclasses.replace(self, coefficients=values)
+
+    def with_spread(self, spread: Array) -> "Table":
+        """`refit`, for rows that are on the lattice already."""
+        return dataclasses.replace(self, coefficients=self.lattice.convolve(spread, self.transfer))
+
+    def jet(self, x: Float[Array, "... d"], order: int) -> Jet:
+        if x.ndim > 1:
+            return jax.vmap(lambda point: self.jet(point, order))(x)
+        return self.lattice.interpolate(self.coefficients, x, order)
+
+    def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
+        return self.bandwidth
+
+
+def tabulated(estimator: Estimator, center: Array, use: recipe.LatticeUse) -> Table | None:
+    """The estimator's table around `center`, if `lattice_for` gives it one."""
+    lattice = lattice_for(estimator, center, use)
+    return None if lattice is None else Table.of(estimator.reference(center), lattice)
+
+
+class Summarized(Estimator):
+    """A kernel estimate that sums over a lattice's nodes inside its box, and over rows outside."""
+
+    sample: Sample
+    exact: KernelEstimator
+    binned: KernelEstimator
+    lattice: Lattice
+    is_kernel_sum: ClassVar[bool] = True
+
+    def locally(
+        self, x: Array, compute: Callable[[KernelEstimator], T], widening: Array | float = 1.0
+    ) -> T:
+        outside = ~jnp.all(self.lattice.covers(x, widening) & (widening >= 1))
+        return either(outside, lambda: compute(self.exact), lambda: compute(self.binned))
+
+    def jet(self, x: Float[Array, "... d"], order: int) -> Jet:
+        return self.locally(x, lambda estimator: estimator.jet(x, order))
+
+    def covariance(self, x: Float[Array, "m d"], response: Jet, centred: bool = True) -> Array:
+        return self.locally(x, lambda estimator: estimator.covariance(x, response, centred))
+
+    def is_ripple(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
+        return self.locally(x, lambda estimator: estimator.is_ripple(x))
+
+    def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
+        return self.exact.bandwidth
+
+    def influence(self, x: Float[Array, "m d"], response: Jet) -> Terms:
+        return self.exact.influence(x, response)
+
+    def refit(self, sample: Sample) -> KernelEstimator:
+        return self.exact.refit(sample)
+
+    def reference(self, x: Float[Array, " d"]) -> KernelEstimator:
+        return self.exact
+
+
+def summarized(estimator: Estimator, center: Float[Array, " d"]) -> Estimator:
+    """The same estimate, made cheap around `center` if `lattice_for` gives it a summary."""
+    lattice = lattice_for(estimator, center, recipe.SUMMARY)
+    if lattice is None:
+        return estimator
+    exact = estimator.reference(center)
+    binned = exact.refit(lattice.summarize(exact.sample))
+    return Summarized(sample=exact.sample, exact=exact, binned=binned, lattice=lattice)

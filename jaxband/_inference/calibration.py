@@ -1,0 +1,104 @@
+"""From draws of the error to a band: the factor on a shape that gives the level."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxband import _recipe as recipe
+from jaxband._inference import geometry
+from jaxband._inference.draws import Draws
+from jaxband._inference.quantile import log_maximum, smooth_quantile
+from jaxband._inference.shapes import Shape, Spread
+from jaxband._status import Status, combine, failed, flag
+from jaxband._xla import linalg
+from jaxband._xla.batching import chunk_size, map_chunks
+from jaxband._xla.control import require_shape
+
+# −ζ(1/2)/√(2π). Between two grid times Brownian motion overshoots its values there by this many
+# standard deviations of a step (Broadie, Glasserman and Kou).
+_OVERSHOOT = 0.5826
+
+
+class Target(eqx.Module):
+    """What a band is calibrated to: a level, a shape, and "time_aligned" or "geometric"."""
+
+    level: Float[Array, ""]
+    shape: Shape
+    coverage: str = eqx.field(static=True)
+
+
+class Tube(NamedTuple):
+    """A calibrated band in the frame: its axes are `factor` times the shape's."""
+
+    axes: Float[Array, "m d d"]
+    radius: Float[Array, " m"]
+    factor: Float[Array, ""]
+    #: The factor's Monte Carlo standard error, relative to it.
+    relative_error: Float[Array, ""]
+    log_volume: Float[Array, ""]
+    status: Int[Array, ""]
+
+
+def log_suprema(
+    errors: Float[Array, "draws m d"],
+    roughness: Float[Array, "m d d"] | None,
+    center: Float[Array, "m d"],
+    axes: Float[Array, "m d d"],
+    coverage: str,
+) -> Float[Array, " draws"]:
+    """For each draw, the log of the least factor on the axes that would have covered the line."""
+    inverses = geometry.inverse_axes(axes)
+    steps = None if roughness is None else inverses @ roughness @ inverses.mT
+
+    def one(error: Array) -> Array:
+        standard = geometry.apply(inverses, error)
+        squares = geometry.dot(standard, standard)
+        if steps is not None:
+            outward = geometry.dot(standard, geometry.apply(steps, jnp.stack(standard, axis=-1)))
+            stretch = 1 + _OVERSHOOT * linalg.safe_sqrt(outward) / (squares + 1e-12)
+            error, squares = error * stretch[:, None], squares * stretch**2
+        if coverage == "geometric":
+            # The truth that this error implies, in the tube that will be reported. A tube around
+            # the draw would carry radii that belong to other places, and covers too little.
+            squares = geometry.tube_gauge(center - error, center, inverses)
+        return log_maximum(squares[1:])
+
+    cost = center.size * (len(center) if coverage == "geometric" else 1)
+    return map_chunks(one, errors, chunk_size(cost))
+
+
+def calibrate_tube(draws: Draws, spread: Spread, target: Target) -> Tube:
+    """The multiple of the target's shape that holds a share `level` of one line's draws."""
+    outline, level, line = target.shape.axes(spread), target.level, draws.trajectory
+    hint = "shape must return axes of shape (m, d, d)."
+    require_shape(outline, draws.covariance.shape, hint)
+    sizes = linalg.diagonal(outline)
+    usable = jnp.isfinite(outline).all() & (sizes[1:] > 0).all() & (sizes[0] >= 0).all()
+
+    # At about the errors' own size, so that no square leaves the range of float32.
+    guess = jax.lax.stop_gradient(jnp.sqrt(linalg.trace(draws.covariance).max()) / sizes.max())
+    outline = (guess * outline).astype(line.points.dtype)
+    logs = log_suprema(draws.errors, draws.roughness, line.points, outline, target.coverage)
+    log_factor, log_error = smooth_quantile(logs, level)
+
+    possible, tail = (level > 0) & (level < 1), len(logs) * jnp.minimum(level, 1 - level)
+    status = combine(
+        line.status,
+        flag(~possible, Status.INVALID_LEVEL),
+        flag(~usable & ~failed(line.status), Status.INVALID_SHAPE),
+        flag(~jnp.isfinite(log_factor), Status.NOT_FINITE),
+        flag(tail < recipe.TAIL_DRAWS - 0.01, Status.FEW_DRAWS),
+    )
+    # Draws that failed are NaN already.
+    factor = jnp.where(possible & usable & jnp.isfinite(log_factor), jnp.exp(log_factor), jnp.nan)
+    return Tube(
+        axes=factor * outline,
+        radius=factor * linalg.safe_sqrt(jnp.linalg.eigvalsh(outline @ outline.mT)[:, -1]),
+        factor=factor * guess,
+        relative_error=log_error,
+        log_volume=geometry.log_volume(line.points, factor * outline),
+        status=status,
+    )

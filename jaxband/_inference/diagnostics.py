@@ -1,0 +1,104 @@
+"""Reasons not to trust a band that could be computed."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxband import _recipe as recipe
+from jaxband._estimators.estimator import KernelEstimator
+from jaxband._estimators.mean_shift import mean_shift
+from jaxband._estimators.tables import tabulated
+from jaxband._inference.linearization import Linearization
+from jaxband._inference.quantile import chi_square_quantile
+from jaxband._status import Status, combine, flag
+from jaxband._xla import linalg
+from jaxband._xla.control import cond_any
+from jaxband._xla.jet import Jet
+
+
+def _start_is_flat(model: Linearization) -> Bool[Array, ""]:
+    """Whether a Wald test fails to reject a zero gradient at the start.
+
+    The test smooths a little more than the line does, which gives it far more power.
+    """
+    start, widening = model.trajectory.points[:1], recipe.START_TEST_WIDENING
+    gradient = Jet(None, model.field.gain * linalg.inverse(model.field.ruler).T[None])
+
+    def statistic(own: KernelEstimator) -> Array:
+        wide = KernelEstimator.of(own.sample, widening**2 * own.bandwidth, own.kernel)
+        terms = wide.influence(start, gradient)
+
+        def block(points: Array, weights: Array, squares: Array) -> tuple[Array, Array]:
+            psi = terms(points)[0]
+            return psi @ weights, (psi * squares) @ psi.T
+
+        mean, noise = own.sample.total(block)
+        return mean @ linalg.inverse(noise) @ mean
+
+    threshold = chi_square_quantile(recipe.START_TEST_LEVEL, start.shape[1])
+    return model.estimator.locally(start, statistic, widening) < threshold
+
+
+@functools.cache
+def _probes(dimension: int) -> np.ndarray:
+    """Evenly spread standard normal points, in pairs ±u, after a first one at the origin."""
+    count = recipe.BASIN_PROBES // 2
+    radii = np.sqrt(-2 * np.log((np.arange(count) + 0.5) / count))
+    points = np.random.default_rng(0).normal(size=(count, dimension))
+    turns = np.pi * 0.6180339887 * np.arange(count)
+    points[:, -2:] = radii[:, None] * np.stack([np.cos(turns), np.sin(turns)], axis=1)
+    return np.concatenate([np.zeros((1, dimension)), points, -points])
+
+
+def _stray_share(model: Linearization, ruler: Array, spread: Array) -> Float[Array, ""]:
+    """The share of draws that end at another mode than the estimated line.
+
+    Linear draws hold until they are about half a kernel wide. From there they follow the
+    estimate's own field. `spread` is their covariance `(m, d, d)`, in kernel widths by `ruler`.
+    """
+    unruler, gain = linalg.inverse(ruler), model.field.gain
+    when = jnp.argmax(jnp.minimum(linalg.trace(spread), recipe.LINEAR_SPREAD**2))
+    center, (values, vectors) = model.trajectory.points[when], jnp.linalg.eigh(spread[when])
+    offsets = jnp.asarray(_probes(len(ruler)), ruler.dtype) * linalg.safe_sqrt(values) @ vectors.T
+    # The table is wider than these few steps are long, so no point leaves it.
+    surface = tabulated(model.estimator, center, recipe.BASIN_CHECK) or model.estimator
+
+    def slope(z: Array) -> Jet:
+        # Over the height, a step is that of mean shift; the length keeps it under a width.
+        jet = surface.jet(linalg.apply(unruler, z), 1).pulled_back(unruler).scaled(gain)
+        return Jet(jnp.hypot(jet.value, 2 * linalg.norm(jet.gradient)), jet.gradient)
+
+    points, jets = mean_shift(slope, ruler @ center + offsets, unruler.T @ unruler)
+    steps, heights = points[-1] - points[-1, 0], jets.value[-1]
+    # Bumps of noise on one broad peak are not other modes: there must be distance or a valley.
+    scatter = linalg.sandwich(ruler, model.estimator.sample.thin(4 * recipe.GLANCE).moments()[1])
+    deviations = jnp.sqrt(jnp.sum(steps @ linalg.inverse(scatter) * steps, axis=-1))
+    between = gain * surface.jet(linalg.apply(unruler, points[-1] - steps / 2), 0).value
+    valley = between < recipe.OTHER_MODE_VALLEY * jnp.minimum(heights, heights[0])
+    apart = linalg.norm(steps) > recipe.OTHER_MODE_WIDTHS
+    strays = apart & ((deviations > recipe.OTHER_MODE_DEVIATIONS) | valley)
+    return jnp.sum(strays, dtype=ruler.dtype) / recipe.BASIN_PROBES
+
+
+def diagnose(model: Linearization, covariance: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """A status, and the share of draws that end at another mode, given their `covariance`."""
+    model, covariance = jax.lax.stop_gradient((model, covariance))
+    line, estimator = model.trajectory, model.estimator
+    ruler = estimator.reference(line.points[0]).ruler
+    spread = linalg.sandwich(ruler, covariance)
+    variance = linalg.trace(spread).max()
+    loose = ~(variance < recipe.SAFE_SPREAD**2) & (line.failure == 0)
+    share = cond_any(
+        loose, lambda: loose * _stray_share(model, ruler, spread), lambda: jnp.zeros_like(variance)
+    )
+    checks = np.linspace(0, len(line.points) - 1, recipe.NEIGHBOUR_CHECKS).round().astype(int)
+    neighbours = estimator.locally(line.points[checks], lambda e: e.neighbours(line.points[checks]))
+    status = combine(
+        flag(neighbours.min() < recipe.FEWEST_NEIGHBOURS, Status.FEW_OBSERVATIONS),
+        flag(_start_is_flat(model), Status.CRITICAL_START),
+        flag(share > recipe.MOST_STRAYS, Status.BASIN_BOUNDARY),
+    )
+    return status, share

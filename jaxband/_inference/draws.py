@@ -1,0 +1,140 @@
+"""From a sample to draws of the error of its line, all in the frame."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxband._estimators.bandwidth import RULES
+from jaxband._estimators.bias import bias_estimator, pilot_ratio
+from jaxband._estimators.estimator import EstimatorFactory, build_estimator
+from jaxband._estimators.kernels import Kernel
+from jaxband._estimators.line_bandwidth import for_line
+from jaxband._estimators.tables import summarized
+from jaxband._flow.flows import Flow
+from jaxband._flow.solver import Settings
+from jaxband._flow.trajectory import Trajectory, follow
+from jaxband._inference.diagnostics import diagnose
+from jaxband._inference.fit import Fit, Method
+from jaxband._inference.linearization import Linearization
+from jaxband._sample.frame import Magnitude
+from jaxband._sample.sample import Sample
+from jaxband._status import Status, combine, failed, flag
+from jaxband._xla import linalg
+from jaxband._xla.control import require_shape
+
+
+class Problem(eqx.Module):
+    """How a line is estimated from a sample. A bandwidth that is a string names a rule."""
+
+    bandwidth: Float[Array, "d d"] | str
+    pilot: Float[Array, "d d"] | None
+    horizon: Magnitude | None
+    flow: Flow
+    estimator: EstimatorFactory | None
+    settings: Settings
+    kernel: Kernel = eqx.field(static=True)
+    bias_correction: bool = eqx.field(static=True)
+    num_points: int = eqx.field(static=True)
+
+    def select_bandwidth(self, sample: Sample, start: Float[Array, " d"]) -> Float[Array, "d d"]:
+        """H, with a rule worked out."""
+        if not isinstance(self.bandwidth, str):
+            return self.bandwidth
+        if self.bandwidth == "auto":
+            return for_line(sample, start, self.kernel)
+        return RULES[self.bandwidth](sample, self.kernel)
+
+    def linearize(self, sample: Sample, start: Float[Array, " d"]) -> Linearization:
+        """Estimate the density, follow its line, and linearise along that."""
+        bandwidth, bias = self.select_bandwidth(sample, start), None
+        estimator = build_estimator(self.estimator, sample, bandwidth, self.kernel)
+        if self.bias_correction:
+            # No summary here: the bias's pilot reaches further than its margin allows for.
+            reference = estimator.reference(start)
+            bias = bias_estimator(reference, pilot_ratio(reference, self.pilot))
+        else:
+            estimator = summarized(estimator, start)
+        horizon, count = self.horizon, self.num_points
+        field, line = follow(estimator, start, horizon, self.flow, self.settings, count)
+        matrices = jnp.stack([bandwidth, bandwidth if self.pilot is None else self.pilot])
+        invalid = flag(~linalg.is_positive_definite(matrices).all(), Status.INVALID_BANDWIDTH)
+        line = dataclasses.replace(line, failure=combine(line.failure, invalid))
+        return Linearization.of(estimator, bias, field, line)
+
+
+class Draws(eqx.Module):
+    """Draws of the error of a line; see `ErrorDraws`, which is these in the caller's units."""
+
+    #: The band's centre: the estimated line less `bias`. Its status is that of the draws.
+    trajectory: Trajectory
+    errors: Float[Array, "draws m d"]
+    covariance: Float[Array, "m d d"]
+    roughness: Float[Array, "m d d"] | None
+    bias: Float[Array, "m d"]
+    bandwidth: Float[Array, "d d"]
+    stray_share: Float[Array, ""]
+    #: The logarithm of n h^(d+1), the rate of the paper's theorems.
+    log_rate: Float[Array, ""]
+
+    def until(self, fraction: Float[Array, ""]) -> "Draws":
+        """The draws up to a fraction of the horizon, where they are interpolated linearly."""
+        line, fractions = self.trajectory, self.trajectory.fractions
+        after = jnp.clip(jnp.searchsorted(fractions, fraction), 1, len(fractions) - 1)
+        before, kept = fractions[after - 1], jnp.arange(len(fractions)) < after
+        share = jnp.minimum((fraction - before) / (fractions[after] - before), 1)
+
+        def cut(values: Array) -> Array:
+            last = (1 - share) * values[after - 1] + share * values[after]
+            return jnp.where(kept.reshape(-1, *[1] * (values.ndim - 1)), values, last)
+
+        possible = (fraction > 0) & (fraction < 1 + 1e-5)
+        failure = combine(line.failure, flag(~possible, Status.INVALID_HORIZON))
+        times = jnp.where(kept, line.times, fraction * line.times[-1])
+        return dataclasses.replace(
+            self,
+            trajectory=dataclasses.replace(
+                line, times=times, points=cut(line.points), failure=failure
+            ),
+            errors=jnp.where(possible, jax.vmap(cut)(self.errors), jnp.nan),
+            covariance=cut(self.covariance),
+            bias=cut(self.bias),
+            roughness=None if self.roughness is None else cut(self.roughness),
+        )
+
+
+def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> Draws:
+    """The method's draws, with every reason not to trust them."""
+    model, process = fit.linearization, method.draw(key, fit, num_draws)
+    line, (m, d) = model.trajectory, model.trajectory.points.shape
+    hint = "method must return errors of shape (num_draws, m, d)."
+    require_shape(process.errors, (num_draws, m, d), hint)
+    process = process.converted(fit.frame.inward)
+    errors, covariance = process.errors, process.covariance
+    if covariance is None:
+        covariance = jnp.einsum("bma,bmc->mac", errors, errors) / len(errors)
+
+    doubt, stray_share = diagnose(model, covariance)
+    singular = line.at_mode & (method.is_linearized and model.field.flow.is_singular)
+    overflow = flag(~jnp.isfinite(covariance).all(), Status.NOT_FINITE)
+    failure: Int[Array, ""] = combine(fit.frame.status, line.failure, process.status, overflow)
+
+    def known(values: Array) -> Array:
+        return jnp.where(failed(failure), jnp.nan, values)
+
+    bias, bandwidth = model.estimated_bias(), model.estimator.scale(line.points[0])
+    log_length = -linalg.log_determinant(model.field.ruler) / d
+    doubt = combine(line.doubt, doubt, flag(singular, Status.SINGULAR_END))
+    changes = {"points": known(line.points - bias), "failure": failure, "doubt": doubt}
+    return Draws(
+        trajectory=dataclasses.replace(line, solution=None, **changes),
+        errors=known(errors),
+        covariance=known(covariance),
+        roughness=process.roughness,
+        bias=bias,
+        bandwidth=bandwidth,
+        stray_share=stray_share,
+        log_rate=(d + 1) * log_length + jnp.log(model.estimator.sample.effective_count),
+    )

@@ -1,0 +1,102 @@
+"""Tubes made of ellipsoids: what they hold, and their volume."""
+
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxband._xla import linalg
+from jaxband._xla.batching import chunk_size, map_batches
+
+
+def apply(matrices: Float[Array, "... d d"], vectors: Float[Array, "... d"]) -> list[Array]:
+    """Matrices times vectors, as a list of components, which keeps the long axes innermost."""
+    size = vectors.shape[-1]
+    if size > 4:
+        return list(jnp.einsum("...ab,...b->a...", matrices, vectors))
+    return [
+        dot(list(jnp.moveaxis(matrices[..., a, :], -1, 0)), split(vectors)) for a in range(size)
+    ]
+
+
+def split(vectors: Float[Array, "... d"]) -> list[Array]:
+    """The components of vectors."""
+    return list(jnp.unstack(vectors, axis=-1))
+
+
+def dot(first: list[Array], second: list[Array]) -> Array:
+    """The inner product of two lists of components."""
+    return functools.reduce(jnp.add, map(jnp.multiply, first, second))
+
+
+def inverse_axes(axes: Float[Array, "m d d"]) -> Float[Array, "m d d"]:
+    """The inverses, with a first cross-section that is a point widened to a speck."""
+    speck = jnp.where(linalg.trace(axes[0]) > 0, axes[0], 1e-4 * axes[1])
+    return linalg.inverse(axes.at[0].set(speck))
+
+
+def tube_gauge(
+    points: Float[Array, "k d"], centers: Float[Array, "m d"], inverses: Float[Array, "m d d"]
+) -> Float[Array, " k"]:
+    """The square of the least factor on the axes with which the tube holds each point.
+
+    Between two cross-sections the point's standardised offset moves along a segment. For balls
+    whose centre and radius change linearly that is exact.
+    """
+    early = apply(inverses[:-1], points[:, None] - centers[:-1])
+    late = apply(inverses[1:], points[:, None] - centers[1:])
+    step = [a - b for a, b in zip(early, late, strict=True)]
+    share = jnp.clip(-dot(late, step) / (dot(step, step) + 1e-12), 0, 1)
+    nearest = [b + share * s for b, s in zip(late, step, strict=True)]
+    return jnp.min(dot(nearest, nearest), axis=-1)
+
+
+def holds(
+    centers: Array, axes: Array, points: Array, slack: Array, aligned: bool
+) -> Bool[Array, ""]:
+    """Whether a tube holds all the points: each at its own time if `aligned`, or else anywhere.
+
+    A point may be moved by `slack` along each axis, which allows for rounding.
+    """
+    inverses = inverse_axes(axes)
+    if aligned:
+        offsets = points - centers
+        standard = apply(inverses, jnp.sign(offsets) * jnp.maximum(jnp.abs(offsets) - slack, 0))
+        return jnp.all(dot(standard, standard) <= 1 + 1e-5)
+    gauge = map_batches(
+        lambda x: tube_gauge(x, centers, inverses), points, chunk_size(centers.size)
+    )
+    at_start = jnp.all(jnp.abs(points - centers[0]) <= slack, axis=-1)
+    return jnp.all((gauge <= 1 + 1e-5) | at_start) & jnp.isfinite(linalg.trace(axes[-1]))
+
+
+@functools.cache
+def _directions(dimension: int) -> np.ndarray:
+    """Fixed unit vectors that average quadratic forms exactly."""
+    if dimension == 2:
+        angles = (np.arange(64) + 0.5) * 2 * np.pi / 64
+        return np.stack([np.cos(angles), np.sin(angles)])
+    normal = np.random.default_rng(0).normal(size=(-(-256 // dimension), dimension, dimension))
+    frames = np.concatenate(list(np.linalg.qr(normal)[0]), axis=1)
+    return np.concatenate([frames, -frames], axis=1)
+
+
+def log_volume(centers: Float[Array, "m d"], axes: Float[Array, "m d d"]) -> Float[Array, ""]:
+    """The volume that the cross-section sweeps: its first, plus what its surface moves out over.
+
+    This is the volume of the union, unless the tube runs back into itself.
+    """
+    dimension = centers.shape[-1]
+    directions = jnp.asarray(_directions(dimension), axes.dtype)
+    size = jnp.max(linalg.diagonal(axes), axis=0)[:, None]
+    axes, steps = axes / size, jnp.diff(centers, axis=0)[..., None] / size
+    middle = (axes[:-1] + axes[1:]) / 2
+    motion = steps + linalg.product(jnp.diff(axes, axis=0), directions)
+    outward = jnp.sum(directions * linalg.product(linalg.inverse(middle), motion), axis=-2)
+    swept = dimension * jnp.mean(jnp.maximum(outward, 0), axis=-1) @ linalg.determinant(middle)
+    empty = linalg.trace(axes[0]) <= 0
+    first = jnp.where(empty, 0, linalg.determinant(jnp.where(empty, axes[1], axes[0])))
+    log_ball = dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2 + 1)
+    return jnp.log(first + swept) + jnp.sum(jnp.log(size)) + log_ball

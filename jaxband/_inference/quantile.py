@@ -1,0 +1,56 @@
+"""Quantiles: of χ², and of draws, smoothed so that their derivatives rest on many terms."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.stats import chi2, norm
+from jaxtyping import Array, Float
+
+from jaxband import _recipe as recipe
+
+
+def log_maximum(squares: Float[Array, " m"]) -> Float[Array, ""]:
+    """The logarithm of the largest of some lengths, from their squares."""
+    sharpness = recipe.MAXIMUM_SHARPNESS
+    return jax.nn.logsumexp(jnp.log(squares + 1e-30) * (sharpness / 2)) / sharpness
+
+
+def smooth_quantile(
+    logs: Float[Array, " draws"], level: Float[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The q with mean Φ((q − logs)/b) = level, and its Monte Carlo standard error."""
+    # The mean absolute deviation, rounded off, is less moved than the variance by stray draws.
+    deviations = jnp.sqrt((logs - logs.mean()) ** 2 + 0.01 * logs.var() + 1e-12)
+    width = recipe.QUANTILE_SMOOTHING * 1.2 * deviations.mean()
+
+    def excess(q: Array, logs: Array, width: Array, level: Array) -> Array:
+        return (1 - level) - jnp.mean(norm.cdf((logs - q) / width))
+
+    fixed = jax.lax.stop_gradient((logs, width, level))
+
+    def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        high = excess(middle, *fixed) > 0
+        return jnp.where(high, ends[0], middle), jnp.where(high, middle, ends[1])
+
+    ends = (fixed[0].min() - 6 * fixed[1], fixed[0].max() + 6 * fixed[1])
+    root = jax.lax.fori_loop(0, 26, bisect, ends)[0]
+
+    def density(width: Array) -> Array:
+        return jnp.mean(norm.pdf((fixed[0] - root) / width)) / width + 1e-6
+
+    # One Newton step polishes the root, and carries the implicit function's derivative.
+    quantile = root - excess(root, logs, width, level) / density(fixed[1])
+    spread = jnp.std(norm.cdf((fixed[0] - root) / fixed[1]))
+    return quantile, spread / len(logs) ** 0.5 / density(fixed[1])
+
+
+def chi_square_quantile(level: Array | float, degrees: int, polish: bool = False) -> Array:
+    """The Wilson–Hilferty approximation, good to 1%; with `polish`, exact by Newton's method."""
+    variance = 2 / (9 * degrees)
+    value = degrees * jnp.maximum(1 - variance + norm.ppf(level) * variance**0.5, 0.05) ** 3
+
+    def newton(_: int, value: Array) -> Array:
+        step = (chi2.cdf(value, degrees) - level) / (chi2.pdf(value, degrees) * value)
+        return value * jnp.exp(-jnp.clip(step, -1, 1))
+
+    return jax.lax.fori_loop(0, 12, newton, value) if polish else value

@@ -1,0 +1,90 @@
+"""The plug-in stochastic differential equation."""
+
+from typing import ClassVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxband._estimators import integrals
+from jaxband._inference.diffusion import simulate
+from jaxband._inference.fit import Fit, Method, Process
+from jaxband._inference.linearization import Linearization
+from jaxband._inference.propagate import refine
+from jaxband._inputs.options import as_choice
+from jaxband._xla import linalg
+
+_SDE_SOLVERS = (diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver)
+
+
+def limit_rates(model: Linearization) -> Float[Array, "2*m-1 d d"]:
+    """B² = c² f P/‖v‖ over n h^(d+1), on the refined grid; c², P and v are in bandwidths."""
+    field, points, ruler = model.field, model.trajectory.points, model.field.ruler
+    velocity = jax.vmap(field.velocity)(points, model.jets) @ ruler.T
+    # At a critical point B is infinite; the floor leaves a finite band for the status to flag.
+    speed = jnp.sqrt(jnp.sum(velocity**2, axis=-1) + 1e-16)
+    direction = velocity / speed[:, None]
+    across = jnp.eye(len(ruler), dtype=speed.dtype) - direction[:, :, None] * direction[:, None]
+    spread = (model.response.gradient @ ruler.T / field.gain) @ across
+    constant = integrals.limit_constant(model.estimator.reference(points[0]).kernel, len(ruler))
+    one_row = jnp.exp(linalg.log_determinant(ruler)) / model.estimator.sample.effective_count
+    size = jnp.maximum(model.jets.value * field.gain, 0) * (field.gain * one_row)
+    rates = (constant * size / speed)[:, None, None] * (spread @ spread.mT)
+    # Plain means at the midpoints: a cubic could leave the semidefinite matrices.
+    doubled = jnp.repeat(rates, 2, axis=0)
+    return (doubled[:-1] + doubled[1:]) / 2
+
+
+def finite_rates(model: Linearization) -> Float[Array, "2*m-1 d d"]:
+    """B‡² = H‡ + H‡ᵀ with negative eigenvalues clipped, where H‡(t) = ∫₀ᵗ E ξ(t) ξ(s)ᵀ ds."""
+    steps, ruler = jnp.diff(model.trajectory.times), model.field.ruler
+    below = jnp.tril(jnp.broadcast_to(steps / 2, (len(steps) + 1, len(steps))), -1)
+    trapezoid = jnp.pad(below, ((0, 0), (0, 1))) + jnp.pad(below, ((0, 0), (1, 0)))
+    history = jnp.einsum("tasb,ts->tab", model.noise_covariance(centred=False), trapezoid)
+    # Clipping depends on the coordinates. In these, the gradient's noise is round.
+    rates = linalg.sandwich(linalg.inverse(ruler).T, refine(history + history.mT))
+    return linalg.sandwich(ruler.T, linalg.spectral(jax.nn.relu, rates))
+
+
+class PluginSDE(Method):
+    """dÛ = A Û dt + B dW, scaled by 1/√(n h^(d+1)).
+
+    Args:
+        diffusion: `"finite"` for the paper's finite-bandwidth B‡, or `"limit"` for the B of its
+            theorem. That one is infinite at a mode, so it needs a finite horizon.
+        solver: None draws each step from its exact law. A diffrax SDE solver such as
+            `diffrax.ShARK()` or `diffrax.Heun()` integrates the same equation in 32 fixed steps
+            between two times; where A is too stiff for those, the status is `SOLVER_FAILED`.
+    """
+
+    diffusion: str = eqx.field(static=True, default="finite")
+    solver: diffrax.AbstractSolver | None = None
+    is_linearized: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        as_choice(self.diffusion, "diffusion", ("finite", "limit"))
+        if self.solver is not None and not isinstance(self.solver, _SDE_SOLVERS):
+            raise ValueError(
+                f"solver must be None or a diffrax SDE solver such as diffrax.ShARK(), not "
+                f"{type(self.solver).__name__}."
+            )
+
+    def check_request(self, to_mode: bool, kernel_sum: bool) -> None:
+        if self.diffusion == "limit" and to_mode:
+            raise ValueError(
+                'horizon=None cannot be used with PluginSDE("limit"), whose diffusion is infinite '
+                'at the mode. Give a finite horizon, or use PluginSDE("finite").'
+            )
+        if self.diffusion == "limit" and not kernel_sum:
+            raise ValueError(
+                'estimator cannot be used with PluginSDE("limit"), whose diffusion is that of a '
+                'kernel estimate. Use PluginSDE("finite").'
+            )
+
+    def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
+        model = fit.linearization
+        rates = limit_rates(model) if self.diffusion == "limit" else finite_rates(model)
+        keys, equation = jax.random.split(key, num_draws), (fit.times, model.drift, rates)
+        return simulate(keys, equation, fit.schedule, self.solver).converted(fit.frame.outward)

@@ -1,0 +1,130 @@
+"""Every tuned constant, with its meaning.
+
+These were chosen by simulation or by timing, and a better value may replace any of them. Constants
+that follow from a formula or from floating-point arithmetic stand beside the code that uses them.
+A kernel width is the standard deviation of the kernel of order 2: the bandwidth, for a Gaussian.
+"""
+
+from typing import NamedTuple
+
+# ---- Memory layout. Sizes are for a CPU's cache.
+WORKING_SET = 2**18  # elements in one temporary array
+ACCELERATOR_FACTOR = 32  # how many times larger arrays and blocks are on a GPU or TPU
+SMALL_CAPACITY = 2**15  # plain calls with up to this many rows share one program
+CAPACITY_GROWTH = 4  # each later program holds this many times the rows of the one before
+SMALL_BLOCK = 1024  # rows in a block of the first program; its cost rises in steps of these
+LARGE_BLOCK = 96**2  # of the others. It is a summary's size, so that both share XLA's kernels
+POINTS_PER_PAGE = 2048  # points that one call of the program for `pdf` can take
+POINTS_PER_GROUP = 16  # of which this many are evaluated at once
+GLANCE = 1024  # rows from which the origin, the scale and a first check of the rank are taken
+
+
+# ---- Lattices. `_estimators/tables.py` has the rule that reads these.
+class LatticeUse(NamedTuple):
+    """For each dimension, the (nodes a side, rows needed to repay them) on offer, smallest first.
+
+    `spacing` and `margin` multiply those of `Kernel.lattice`.
+    """
+
+    sizes: dict[int, tuple[tuple[int, int], ...]]
+    spacing: float = 1.0
+    margin: float = 1.0
+
+
+SUMMARY = LatticeUse({2: ((96, SMALL_CAPACITY),), 3: ((64, 3 * 64**3),)})
+RESAMPLES = LatticeUse({2: ((64, 0), (128, SMALL_CAPACITY))})
+BASIN_CHECK = LatticeUse({2: ((128, 0),)})
+# Finer and with more margin, for a kernel of order 8 whose width is still being searched for.
+BANDWIDTH_SEARCH = LatticeUse({2: ((96, SMALL_CAPACITY),)}, spacing=0.74, margin=4 / 3)
+# Finer, since the density's small negative lobes decide which proposals are rejected.
+REJECTION = LatticeUse({2: ((512, 0),)}, spacing=0.5, margin=1.5)
+# Finer, since a basin's boundary is sensitive where the density is flat.
+CLUSTERS = LatticeUse({2: ((256, 0), (512, SMALL_CAPACITY)), 3: ((96, 3000),)}, spacing=0.8)
+
+
+# ---- The solver.
+class Accuracy(NamedTuple):
+    """The error allowed in a step, and the distance from a mode that counts as arrival.
+
+    Both are in bandwidths; for clusters, in kernel widths.
+    """
+
+    tolerance: float
+    arrival: float
+    max_steps: int = 256
+
+
+BAND_LINE = Accuracy(5e-5, 2e-3)
+RESAMPLED_LINE = Accuracy(1e-3, 2e-2)
+LINE_IN_FLOAT32, LINE_IN_FLOAT64 = Accuracy(1e-5, 3e-4), Accuracy(1e-8, 1e-6, 1024)
+CLUSTER_ROW, CLUSTER_MODE = Accuracy(2e-3, 2e-2), Accuracy(2e-5, 5e-4)
+CLUSTER_RESAMPLED_ROW = Accuracy(1e-2, 0.1)
+EXPLICIT_SOLVER_STEPS = 2**14  # for a caller's solver, which may need one per relaxation time
+STEP_SAFETY, STEP_CHANGE = 0.85, (0.2, 6.0)  # on the predicted best step; the limits of a change
+AT_CRITICAL_POINT = 0.02  # in bandwidths: a line that ends this near one has reached it
+# A line's times are evenly spaced in this blend of length, log time and log remaining length.
+GRID_BLEND = (0.55, 0.35, 0.025)
+GRID_SAMPLES = 8  # places in each solver step at which that blend is measured
+MEAN_SHIFT_STEPS, MEAN_SHIFT_GAIN = 24, 1.5  # of a rough line; its steps over mean shift's own
+
+# ---- Bandwidth rules.
+PILOT_ROWS = 8192  # the rules' pilot estimates read at most this many rows
+PLUGIN_PROBES = 1024  # rows at which the roughness is averaged; all of them up to twice as many
+PLUGIN_LEAST_ROUGHNESS = 0.1  # relative to a normal density's
+PLUGIN_LEAST_ENERGY = 1e-2  # the least share of ∫ ‖∇f‖² that any direction is given
+OUTLIER_DISTANCE = (16.0, 6.0)  # rows past a squared Mahalanobis distance a + b d fade out
+PILE_COPIES = 10  # a pile of equal rows keeps this many times the usual number of copies
+BIAS_SIGNAL_TO_NOISE = 5.0  # "auto": the limit is where the bias has this many times the energy
+AUTO_FIRST_GUESS = 1.2  # of the limit, in standard deviations times n^(−1/(d + 2 + 2 order))
+AUTO_ROUNDS, AUTO_STEP = 6, 0.6  # Newton steps to the limit, and the longest, in log h
+AUTO_REFINEMENTS, AUTO_REFINING_STEP = 3, 0.25  # the same on all rows, beyond `PILOT_ROWS`
+AUTO_SHAPE_FLOOR, AUTO_SHAPE_POWER = 0.02, -0.2  # H's axes scale as (bias share + floor)^power
+AUTO_ANCHORS, AUTO_RING = 6, 1.2  # places on the line; the probes' distance, in bandwidths
+AUTO_SHARES = (0.46, 0.66)  # the bandwidth over the limit, for a steady line and a noisy one
+AUTO_MIDDLING_NOISE = 0.285  # the line's standard error, in pilot bandwidths, that is halfway
+AUTO_SWITCH = 10.0  # the steepness of the change between them, in the log of that error
+AUTO_NOISE_TREND = (2000, 0.2)  # that error is multiplied by (n / a)^b to offset its fall with n
+AUTO_FEW_ROWS = (1500, 0.07, 0.85)  # for d > 2, h shrinks by (n / (a (d − 2)²))^b, at most to c
+TUNING_PILOT_WIDENING = 1.35  # "auto" undersmooths; this times it has about the least error
+
+# ---- Methods.
+DRIFT_WIDENING = (1.22, 2.3)  # the stabilized drift's bandwidth over the line's: least, greatest
+DRIFT_TRIAL_WIDENING = 1.9  # that of a first pass, which measures the line's error
+DRIFT_MIDDLING_ERROR = 0.78  # the error, in bandwidths, that gets the widening halfway
+DRIFT_SWITCH = 3.0  # the steepness of the change, in the log of the squared error
+CONCAVITY_KEPT = 0.1  # the share of the estimate's concavity that the smoother Hessian keeps
+GROWTH_ALLOWED = 2.0  # less this many e-folds of an error's growth for each bandwidth travelled
+TIMING_FADE = 0.5  # the change of log speed in one standard error at which the timing term fades
+MOST_UNFINISHED = 0.01  # the share of resampled lines that may run out of steps
+POOLED_RESAMPLES = (4, 64)  # fewest and most that stand in for E*f̂*; 64 add 1/64 to the variance
+POOLED_ROWS = 2**24  # between those limits, the size of the pool
+CUTOFF_POINTS, PROPOSALS = 2**16, 512  # of the integral for ĉ; of one round of rejection sampling
+SDE_SUBSTEPS = 16  # steps of a caller's SDE solver in each half step of the line's grid
+SDE_LONGEST_STEP = 0.25  # the largest ‖A‖ Δt of such a step that is trusted
+
+# ---- Diagnostics.
+FAR_FROM_DATA = (12.0, 3.0, 70.0)  # less weight than one row at s = min(a + b d, c) gives
+FEWEST_NEIGHBOURS, NEIGHBOUR_CHECKS = 4.0, 8  # rows needed near each of this many places
+START_TEST_LEVEL, START_TEST_WIDENING = 0.95, 1.3  # of the test for a zero gradient at the start
+SAFE_SPREAD = 0.35  # in kernel widths: draws with a smaller standard error cannot change basin
+LINEAR_SPREAD = 0.5  # in kernel widths: linear draws hold up to this standard error
+BASIN_PROBES, MOST_STRAYS = 32, 0.1  # draws followed uphill; the share that may end elsewhere
+OTHER_MODE_WIDTHS = 2.0  # an end is another mode if it is this many kernel widths away, and
+OTHER_MODE_DEVIATIONS = 0.6  # either this many of the data's standard deviations away
+OTHER_MODE_VALLEY = 0.7  # or across a valley that falls to this share of the lower peak
+UNEQUAL_SPREADS = 10.0  # the ratio of two columns' spreads that earns a warning about units
+
+# ---- Calibration.
+MAXIMUM_SHARPNESS = 4000  # the soft maximum is at most log(m)/4000 too high: 0.1% for 64 times
+QUANTILE_SMOOTHING = 0.12  # in sd of the log statistic; adds about 0.002 to a coverage of 0.90
+TAIL_DRAWS = 10  # the fewest draws that should lie beyond the quantile, on its thinner side
+EARLY_MARGIN = 0.01  # the share of the horizon over which the default weight widens the band
+THINNEST_KNOTS = 8  # of the optimised weight; few enough that it cannot bend around single draws
+LEARNING_RATE = 0.05  # of the default optimiser, Adam
+
+# ---- Clusters. Distances are in kernel widths.
+SAME_MODE = 0.05  # ends this close are one mode; a point at a saddle is pushed off by as much
+SAME_RESAMPLED_MODE = 0.5  # the same for the rough lines of a resample
+TABLE_FLOOR = 0.1  # below this share of one row's peak, a table's value is mostly rounding
+MODE_BIAS_PILOT = 1.8  # a narrower pilot inflates the ellipsoids; a wider one misses sharp peaks
+ELLIPSOID_DRAWS = 5  # the fewest draws for each dimension in which a mode must persist

@@ -1,0 +1,213 @@
+"""The weighted rows. Every pass over the data, and all their sampling noise, is in this file."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxband import _recipe as recipe
+from jaxband._sample import layout
+from jaxband._xla import linalg, random
+from jaxband._xla.batching import chunk_size, map_first
+from jaxband._xla.control import either, lean_scan
+from jaxband._xla.pairs import gram
+
+T = TypeVar("T")
+#: Maps a block of rows `(d, size)` to each row's terms `(..., size)` in a weighted mean.
+Terms = Callable[[Array], Array]
+
+
+class Sample(eqx.Module):
+    """Independent rows Xᵢ with weights wᵢ that sum to one, as an `Estimator` receives them.
+
+    Their coordinates are the library's own: centred, and scaled so that the metric is the
+    identity. They are stored in blocks, and followed by rows of zero weight that count for nothing.
+
+    Attributes:
+        count: n, the number of rows of positive weight. It is traced, so that one compiled
+            program serves many sizes.
+    """
+
+    points: Float[Array, "blocks d size"]
+    weights: Float[Array, "blocks size"]
+    #: The weight of each row's term in a variance: wᵢ², unless rows stand in for others.
+    squares: Float[Array, "blocks size"]
+    count: Int[Array, ""]
+    #: The least and the greatest count, as far as they are known while tracing.
+    limits: tuple[int, int] = eqx.field(static=True)
+    #: Whether rows fill one block after another, so that sums can skip the empty ones. Otherwise
+    #: they are dealt out in turn, which leaves data that are sharded by rows on their devices.
+    padded: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        points: Float[Array, "d n"],
+        weights: Float[Array, " n"],
+        squares: Float[Array, " n"] | None = None,
+    ) -> Self:
+        """All of these rows."""
+        chex.assert_shape(weights, points.shape[1:])
+        count = len(weights)
+        return cls(
+            points=layout.deal(points),
+            weights=layout.deal(weights),
+            squares=layout.deal(weights**2 if squares is None else squares),
+            count=jnp.int32(count),
+            limits=(count, count),
+            padded=False,
+        )
+
+    @classmethod
+    def padded_on_host(cls, points: np.ndarray, weights: np.ndarray) -> Self:
+        """Known rows `(d, n)`, in arrays whose shapes are the same for a wide range of n."""
+        limits = layout.size_class(len(weights))
+        parts = {"points": points, "weights": weights, "squares": weights**2}
+        blocks = {name: layout.fill(part, limits[1]) for name, part in parts.items()}
+        count = np.int32(len(weights))
+        return cls(**jax.device_put(blocks | {"count": count}), limits=limits, padded=True)
+
+    def with_rows(self, points: Array, weights: Array, count: Array, least: int) -> Self:
+        """The first `count` of other rows `(d, k)`, stored alike. `count` is at least `least`."""
+        weights = jnp.where(jnp.arange(len(weights)) < count, weights, 0)
+        cut = (lambda a: layout.fill(a, len(weights))) if self.padded else layout.deal
+        limits = (least, len(weights))
+        rows = dataclasses.replace(self, points=cut(points), count=count, limits=limits)
+        return rows.with_weights(cut(weights))
+
+    def with_weights(self, weights: Float[Array, "blocks size"]) -> Self:
+        """The same rows with other weights, of any scale."""
+        weights = weights / weights.sum()
+        return dataclasses.replace(self, weights=weights, squares=weights**2)
+
+    def mapped(self, matrix: Float[Array, "d d"]) -> Self:
+        """The rows `matrix @ Xᵢ`."""
+        return dataclasses.replace(self, points=linalg.product(matrix, self.points))
+
+    def scaled(self, factor: Array | float) -> Self:
+        """The rows `factor × Xᵢ`."""
+        return dataclasses.replace(self, points=self.points * factor)
+
+    @property
+    def dimension(self) -> int:
+        """d, the number of columns."""
+        return self.points.shape[-2]
+
+    @property
+    def block_size(self) -> int:
+        """The number of rows that a sum takes at once."""
+        return self.points.shape[-1]
+
+    @property
+    def effective_count(self) -> Float[Array, ""]:
+        """1/Σ wᵢ², the number of equally weighted rows that would be as noisy."""
+        return 1 / jnp.sum(self.weights**2)
+
+    def exceeds(self, count: int) -> Bool[Array, ""] | bool:
+        """Whether there are more rows than this; a Python bool if that is known while tracing."""
+        least, most = self.limits
+        return least > count or (most > count and self.count > count)
+
+    def flat(self) -> tuple[Float[Array, "d rows"], Float[Array, " rows"]]:
+        """The points and weights in their order, with the padding last."""
+        return layout.join(self.points, self.padded), layout.join(self.weights, self.padded)
+
+    def take(self, numbers: Int[Array, " k"]) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
+        """The points and weights of the rows with these numbers."""
+        first, second = divmod(numbers, self.block_size if self.padded else len(self.weights))
+        block, slot = (first, second) if self.padded else (second, first)
+        return self.points[block, :, slot].T, self.weights[block, slot]
+
+    def thin(self, most: int, wanted: Array | int | None = None) -> Self:
+        """At most `most` rows, or a traced `wanted` below that, spread evenly over the sample."""
+        if wanted is None and self.limits[1] <= most:
+            return self
+        least = min(self.limits[0], most) if wanted is None else 0
+        wanted, room = most if wanted is None else wanted, min(most, self.limits[1])
+        points, weights = self.take(layout.scattered(self.count, wanted, room))
+        return self.with_rows(points, weights, jnp.minimum(self.count, wanted), least)
+
+    def fold(self, add: Callable[[T, Array, Array, Array], T], initial: T) -> T:
+        """Carry a total through `add(total, points, weights, squares)`, block by block."""
+        blocks = (self.points, self.weights, self.squares)
+        if len(self.weights) == 1:
+            return add(initial, *(part[0] for part in blocks))
+        if not self.padded:
+            return lean_scan(lambda total, rows: (add(total, *rows), None), initial, blocks)[0]
+
+        def step(total: T, k: Array) -> tuple[T, None]:
+            used = k * self.block_size < self.count
+            return either(used, lambda: add(total, *(b[k] for b in blocks)), lambda: total), None
+
+        return lean_scan(step, initial, jnp.arange(len(self.weights)))[0]
+
+    def total(self, summand: Callable[[Array, Array, Array], T]) -> T:
+        """The sum over blocks of `summand(points, weights, squares)`, which is any pytree.
+
+        `points` is `(d, size)`. A row of zero weight must add nothing.
+        """
+        first = (self.points[0], self.weights[0], self.squares[0])
+        if len(self.weights) == 1:
+            return summand(*first)
+        summand = jax.jit(summand, inline=True)  # traced once, for its shapes and for the loop
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(summand, *first))
+
+        def add(total: T, *block: Array) -> T:
+            # Unpadded rows take a branch that always holds. It keeps XLA from fusing the slicing
+            # into the arithmetic, which would then be compiled anew for each number of blocks.
+            part = either(self.padded or self.count >= 0, lambda: summand(*block), lambda: zeros)
+            return jax.tree.map(jnp.add, total, part)
+
+        return self.fold(add, zeros)
+
+    def covariance(self, terms: Terms, centred: bool = True) -> Float[Array, "..."]:
+        """The sampling covariance of Σᵢ wᵢ ψᵢ, where `terms(points)` gives ψ, `(..., size)`.
+
+        It is Σᵢ wᵢ² ψᵢ ψᵢᵀ, with ψ less its mean if `centred`, and has each axis of ψ twice.
+        """
+        shape = jax.eval_shape(terms, self.points[0]).shape[:-1]
+
+        def moments(points: Array, weights: Array, squares: Array) -> tuple[Array, ...]:
+            psi = terms(points).reshape(-1, len(weights))
+            return gram(psi, squares), psi @ weights, psi @ squares
+
+        def in_pieces(points: Array, weights: Array, squares: Array) -> tuple[Array, ...]:
+            # Each row has many terms, so a whole block's would not fit in the cache.
+            most = max(chunk_size(int(np.prod(shape))), 2 * recipe.SMALL_BLOCK)
+            points, weights, squares = (layout.deal(p, most) for p in (points, weights, squares))
+            pieces = dataclasses.replace(self, points=points, weights=weights, squares=squares)
+            return dataclasses.replace(pieces, padded=False).total(moments)
+
+        second, mean, cross = self.total(in_pieces)
+        if centred:
+            shift = jnp.outer(mean, mean * self.squares.sum() / 2 - cross)
+            second += shift + shift.T
+        return second.reshape(shape + shape)
+
+    def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+        """The weighted mean of the rows, and their unbiased covariance matrix."""
+        weights = self.weights[:, None]
+        mean = jnp.sum(self.points * weights, axis=(0, 2))
+        offsets = self.points - mean[:, None]
+        scatter = jnp.sum((offsets * weights) @ offsets.mT, axis=0)
+        return mean, scatter / (1 - jnp.sum(weights**2))
+
+    def resample(self, key: PRNGKeyArray) -> Self:
+        """One draw of the Bayesian bootstrap: each weight times a standard exponential."""
+        blocks, size = self.weights.shape
+
+        def factors(block: Array) -> Array:
+            slots = jnp.arange(size)
+            numbers = block * size + slots if self.padded else slots * blocks + block
+            return random.exponential_at(key, numbers, self.weights.dtype)
+
+        if self.padded and blocks > 1:
+            used = -(-self.count // size)
+            return self.with_weights(self.weights * map_first(factors, used, blocks))
+        return self.with_weights(self.weights * factors(jnp.arange(blocks)[:, None]))

@@ -1,0 +1,61 @@
+"""Guards for bandwidth rules against gross outliers and piles of equal rows."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxband import _recipe as recipe
+from jaxband._sample.sample import Sample
+from jaxband._xla import linalg
+from jaxband._xla.control import lean_scan, select
+
+
+def robust_covariance(sample: Sample) -> Float[Array, "d d"]:
+    """The covariance after smoothly discarding rows beyond about five standard deviations.
+
+    The first rounds look at each column alone, since one gross row makes the full matrix
+    singular. Those only find where to start: the later ones are affine equivariant.
+    """
+    limit = recipe.OUTLIER_DISTANCE[0] + recipe.OUTLIER_DISTANCE[1] * sample.dimension
+    eye, plain = jnp.eye(sample.dimension, dtype=sample.points.dtype), sample.moments()
+
+    def reweigh(estimate: tuple[Array, Array], full: Array) -> tuple[tuple[Array, Array], None]:
+        offsets, matrix = sample.points - estimate[0][:, None], estimate[1]
+        precision = linalg.inverse(jnp.where(full, matrix, matrix * eye))
+        distance = jnp.sum(offsets * linalg.product(precision, offsets), axis=1) / limit
+        kept = sample.weights * jnp.exp(-(linalg.clip(distance, 0, 10) ** 4))
+        mean, new = sample.with_weights(kept).moments()
+        # If what is left is a pile of equal values, the rest were the data and not outliers.
+        alive = linalg.is_positive_definite(new - 1e-6 * full * matrix * eye)
+        alive &= jnp.all(linalg.diagonal(new) > 1e-12 * mean**2)
+        return select(alive, (mean, new), plain), None
+
+    return lean_scan(reweigh, plain, np.arange(8) >= 4)[0][1]
+
+
+def level_piles(sample: Sample) -> tuple[Sample, Float[Array, ""]]:
+    """The sample with piles of equal rows cut down, and the mean factor of ties on a variance.
+
+    A pile is a spike in the density, which would drive any bandwidth rule to zero. Copies of whole
+    rows also add noise, which the result's `squares` carry. The ties of rounding do not; since
+    they leave some rows single, a row's factor is capped at twice the fewest copies of any row.
+    """
+    used = (sample.weights > 0).astype(sample.weights.dtype)
+    copies = _copies(jax.lax.stop_gradient(sample.points), used)
+    most = recipe.PILE_COPIES * used.sum() / jnp.sum(used / copies)
+    sample = sample.with_weights(sample.weights * jnp.minimum(1, most / copies))
+    factors = jnp.minimum(copies, 2 * jnp.min(jnp.where(used > 0, copies, jnp.inf)))
+    levelled = dataclasses.replace(sample, squares=factors * sample.squares)
+    return levelled, jnp.sum(factors * used) / used.sum()
+
+
+def _copies(points: Float[Array, "blocks d size"], used: Array) -> Float[Array, "blocks size"]:
+    """For each row, the number of used rows that equal it; at least one."""
+    columns, numbers = [c.ravel() for c in jnp.unstack(points, axis=1)], jnp.arange(used.size)
+    *columns, order = jax.lax.sort([*columns, numbers], num_keys=len(columns))
+    starts = jnp.any(jnp.diff(jnp.stack(columns), axis=1, prepend=jnp.inf) != 0, axis=0)
+    groups = numbers.at[order].set(jnp.cumsum(starts) - 1).reshape(used.shape)
+    return jnp.maximum(jnp.zeros(used.size, used.dtype).at[groups].add(used)[groups], 1)

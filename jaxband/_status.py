@@ -1,0 +1,108 @@
+"""What went wrong with a line or a band, and what to do about it."""
+
+import enum
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+
+class Status(enum.IntEnum):
+    """The values of `status` on lines, draws, bands and clusters.
+
+    Below 20 and not `OK`, nothing could be computed and the numbers are NaN. From 20 up the
+    numbers are there, but should not be trusted.
+    """
+
+    OK = 0
+    INVALID_DATA = 1
+    INVALID_WEIGHTS = 2
+    INVALID_START = 3
+    INVALID_HORIZON = 4
+    INVALID_METRIC = 5
+    INVALID_BANDWIDTH = 6
+    INVALID_LEVEL = 7
+    INVALID_SHAPE = 8
+    FAR_FROM_DATA = 9
+    FLOW_UNDEFINED = 10
+    HORIZON_PAST_MODE = 11
+    SOLVER_FAILED = 12
+    NOT_FINITE = 13
+    FEW_OBSERVATIONS = 20
+    CRITICAL_START = 21
+    SADDLE = 22
+    RIPPLE = 23
+    MODE_NOT_REACHED = 24
+    BASIN_BOUNDARY = 25
+    SINGULAR_END = 26
+    FEW_DRAWS = 27
+    LOW_PRECISION = 28
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "ok",
+    Status.INVALID_DATA: "the data have NaN or infinite values, or a constant or collinear "
+    "column; call once without jit to see which",
+    Status.INVALID_WEIGHTS: "the weights are negative, not finite, or positive on too few "
+    "rows; give non-negative weights",
+    Status.INVALID_START: "the start is NaN or infinite; give a finite point",
+    Status.INVALID_HORIZON: "the horizon is not positive and finite; give such a time, or None",
+    Status.INVALID_METRIC: "the metric is not positive definite; give positive lengths",
+    Status.INVALID_BANDWIDTH: "the bandwidth is not positive definite; give positive lengths",
+    Status.INVALID_LEVEL: "the level is outside (0, 1); give a probability such as 0.95",
+    Status.INVALID_SHAPE: "the shape's weight is not positive and finite after t = 0; "
+    "change its function or parameter",
+    Status.FAR_FROM_DATA: "the start is far from all data, where the estimate is flat; start "
+    "nearer the data, and check the order and units of its coordinates",
+    Status.FLOW_UNDEFINED: "the flow's factor phi is not positive and finite on the line, or has "
+    "no finite derivative; start where the estimate is positive, and let phi be smooth and read "
+    "the density at x only",
+    Status.HORIZON_PAST_MODE: "the horizon lies past the mode's height, where this flow ends; "
+    "give a shorter horizon, or None",
+    Status.SOLVER_FAILED: "the solver ran out of steps before the horizon; use the default "
+    "solver, a larger bandwidth or a shorter horizon",
+    Status.NOT_FINITE: "the error overflowed; use a shorter horizon, a start nearer the data, "
+    "or float64",
+    Status.FEW_OBSERVATIONS: "too few observations lie near the line; start where the data are "
+    "denser, or use more data or fewer columns",
+    Status.CRITICAL_START: "the start is at a critical point, or its gradient cannot be told "
+    "from zero, so the line has no clear direction; move the start onto a slope",
+    Status.SADDLE: "the line ends at a saddle, not a mode; move the start off the boundary "
+    "between two basins",
+    Status.RIPPLE: "the line ends at a ripple of the higher-order kernel, not at a peak of the "
+    "data; start nearer the data, or use kernel=Gaussian(order=2)",
+    Status.MODE_NOT_REACHED: "the solver ran out of steps and the mode was not reached; use the "
+    "default solver, or give a horizon",
+    Status.BASIN_BOUNDARY: "the start is so near a basin's boundary that the draws end at "
+    "different modes; move the start, or use more data or a larger bandwidth",
+    Status.SINGULAR_END: "this flow's speed is infinite at the mode, where linear draws "
+    "fail; give a shorter horizon, or use method=Bootstrap()",
+    Status.FEW_DRAWS: "too few draws for the level; raise num_draws to 10 / (1 - level) or more",
+    Status.LOW_PRECISION: "float32 cannot hold the result at this offset or scale; centre and "
+    "rescale the data, call without jit, or enable jax_enable_x64",
+}
+
+
+class BandWarning(UserWarning):
+    """A result should not be trusted, or depends on the units in a way that may surprise."""
+
+
+def flag(condition: Bool[Array, "..."] | bool, status: Status) -> Int[Array, "..."]:
+    """`status` where the condition holds, else `OK`."""
+    return jnp.where(condition, jnp.int32(status), jnp.int32(0))
+
+
+def failed(status: Int[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether a status means that there are no numbers."""
+    return (status > 0) & (status < int(Status.FEW_OBSERVATIONS))
+
+
+def combine(*statuses: Int[Array, "..."] | int) -> Int[Array, "..."]:
+    """The most basic problem among several: the lowest code that is not `OK`."""
+    codes = (jnp.asarray(status, jnp.int32) for status in statuses)
+    return functools.reduce(jnp.minimum, (jnp.where(code > 0, code, 100) for code in codes)) % 100

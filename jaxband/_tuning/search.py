@@ -1,0 +1,140 @@
+"""Minimisation with any optax optimiser: of a band's volume, and of a line's error."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float, Int
+
+from jaxband import _recipe as recipe
+from jaxband._estimators.estimator import build_estimator
+from jaxband._estimators.kernels import Gaussian
+from jaxband._estimators.line_bandwidth import for_line
+from jaxband._inference.calibration import Target, calibrate_tube
+from jaxband._inference.draws import Draws, Problem
+from jaxband._inference.shapes import Shape, Spread
+from jaxband._inputs.options import as_count
+from jaxband._sample.sample import Sample
+from jaxband._status import Status, combine, flag
+from jaxband._xla import linalg
+
+_ADAM = optax.adam(recipe.LEARNING_RATE)
+
+
+class History(NamedTuple):
+    """The course of an optimisation. The result is its best step, not its last.
+
+    Attributes:
+        loss: `(steps,)`; the first is the starting point's.
+        parameters: `(steps, ...)`, at which each loss was taken.
+    """
+
+    loss: Float[Array, " steps"]
+    parameters: Float[Array, "steps ..."]
+
+    @property
+    def best(self) -> Float[Array, "..."]:
+        """The parameters of least loss."""
+        return self.parameters[jnp.argmin(jnp.where(jnp.isnan(self.loss), jnp.inf, self.loss))]
+
+
+class Optimizer(NamedTuple):
+    """An optax optimiser, and its number of steps."""
+
+    transformation: optax.GradientTransformation
+    steps: int
+
+
+def as_optimizer(optimizer: object, steps: object) -> Optimizer:
+    """A checked optimiser and number of steps."""
+    optimizer = _ADAM if optimizer is None else optimizer
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(f"optimizer must be like optax.adam(0.05), not {optimizer!r}.")
+    return Optimizer(optimizer, as_count(steps, "steps", 1))
+
+
+def descend(loss: Callable[[Array], Array], start: Array, settings: Optimizer) -> History:
+    """Minimise from `start`. Optimisers with a line search get the function too."""
+    optimizer = optax.with_extra_args_support(settings.transformation)
+
+    def step(
+        carry: tuple[Array, optax.OptState], _: None
+    ) -> tuple[tuple[Array, optax.OptState], History]:
+        parameters, state = carry
+        value, slope = jax.value_and_grad(loss)(parameters)
+        extras = {"value": value, "grad": slope, "value_fn": loss}
+        updates, state = optimizer.update(slope, state, parameters, **extras)
+        return (optax.apply_updates(parameters, updates), state), History(value, parameters)
+
+    return jax.lax.scan(step, (start, optimizer.init(start)), None, settings.steps)[1]
+
+
+def _weights(log_weights: Float[Array, " knots"], count: int) -> Float[Array, " count"]:
+    """A weight at each time, log-linear between evenly spaced knots."""
+    places, knots = (
+        jnp.linspace(0, 1, k, dtype=log_weights.dtype) for k in (count, len(log_weights))
+    )
+    return jnp.exp(jnp.interp(places, knots, log_weights - log_weights.mean()))
+
+
+class _Reweighted(Shape):
+    base: Shape
+    log_weights: Float[Array, " knots"]
+
+    def axes(self, spread: Spread) -> Float[Array, "m d d"]:
+        return self.base.axes(spread) * _weights(self.log_weights, len(spread.times))[:, None, None]
+
+
+def search_weight(
+    draws: Draws, spread: Spread, target: Target, optimizer: Optimizer
+) -> tuple[Target, History]:
+    """The target with the best weight on its shape, and the log volume and weight by step."""
+
+    def reweighted(log_weights: Array) -> Target:
+        return dataclasses.replace(target, shape=_Reweighted(target.shape, log_weights))
+
+    flat = jnp.zeros(recipe.THINNEST_KNOTS, draws.errors.dtype)
+    history = descend(
+        lambda w: calibrate_tube(draws, spread, reweighted(w)).log_volume, flat, optimizer
+    )
+    weights = jax.vmap(lambda w: _weights(w, len(spread.times)))(history.parameters)
+    return reweighted(history.best), History(history.loss, weights)
+
+
+_PILOT_KERNEL = Gaussian(order=6)
+
+
+def search_bandwidth(
+    sample: Sample, problem: Problem, start: Float[Array, " d"], optimizer: Optimizer
+) -> tuple[History, Int[Array, ""]]:
+    """log(standard error + bias) of the line, and H, by step; and the pilot line's status.
+
+    Both terms are linearised along a pilot line, and are root mean squares over its times.
+    """
+    bandwidth = recipe.TUNING_PILOT_WIDENING**2 * for_line(sample, start, _PILOT_KERNEL)
+    changes = dataclasses.replace(
+        problem, kernel=_PILOT_KERNEL, bandwidth=bandwidth, estimator=None
+    )
+    pilot, first = changes.linearize(sample, start), problem.select_bandwidth(sample, start)
+    points, root = pilot.trajectory.points, jnp.linalg.cholesky(first)
+    gains = pilot.propagator(jnp.eye(points.size, dtype=start.dtype).reshape(*points.shape, -1))
+
+    def matrix(parameters: Array) -> Array:
+        factor = root @ (jnp.tril(parameters, -1) + jnp.diag(jnp.exp(jnp.diag(parameters))))
+        return factor @ factor.T
+
+    def loss(parameters: Array) -> Array:
+        candidate = build_estimator(problem.estimator, sample, matrix(parameters), problem.kernel)
+        noise = candidate.covariance(points, pilot.response).reshape(points.size, points.size)
+        jets = candidate.jet(points, problem.flow.order)
+        bias = pilot.displacement(jets) - pilot.displacement(pilot.jets)
+        error = jnp.sqrt(jnp.sum(gains @ noise * gains)) + linalg.norm(bias.reshape(-1))
+        return jnp.log(error / len(points) ** 0.5)
+
+    history = descend(loss, jnp.zeros_like(root), optimizer)
+    invalid = flag(~jnp.isfinite(root).all(), Status.INVALID_BANDWIDTH)
+    matrices = jax.vmap(matrix)(history.parameters)
+    return History(history.loss, matrices), combine(pilot.trajectory.status, invalid)

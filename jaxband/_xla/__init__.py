@@ -1,0 +1,1 @@
+"""Helpers that know nothing of statistics: control flow, batching, small matrices, pair sums."""

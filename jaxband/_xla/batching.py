@@ -1,0 +1,152 @@
+"""Mapping over many items in chunks that bound memory, across devices, with progress."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, PyTree
+from tqdm.auto import tqdm
+
+from jaxband import _recipe as recipe
+from jaxband._xla.control import is_traced, only_if
+
+
+def device_factor() -> int:
+    """How many times larger than on a CPU an array should be, to fill the default device."""
+    return 1 if jax.default_backend() == "cpu" else recipe.ACCELERATOR_FACTOR
+
+
+def chunk_size(elements_per_item: int) -> int:
+    """How many items fit in the working set at once."""
+    return max(1, recipe.WORKING_SET * device_factor() // elements_per_item)
+
+
+Function = Callable[[PyTree], PyTree]
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """Where a map runs, and the label of its progress bar if it shows one."""
+
+    mesh: Mesh | None = None
+    progress: str | None = None
+
+
+_PLAIN = Schedule()
+_open_bars: dict[str, tqdm] = {}
+
+
+def _report(label: str, total: int, done: Array) -> None:
+    if label not in _open_bars:
+        _open_bars[label] = tqdm(total=total, desc=label)
+    bar = _open_bars[label]
+    bar.update(max(0, min(int(done), total) - bar.n))
+    if bar.n >= total:
+        _open_bars.pop(label).close()
+
+
+def _batched(function: Function, items: PyTree) -> PyTree:
+    """`vmap(function)(items)`. A single item keeps its branches, and its plainer program."""
+    if len(jax.tree.leaves(items)[0]) != 1:
+        return jax.vmap(function)(items)
+    return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], items)))
+
+
+def map_chunks(function: Function, items: PyTree, size: int, schedule: Schedule = _PLAIN) -> PyTree:
+    """`vmap(function)(items)`, at most `size` items at a time on each device."""
+    return map_batches(functools.partial(_batched, function), items, size, schedule)
+
+
+def map_batches(
+    function: Function, items: PyTree, size: int, schedule: Schedule = _PLAIN
+) -> PyTree:
+    """Apply a function of a batch of at most `size` items, on each device, to all the items.
+
+    If no equal chunks of about that size exist, the last is filled up with repeats, so the body
+    is compiled once. It is rematerialised, so the memory of a gradient is bounded too.
+    """
+    mesh, count = schedule.mesh, jax.tree.leaves(items)[0].shape[0]
+    devices = 1 if mesh is None else mesh.size
+    fewest = -(-count // (size * devices))
+    chunks = next((k for k in range(fewest, 2 * fewest) if count % (k * devices) == 0), fewest)
+    width = -(-count // (chunks * devices)) * devices
+
+    def constrain(tree: PyTree, spread: bool) -> PyTree:
+        if mesh is None:
+            return tree
+        spec = PartitionSpec(mesh.axis_names) if spread else PartitionSpec()
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
+
+    def run(chunk: PyTree) -> PyTree:
+        if mesh is None:
+            return function(chunk)
+        shards = jax.tree.map(lambda a: a.reshape(devices, -1, *a.shape[1:]), chunk)
+        results = constrain(jax.vmap(function)(constrain(shards, True)), True)
+        return jax.tree.map(lambda a: a.reshape(width, *a.shape[2:]), results)
+
+    def body(numbered: tuple[Array | int, PyTree]) -> PyTree:
+        number, chunk = numbered
+        result = (jax.checkpoint(run, prevent_cse=False) if chunks > 1 else run)(chunk)
+        if schedule.progress is not None:
+            report = functools.partial(_report, schedule.progress, count)
+            jax.debug.callback(report, (number + 1) * width)
+        return result
+
+    if chunks * width > count:
+        items = jax.tree.map(lambda a: a[jnp.arange(chunks * width) % count], items)
+    if chunks == 1:
+        results = body((0, items))
+    else:
+        split = jax.tree.map(lambda a: a.reshape(chunks, width, *a.shape[1:]), items)
+        results = jax.lax.map(body, (jnp.arange(chunks), split))
+        results = jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:]), results)
+    return jax.tree.map(lambda a: a[:count], constrain(results, False))
+
+
+def map_points(function: Callable[..., PyTree], size: int, points: Array, *more: PyTree) -> PyTree:
+    """`function(points, *more)` for points `(..., d)`, given at most `size` of them at a time."""
+    shape = points.shape[:-1]
+    if math.prod(shape) <= size:
+        return function(points, *more)
+    flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(shape) :]), (points, *more))
+    results = map_batches(lambda chunk: function(*chunk), flat, size)
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
+
+
+def map_leading(function: Function, points: Array, size: int) -> PyTree:
+    """`map_points` for a function of one point `(d,)`."""
+
+    def each(points: Array) -> PyTree:
+        return function(points) if points.ndim == 1 else _batched(each, points)
+
+    return map_points(each, size, points)
+
+
+def map_first(function: Callable[[Array], PyTree], used: Array, count: int) -> PyTree:
+    """`function(i)` stacked for i below `count`. From the traced `used` on it is zero, and free."""
+    return jax.lax.map(lambda i: only_if(i < used, lambda: function(i)), jnp.arange(count))
+
+
+def map_on_host(program: Function, items: PyTree, size: int, progress: str | None = None) -> PyTree:
+    """Call a program of `size` items until all are done, and join the results.
+
+    The last call is filled up with repeats, so one compilation serves any number of items. With
+    a size of zero, the program takes a single item without a leading axis.
+    """
+    items = jax.device_get(items)
+    count, step, results = len(jax.tree.leaves(items)[0]), max(size, 1), []
+    with tqdm(total=count, desc=progress, disable=progress is None) as bar:
+        for first in range(0, max(count, 1), step):
+            rows = np.minimum(first + np.arange(size), count - 1) if size else first
+            results.append(program(jax.tree.map(lambda a, rows=rows: a[rows], items)))
+            if progress is not None:
+                jax.block_until_ready(results[-1])
+            bar.update(min(step, count - first))
+    xp = jnp if is_traced(results) else np
+    join = xp.concatenate if size else xp.stack
+    return jax.device_put(jax.tree.map(lambda *parts: join(parts)[:count], *results))

@@ -1,0 +1,145 @@
+"""Compilation, and control flow that survives `vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import chex
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Bool, PyTree
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def self_contained(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace with full-precision products and the usual promotion, whatever the caller has set.
+
+    GPUs would otherwise multiply float32 matrices in TF32, which keeps three digits. A custom
+    derivative rule needs this too, since JAX calls it after the program's own trace has ended.
+    """
+
+    @functools.wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+def compiled(function: Callable[P, T]) -> Callable[P, T]:
+    """`jit` of a `self_contained` function."""
+    scoped = self_contained(function)
+    plain = outermost = eqx.filter_jit(scoped)
+    # On a CPU this series' new fusion emitters take half as long again to compile, and vectorise
+    # less. Only an outermost jit may carry the option that turns them off.
+    if jax.__version__.startswith("0.10."):
+        options: PyTree = {"compiler_options": {"xla_cpu_use_fusion_emitters": False}}
+        outermost = eqx.filter_jit(scoped, **options)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        program = plain if plain is outermost or is_nested(args, kwargs) else outermost
+        return program(*args, **kwargs)
+
+    return call
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether any leaf has no value that Python can look at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_nested(*trees: object) -> bool:
+    """Whether a call with these arguments is part of a caller's `jit`, `vmap` or `grad`."""
+    return is_traced(trees) or is_traced(jax.lax.neg(0.0))
+
+
+def is_opaque(value: object) -> bool:
+    """Whether the host cannot or should not read the value: traced, or spread over devices."""
+    return is_traced(value) or (isinstance(value, jax.Array) and not value.is_fully_replicated)
+
+
+@jax.custom_batching.custom_vmap
+def _any_lane(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    return jnp.any(flag)
+
+
+@_any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _any_lane(flag), False
+
+
+def cond_any(flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable[[], T]) -> T:
+    """`general()` if `flag` holds in any lane of the enclosing `vmap`s, else `shortcut()`.
+
+    A plain `lax.cond` runs both branches under `vmap`. This one still skips work, so
+    `general` must be right for lanes whose flag is false too.
+    """
+    return jax.lax.cond(_any_lane(flag), general, shortcut)
+
+
+def decision(flags: Bool[Array, "..."]) -> Bool[Array, "..."]:
+    """Mark choices that reverse mode must keep, where it recomputes everything around them.
+
+    Recomputed values differ by rounding. A close choice could then fall the other way, and the
+    derivative would belong to another computation than the value.
+    """
+    return checkpoint_name(flags, "decision")
+
+
+def _recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    policy = jax.checkpoint_policies.save_only_these_names("decision")
+    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+
+def either(flag: Bool[Array, ""] | bool, general: Callable[[], T], shortcut: Callable[[], T]) -> T:
+    """`cond_any`, rematerialised. If the flag is a Python bool, one branch alone is traced.
+
+    Otherwise reverse mode would keep the intermediate values of both branches, and fill those
+    of the one not taken with zeros.
+    """
+    if isinstance(flag, bool):
+        return general() if flag else shortcut()
+    return _recomputed(lambda: cond_any(flag, _recomputed(general), _recomputed(shortcut)))()
+
+
+def lean_scan(step: Callable[[T, PyTree], PyTree], initial: T, *inputs: PyTree) -> tuple[T, PyTree]:
+    """`lax.scan`, for which reverse mode keeps the carries alone and recomputes the rest.
+
+    Every other value kept would cost three more kernels to compile: to clear, write and read it.
+    """
+    return jax.lax.scan(_recomputed(step), initial, *inputs)
+
+
+def only_if(flag: Bool[Array, ""] | bool, function: Callable[[], T]) -> T:
+    """`function()` if the flag holds in any lane, and otherwise zeros of the same shapes."""
+    if flag is True:
+        return function()
+    function = jax.jit(function, inline=True)  # traced once, for its shapes and for the branch
+    shapes = jax.eval_shape(function)
+    return either(flag, function, lambda: jax.tree.map(jnp.zeros_like, shapes))
+
+
+def require_shape(arrays: PyTree, shapes: PyTree, hint: str) -> None:
+    """A chex contract on what a caller's subclass returned, which raises a `ValueError`."""
+    chex.assert_shape(arrays, shapes, custom_message=hint, exception_type=ValueError)
+
+
+def select(flag: Bool[Array, ""], if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), if_true, if_false)
+
+
+def as_pytree(function: PyTree) -> PyTree:
+    """Wrap a plain function so that it can be a field of a pytree that crosses `jit`."""
+    if callable(function) and jax.tree_util.all_leaves([function]):
+        return jax.tree_util.Partial(function)
+    return function

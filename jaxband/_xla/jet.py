@@ -1,0 +1,34 @@
+"""A function's value and first two derivatives."""
+
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, Float, PyTree
+
+from jaxband._xla import linalg
+
+
+class Jet(NamedTuple):
+    """A function's value and derivatives at some points. Those not asked for are None.
+
+    Attributes:
+        value: `(...)`.
+        gradient: `(..., d)`.
+        hessian: `(..., d, d)`.
+    """
+
+    value: PyTree
+    gradient: PyTree = None
+    hessian: PyTree = None
+
+    def pulled_back(self, matrix: Float[Array, "d d"]) -> "Jet":
+        """The derivatives in x, from those in z = matrix @ x."""
+        return Jet(
+            self.value,
+            None if self.gradient is None else linalg.apply(matrix.T, self.gradient),
+            None if self.hessian is None else linalg.sandwich(matrix.T, self.hessian),
+        )
+
+    def scaled(self, factor: Array | float) -> "Jet":
+        """The jet of the function times a constant."""
+        return jax.tree.map(lambda part: part * factor, self)

@@ -1,0 +1,248 @@
+"""Operations on small matrices, in batches.
+
+They stand beside `jax.numpy.linalg` for two reasons. On a CPU that makes one LAPACK or Eigen call
+for each matrix of a batch, where elementwise code is many times as fast: `python -m
+benchmarks.handwritten` measures it. And its derivatives are NaN at zero and at repeated
+eigenvalues, both of which every band meets.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, PyTree
+
+from jaxband._xla.control import self_contained
+
+_product = functools.partial(jnp.matmul, precision="highest")
+
+
+@jax.custom_jvp
+def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The square root, with derivative zero at zero. NaN stays NaN."""
+    return jnp.sqrt(jnp.where(square <= 0, 0, square))
+
+
+@safe_sqrt.defjvp
+@self_contained
+def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = safe_sqrt(*primals)
+    return root, jnp.where(root == 0, 0, 0.5 / jnp.where(root == 0, 1, root)) * tangents[0]
+
+
+def clip(
+    values: Float[Array, "..."], low: Array | float, high: Array | float
+) -> Float[Array, "..."]:
+    """`jnp.clip`. Its derivative at a tie is one-sided, which compiles to four kernels fewer."""
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
+def running_maximum(values: Float[Array, " m"]) -> Float[Array, " m"]:
+    """`lax.cummax` of a short vector, whose own derivative would compile to forty kernels."""
+    return jnp.max(jnp.where(np.tri(len(values), dtype=bool), values, -jnp.inf), axis=1)
+
+
+def squared_norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
+    """The sum of squares of each vector."""
+    return apply(vectors[..., None, :], vectors)[..., 0]
+
+
+def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
+    """The Euclidean norm, with derivative zero at zero."""
+    return safe_sqrt(squared_norm(vectors))
+
+
+def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
+    """The diagonal of each matrix."""
+    return jnp.sum(matrix * jnp.eye(matrix.shape[-1], dtype=matrix.dtype), axis=-1)
+
+
+def trace(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
+    """The trace of each matrix."""
+    return jnp.sum(diagonal(matrix), axis=-1)
+
+
+def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
+    """A matrix product. Over a short axis it is elementwise, which batches far better."""
+    return (_product if a.shape[-1] > 4 else _short_product)(a, b)
+
+
+def _summed(a: Array, b: Array) -> Array:
+    """`product` for tangents: a reduction transposes to one kernel, and slices to several."""
+    if a.shape[-2] * b.shape[-1] > 16:
+        return _product(a, b)
+    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+
+
+@jax.custom_jvp
+@functools.partial(jax.jit, inline=True)
+def _short_product(a: Array, b: Array) -> Array:
+    terms = (a[..., :, j, None] * b[..., j, None, :] for j in range(a.shape[-1]))
+    return functools.reduce(jnp.add, terms)
+
+
+@functools.partial(_short_product.defjvp, symbolic_zeros=True)
+@self_contained
+def _short_product_jvp(primals: tuple[Array, ...], tangents: PyTree) -> tuple[Array, Array]:
+    (a, b), (da, db) = primals, tangents
+    terms = (
+        _summed(left, right)
+        for left, right in ((da, b), (a, db))
+        if SymbolicZero not in (type(left), type(right))
+    )
+    return _short_product(a, b), functools.reduce(jnp.add, terms)
+
+
+def outer_ones(array: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Copies of a tangent along new leading axes of the given shape.
+
+    Reverse mode sums them by a matrix product. A plain broadcast would turn into a reduction
+    over a leading axis, which takes XLA thirty times as long on some CPUs.
+    """
+    ones = jnp.ones((math.prod(shape), 1), array.dtype)
+    return _product(ones, array.reshape(1, -1)).reshape(shape + array.shape) if shape else array
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def repeated(array: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """A broadcast along new leading axes, whose derivative is `outer_ones`."""
+    return jnp.broadcast_to(array, shape + array.shape)
+
+
+@repeated.defjvp
+@self_contained
+def _repeated_jvp(
+    shape: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    return repeated(*primals, shape), outer_ones(*tangents, shape)
+
+
+def apply(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Float[Array, "... i"]:
+    """`product` of matrices with vectors."""
+    return product(matrix, vector[..., None])[..., 0]
+
+
+def sandwich(outer: Float[Array, "... i j"], inner: Float[Array, "... j j"]) -> Array:
+    """outer @ inner @ outerᵀ."""
+    return product(product(outer, inner), outer.mT)
+
+
+@jax.custom_jvp
+@functools.partial(jax.jit, inline=True)
+def inverse(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    """Gauss–Jordan without pivoting: for triangular matrices and rescaled definite ones.
+
+    It is elementwise, so thousands of 2 × 2 systems under `vmap` cost no LAPACK calls, and
+    the units of rows and columns do not affect its accuracy.
+    """
+    size = matrix.shape[-1]
+    if size == 2:
+        # No quotient is used twice, so XLA makes this one kernel.
+        eye, swapped = np.eye(2, dtype=bool), matrix[..., ::-1]
+        pivots, others = jnp.where(eye, matrix, swapped), jnp.where(eye, swapped, matrix)
+        coupling = others / pivots * (others[..., ::-1, :] / pivots[..., ::-1, :])
+        return jnp.where(eye, 1, -matrix / pivots) / (pivots.mT * (1 - coupling))
+    index = jnp.arange(size)
+
+    def eliminate(k: Array, work: Array) -> Array:
+        row, column, here = work[..., k, :], work[..., :, k], index == k
+        row = jnp.where(here, 1, row) / row[..., k, None]
+        rest = jnp.where(here, 0, work) - column[..., None] * row[..., None, :]
+        return jnp.where(here[:, None], row[..., None, :], rest)
+
+    return jax.lax.fori_loop(0, size, eliminate, matrix)
+
+
+@inverse.defjvp
+@self_contained
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -_summed(result, _summed(tangents[0], result))
+
+
+def log_determinant(triangular: Float[Array, "... d d"]) -> Float[Array, "..."]:
+    """The log determinant of a Cholesky factor."""
+    return jnp.sum(jnp.log(diagonal(triangular)), axis=-1)
+
+
+def whitener(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    """The lower-triangular W with W @ matrix @ Wᵀ = I."""
+    return inverse(jnp.linalg.cholesky(matrix))
+
+
+def is_positive_definite(matrix: Float[Array, "... d d"]) -> Array:
+    """Whether each symmetric matrix has a Cholesky factor."""
+    factor = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))
+    return jnp.all(jnp.isfinite(factor), axis=(-1, -2)) & jnp.all(diagonal(factor) > 0, axis=-1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def spectral(
+    function: Callable[[Array], Array], matrix: Float[Array, "... d d"]
+) -> Float[Array, "... d d"]:
+    """Apply a smooth scalar function to the eigenvalues of a symmetric matrix."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return _product(vectors * function(values)[..., None, :], vectors.mT)
+
+
+@spectral.defjvp
+@self_contained
+def _spectral_jvp(
+    function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    # The Daleckii–Krein formula. Unlike the derivative of eigh, it needs no spectral gap.
+    values, vectors = jnp.linalg.eigh(primals[0])
+    mapped, slopes = jax.jvp(function, (values,), (jnp.ones_like(values),))
+    gap = values[..., :, None] - values[..., None, :]
+    size = jnp.abs(values[..., :, None]) + jnp.abs(values[..., None, :])
+    close = jnp.abs(gap) <= float(jnp.finfo(values.dtype).eps) ** (1 / 3) * size
+    quotient = jnp.where(
+        close,
+        (slopes[..., :, None] + slopes[..., None, :]) / 2,
+        (mapped[..., :, None] - mapped[..., None, :]) / jnp.where(close, 1, gap),
+    )
+    rotated = _product(_product(vectors.mT, (tangents[0] + tangents[0].mT) / 2), vectors)
+    return (
+        _product(vectors * mapped[..., None, :], vectors.mT),
+        _product(_product(vectors, quotient * rotated), vectors.mT),
+    )
+
+
+def _soft_root(values: Array) -> Array:
+    return values / (values**2 + 1e-8) ** 0.25
+
+
+def covariance_factor(covariance: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    """F with F Fᵀ = covariance, differentiable even where the covariance is singular.
+
+    It is the symmetric root of the correlation matrix, rounded off below eigenvalues of
+    1e-4, which loses at most 3e-5 of any variance.
+    """
+    spread = safe_sqrt(diagonal(covariance))
+    divisor = jnp.where(spread > 0, spread, 1)
+    correlation = covariance / divisor[..., :, None] / divisor[..., None, :]
+    return spread[..., :, None] * spectral(_soft_root, correlation)
+
+
+def regular_cholesky(covariance: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    """The Cholesky factor after inflating each variance by 1e-5; a zero variance stays zero."""
+    variance = diagonal(covariance)
+    eye = jnp.eye(variance.shape[-1], dtype=variance.dtype)
+    empty = variance <= 0
+    padded = covariance + eye * jnp.where(empty, 1, 1e-5 * variance)[..., None]
+    return jnp.where(empty[..., None], 0, jnp.linalg.cholesky(padded))
+
+
+def determinant(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
+    """By elimination without pivoting, for the matrices that `inverse` takes."""
+    total = matrix[..., 0, 0]
+    while matrix.shape[-1] > 1:
+        matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (
+            matrix[..., :1, 1:] / matrix[..., :1, :1]
+        )
+        total *= matrix[..., 0, 0]
+    return total

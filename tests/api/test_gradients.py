@@ -1,0 +1,155 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxband as jb
+from jaxband._inference.quantile import smooth_quantile
+from jaxband._xla import linalg
+from tests.helpers import KEY, approx, quiet, sample
+
+pytestmark = quiet
+SMALL = {"num_draws": 100, "num_points": 12}
+
+
+def inputs(dtype, horizon, bandwidth):
+    """With duplicate rows and zero weights; a multiple of I has repeated eigenvalues."""
+    data, weights = sample(500).copy(), np.random.default_rng(0).random(500) + 0.5
+    data[:20], weights[20:30] = data[40:60], 0
+    values = {"data": data, "weights": weights, "start": [-0.7, 0.8], "level": 0.85, "shape": 0.3}
+    values |= {"horizon": horizon, "bandwidth": bandwidth}
+    return {k: jnp.asarray(v, dtype) for k, v in values.items() if v is not None}
+
+
+def summary(values, shape, **options):
+    values = dict(values)
+    band = jb.confidence_band(KEY, shape=shape(values.pop("shape")), **values, **options, **SMALL)
+    return (
+        band.radius.sum() + jnp.sin(band.axes + 1).sum() + jnp.cos(band.center).sum() + band.volume
+    )
+
+
+def _phi(density, x):
+    return density.pdf(x) ** -0.5
+
+
+JOBS = {
+    "defaults to the mode": (None, None, lambda p: jb.Studentized(lambda t: (1 + t) ** p), {}),
+    "linear, level": (
+        0.015,
+        [0.5, 0.6],
+        jb.Regularized,
+        {
+            "method": jb.LinearBootstrap(),
+            "flow": "level",
+            "coverage": "geometric",
+            "bias_correction": True,
+        },
+    ),
+    "limit SDE, phi": (
+        1.5,
+        0.3 * np.eye(2),
+        lambda p: jb.Spherical(lambda t: t**p),
+        {"method": jb.PluginSDE("limit"), "flow": _phi},
+    ),
+    "finite SDE, mean shift": (
+        None,
+        0.55,
+        lambda p: jb.MatrixWeighted(lambda t: 1 + p * t),
+        {"method": jb.PluginSDE(), "flow": "mean_shift"},
+    ),
+    "bootstrap": (6.0, 0.55, lambda p: jb.Constant(), {"method": jb.Bootstrap()}),
+    "smoothed": (
+        6.0,
+        1.8,
+        lambda p: jb.Spherical(),
+        {"method": jb.SmoothedBootstrap(), "kernel": jb.Triweight()},
+    ),
+}
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_forward_mode_equals_central_differences_in_every_input(x64, job):
+    horizon, bandwidth, shape, options = JOBS[job]
+    values, rng = inputs(np.float64, horizon, bandwidth), np.random.default_rng(1)
+    push = jax.jit(lambda v, t: jax.jvp(lambda v: summary(v, shape, **options), (v,), (t,)))
+    for name, value in values.items():
+        direction = jax.tree.map(jnp.zeros_like, values) | {
+            name: value * rng.normal(size=value.shape)
+        }
+        if name == "data":
+            # Parting duplicates is a step for the bandwidth rule, which counts ties.
+            direction[name] = direction[name].at[:20].set(direction[name][40:60])
+        up, down = (
+            push(values | {name: value + s * direction[name]}, direction)[0] for s in (1e-6, -1e-6)
+        )
+        assert push(values, direction)[1] == approx((up - down) / 2e-6, rel=1e-4, abs=1e-7), name
+
+
+@pytest.mark.parametrize("job", ["defaults to the mode", "limit SDE, phi"])
+def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
+    horizon, bandwidth, shape, options = JOBS[job]
+    values = inputs(np.float32, horizon, bandwidth)
+    pull = jax.jit(jax.value_and_grad(lambda v: summary(v, shape, **options)))
+    slopes = pull(values)[1]
+    assert all(np.isfinite(slope).all() for slope in slopes.values())
+    for name, direction in (("level", 0.3), ("data", values["data"] * jnp.array([[0.0, 1.0]]))):
+        # A step that float32 resolves is too long for a difference, so the slope is integrated.
+        steps = np.linspace(-0.008, 0.008, 129, dtype=np.float32)
+        path = [pull(values | {name: values[name] + s * direction}) for s in steps]
+        along = np.array([np.sum(slope[name] * direction) for _, slope in path])
+        chord = (path[-1][0] - path[0][0]) / 0.016
+        assert np.trapezoid(along) / 128 == approx(chord, rel=0.02, abs=0.05), name
+        # On the way the solver's number of steps changes, and rounding decides where.
+        assert np.abs(np.diff(along)).max() < 0.1 * np.abs(along).max(), name
+
+
+def test_reverse_mode_under_vmap_through_the_summary_of_a_large_sample(x64):
+    def width(data, start):
+        options = {"bandwidth": 0.4, "method": jb.LinearBootstrap(), **SMALL}
+        return jb.confidence_band(KEY, data, start, 6.0, **options).radius.sum()
+
+    pull = jax.jit(jax.vmap(jax.value_and_grad(width), (None, 0)))
+    data, starts = sample(28_000), np.array([[-0.7, 0.8], [2.0, -1.0]])
+    direction = np.random.default_rng(1).normal(size=data.shape)
+    up, down = (pull(data + s * direction, starts)[0] for s in (1e-6, -1e-6))
+    slopes = np.tensordot(pull(data, starts)[1], direction, 2)
+    np.testing.assert_allclose(slopes, (up - down) / 2e-6, rtol=1e-4)
+
+
+def test_reverse_mode_from_a_start_where_the_hessian_is_singular():
+    # A round Gaussian's lines are rays, so a step across the ray turns the whole line with it.
+    truth = jb.GaussianMixture([1.0], [[0.0, 0.0]], [np.eye(2)])
+    pull = jax.jit(jax.value_and_grad(lambda start: jb.gradient_line(truth, start).points.sum()))
+    for ray in jnp.eye(2):
+        total, slope = pull(ray)
+        assert slope @ ray[::-1] == approx(total, rel=1e-4)
+
+
+@pytest.mark.core
+def test_root_has_the_right_derivative_at_repeated_and_zero_eigenvalues(x64):
+    change = np.array([[0.3, 0.5, 0.1], [0.5, -0.2, 0.4], [0.1, 0.4, 0.7]])
+    _, slope = jax.jvp(lambda m: linalg.spectral(jnp.sqrt, m), (4 * np.eye(3),), (change,))
+    np.testing.assert_allclose(slope, change / 4, 1e-10)
+    with jax.numpy_rank_promotion("allow"):
+        assert np.isfinite(
+            jax.jacrev(linalg.covariance_factor)(np.outer([1.0, 1, 0], [1, 1, 0]))
+        ).all()
+
+
+def test_smooth_quantile_keeps_the_level_and_steadies_the_gradient():
+    # The statistic is ‖(θ u₁, u₂)‖ at θ = 1, whose square is χ² with two degrees of freedom.
+    def logs(theta, key):
+        return jnp.log(
+            jnp.linalg.norm(jax.random.normal(key, (1000, 2)) * jnp.array([[theta, 1]]), axis=1)
+        )
+
+    def across_keys(quantile):
+        function = jax.value_and_grad(lambda theta, key: quantile(logs(theta, key)))
+        return jax.jit(jax.vmap(function, (None, 0)))(1.0, jax.random.split(KEY, 500))
+
+    values, slopes = across_keys(lambda x: smooth_quantile(x, jnp.asarray(0.9))[0])
+    _, rough = across_keys(lambda x: jnp.quantile(x, 0.9))
+    assert np.mean(1 - np.exp(-np.exp(2 * values) / 2)) == approx(0.9, abs=0.004)
+    assert slopes.mean() == approx(0.5, abs=3 * slopes.std() / np.sqrt(500))
+    assert slopes.std() < rough.std() / 5

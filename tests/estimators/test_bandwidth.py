@@ -1,0 +1,83 @@
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+
+import jaxband as jb
+from jaxband._estimators.line_bandwidth import refine_limit
+from jaxband._xla.control import compiled
+from tests.helpers import KEY, START, approx, quiet, sample, shared
+
+
+def size(matrix):
+    return np.linalg.det(np.asarray(matrix, float)) ** (1 / (2 * len(matrix)))
+
+
+@pytest.mark.parametrize("name", ["faithful", "quakes"])
+def test_plugin_is_near_that_of_ks(name):
+    reference = shared("ks_reference.json")[name]
+    ours = jb.select_bandwidth(shared(reference["csv"])[reference["columns"]])
+    assert size(ours) == pytest.approx(size(reference["Hpi"]), rel=0.25)
+
+
+@pytest.mark.parametrize("kernel", [jb.Gaussian(), jb.Triweight(4)], ids=str)
+def test_plugin_is_the_normal_scale_on_normal_data(kernel):
+    data = sample(2000, "correlated")
+    rules = [jb.select_bandwidth(data, rule, kernel=kernel) for rule in ("plugin", "normal_scale")]
+    lengths = np.sqrt(scipy.linalg.eigvalsh(*rules))
+    np.testing.assert_allclose(lengths, 1, atol=0.15)
+
+
+def _outliers(data):
+    data[:3] = [[1e6, 1e6], [-3e4, 2], [5, 9e5]]
+
+
+def _pile(data):
+    data[::4] = [-1.0, 0.5]
+
+
+def _zero_inflated(data):
+    data[::3, 1] = 0
+
+
+def _rounded(data):
+    data[:] = np.round(data * 2) / 2
+
+
+def _duplicated(data):
+    data[:] = np.tile(data[:500], (4, 1))
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("spoil", "factor"),
+    [(_outliers, 1.05), (_pile, 2), (_zero_inflated, 2), (_rounded, 1.5), (_duplicated, 1.5)],
+)
+def test_awkward_values_neither_collapse_nor_blow_up_a_rule(spoil, factor):
+    data = sample().copy()
+    spoil(data)
+    for rule in (jb.select_bandwidth, lambda x: jb.confidence_band(KEY, x, START).bandwidth):
+        assert 1 / factor < size(rule(data)) / size(rule(sample())) < factor
+
+
+@quiet
+def test_auto_takes_the_shape_of_the_cluster():
+    stretched = jb.confidence_band(KEY, sample(2000, "correlated"), [1.5, 0.3]).bandwidth
+    assert stretched[0, 1] / np.sqrt(stretched[0, 0] * stretched[1, 1]) == pytest.approx(
+        0.7, abs=0.15
+    )
+    # Two round clusters: the sample's covariance is 3.8 times as long in x, theirs is not.
+    round_ = jb.confidence_band(KEY, sample(), START).bandwidth
+    assert 0.6 < round_[0, 0] / round_[1, 1] < 1.7
+
+
+def test_refinement_reads_the_modes_end_of_a_line_too_long_for_its_lattice():
+    data = sample(60_000).T / 0.6
+    rows = compiled(jb.Sample.of)(data, np.full(60_000, 1 / 60_000))
+    refine = functools.partial(compiled(refine_limit), rows, jnp.eye(2), order=6)
+    # Anchors far out in the tails carry neither signal nor noise, wherever they are.
+    near = np.linspace([-2.5, 1.0], [-2.5, 0.0], 5)
+    short, long = (refine(jnp.vstack([np.array([[-2.5, y]]), near])) for y in (14.0, 90.0))
+    assert long == approx(short, abs=0.01) and abs(short) < 0.7
