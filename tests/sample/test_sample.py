@@ -9,6 +9,8 @@ from scipy import stats
 
 import jaxband as jb
 from jaxband._sample.layout import scattered
+from jaxband._sample.scatter import level_piles
+from jaxband._xla.control import compiled
 from tests.helpers import KEY, sample
 
 N = 17_001
@@ -61,3 +63,15 @@ def test_scattered_rows_are_one_from_each_stretch(count):
     edges = np.arange(wanted + 1) * count // wanted
     assert np.all((edges[:-1] <= rows) & (rows < edges[1:]))
     np.testing.assert_array_equal(scattered(jnp.int32(count), 8192, 8192)[:wanted], rows)
+
+
+@pytest.mark.parametrize("step", [1e-9, 0.01, 0.3, 4.0])
+def test_piles_are_levelled_by_their_exact_counts(step):
+    rows = np.round(POINTS[:, :8000] / step) * np.float32(step)
+    _, which, counts = np.unique(rows, axis=1, return_inverse=True, return_counts=True)
+    expected = np.minimum(1, 10 * 8000 / len(counts) / counts[which])
+    levelled, ties = compiled(level_piles)(
+        jb.Sample.padded_on_host(rows, np.full(8000, 1 / 8000)).thin(8192)
+    )
+    np.testing.assert_allclose(levelled.flat()[1][:8000], expected / expected.sum(), 1e-4)
+    assert ties == pytest.approx(np.minimum(counts[which], 2 * counts.min()).mean(), rel=1e-5)
