@@ -128,12 +128,16 @@ def _pin(counter: Any) -> None:
             os.sched_setaffinity(int(thread), {cores[number % len(cores)]})
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_parallel(function: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
     """`function` of each job: in one process a core on a CPU, and else in turn."""
     if not jobs or jax.default_backend() != "cpu":
         return [function(job) for job in jobs]
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its threads spin, and would share one core
-    context, workers = multiprocessing.get_context("spawn"), min(os.cpu_count() or 1, len(jobs), 8)
+    context, workers = multiprocessing.get_context("spawn"), min(_cores(), len(jobs), 8)
     with context.Pool(workers, _pin, (context.Value("i", 0),)) as pool:
         return pool.map(function, jobs, chunksize=1)
 

@@ -87,6 +87,21 @@ AUTO_NOISE_TREND = (2000, 0.2)  # that error is multiplied by (n / a)^b to offse
 AUTO_FEW_ROWS = (1500, 0.07, 0.85)  # for d > 2, h shrinks by (n / (a (d − 2)²))^b, at most to c
 TUNING_PILOT_WIDENING = 1.35  # "auto" undersmooths; this times it has about the least error
 
+# ---- The adaptive estimate. Widths are in the coordinates where the Fisher information is I.
+INFORMATION_WIDTH = 0.7  # at which that information is read, in the plane with 2,000 rows
+SHAPE_ENERGY, SHAPE_POWER = 6.0, 0.3  # the details that set the shape; its step to even them out
+GATE = (-1.8, 4.5, 2.4, 2.7)  # log odds: a constant, and on log energy, log width and log count
+GATE_WINDOW = 1.2  # over which the survey is averaged, in the detail's width
+EXTRAPOLATION = 0.7  # the share of a detail that stands in for the next one, if that is left out
+NOISE_SHIFT = 3.0  # in the draws, a detail's log odds are lower by this
+INFLATION = (1.55, -0.05)  # the draws' noise is multiplied by a (n/2000)^b, for what is left
+# The rest set its resolution and its cost.
+LADDER = (4.0, 10)  # the widest kernel, and the number of widths, each 1/√2 of the one before
+SHAPE_ROWS, SHAPE_SITES, SHAPE_ROUNDS = (2000, 4000), 256, (4, 3)  # for the shape's two stages
+SURVEY_SITES = 500  # rows at which the details' energy is measured
+ANCHORS, ANCHOR_REACH = 128, (1.3, 2.4)  # of a draw; bandwidths from the line's start and end
+ADAPTIVE_COLUMNS = 5  # the most: its work grows as d³, and its anchors thin out
+
 # ---- Methods.
 DRIFT_WIDENING = (1.22, 2.3)  # the stabilized drift's bandwidth over the line's: least, greatest
 DRIFT_TRIAL_WIDENING = 1.9  # that of a first pass, which measures the line's error

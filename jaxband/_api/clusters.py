@@ -180,7 +180,8 @@ def modal_clusters(
     dataset, columns = as_dataset(data, weights)
     dtype, dimension = dataset.origin.dtype, len(dataset.origin)
     checked = options.as_bandwidth(bandwidth, dimension, dtype), options.as_kernel(kernel)
-    factory, matrix = options.as_estimator(estimator), options.as_metric(metric, dimension, dtype)
+    factory = options.as_estimator(estimator, bandwidth, kernel)
+    matrix = options.as_metric(metric, dimension, dtype)
     if metric is None:
         notices.warn_about_units(dataset.sample)
     density = estimate(dataset, *checked, factory, matrix)

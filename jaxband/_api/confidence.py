@@ -174,7 +174,8 @@ def confidence_band(
         kernel: `Gaussian` or `Triweight`. None is the Gaussian: of order 6 with
             `bandwidth="auto"`, and of order 2 with any other bandwidth.
         bandwidth: `"auto"` (chosen for this line's coverage), `"plugin"`, `"normal_scale"`, a
-            length, d lengths or a matrix.
+            length, d lengths or a matrix. `"adaptive"` is an estimate that chooses its scale at
+            each place, with a method of its own: slower, and more reliable on real data's shapes.
         weights: non-negative sampling weights of independent rows.
         flow: `"gradient"`, `"mean_shift"`, `"level"` or `phi(density, x)`; see `gradient_line`.
         metric: G in x′ = G ∇f: None, `"std"`, d lengths or a matrix. Radii are measured in it.

@@ -28,7 +28,7 @@ class KDE(Density):
     f̂⁺ = max(0, f̂ − ĉ), where ĉ is `cutoff()`.
 
     Attributes:
-        bandwidth: H, `(d, d)`.
+        bandwidth: H, `(d, d)`; if it varies, its value at the columns' medians.
         kernel: K.
         columns: the data's column names, or None.
         status: `Status.OK`, unless input under `jit` was bad; then every value is NaN.
@@ -53,7 +53,7 @@ class KDE(Density):
 
     def _sampler(self) -> PositivePart:
         if not self._estimator.is_kernel_sum:
-            raise ValueError("Only a kernel estimate can be sampled from. Pass estimator=None.")
+            raise ValueError("Only a kernel estimate can be sampled from. Use one bandwidth.")
         return PositivePart.of(self._estimator.reference(jnp.zeros_like(self.origin)))
 
     def draw_in_frame(self, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
@@ -85,6 +85,8 @@ def estimate(
     frame, sample = dataset.inward(identity if metric is None else metric, bandwidth)
     given = frame.inward.matrix(bandwidth)
     matrix = RULES[given](sample, kernel) if isinstance(given, str) else given
+    estimator = build_estimator(factory, sample, matrix, kernel)
+    matrix = estimator.scale(jnp.zeros_like(frame.origin))
     shown = frame.outward.matrix(matrix) if isinstance(bandwidth, str) else bandwidth
     invalid = flag(~linalg.is_positive_definite(matrix), Status.INVALID_BANDWIDTH)
     return KDE(
@@ -92,7 +94,7 @@ def estimate(
         columns=None,
         bandwidth=jnp.where(failed(frame.status), jnp.nan, shown),
         kernel=kernel,
-        _estimator=build_estimator(factory, sample, matrix, kernel),
+        _estimator=estimator,
     )
 
 
@@ -133,8 +135,8 @@ def kde(
 
     Args:
         data: `(n, d)`; rows are observations.
-        bandwidth: a length h, d lengths, a matrix H (h² I for a length), `"plugin"` or
-            `"normal_scale"`.
+        bandwidth: a length h, d lengths, a matrix H (h² I for a length), `"plugin"`,
+            `"normal_scale"`, or `"adaptive"` for an estimate that chooses its scale at each place.
         kernel: `Gaussian` or `Triweight`, of order 2, 4 or 6.
         weights: non-negative sampling weights; their scale does not matter.
         estimator: None, or a function of `(sample, bandwidth, kernel)` that makes an `Estimator`.
@@ -146,5 +148,6 @@ def kde(
     """
     dataset, columns = as_dataset(data, weights, bandwidth)
     checked = options.as_bandwidth(bandwidth, len(dataset.origin), dataset.origin.dtype)
-    density = estimate(dataset, checked, options.as_kernel(kernel), options.as_estimator(estimator))
+    kernel = options.as_kernel(kernel)
+    density = estimate(dataset, checked, kernel, options.as_estimator(estimator, bandwidth, kernel))
     return dataclasses.replace(density, columns=columns)

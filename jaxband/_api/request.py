@@ -16,6 +16,7 @@ from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import Gaussian, Kernel
 from jaxband._flow.flows import Phi
 from jaxband._flow.solver import Settings
+from jaxband._inference.anchored import AnchoredDraws
 from jaxband._inference.bootstrap import Bootstrap
 from jaxband._inference.draws import Draws, Problem, draw_errors
 from jaxband._inference.fit import Fit, Method
@@ -123,16 +124,18 @@ def _as_problem(horizon: Scalar | None, given: DrawOptions, origin: Array) -> Pr
     corrected = options.as_switch(given.get("bias_correction", False), "bias_correction")
     if pilot is not None and not corrected:
         raise ValueError("pilot_bandwidth has no effect alone. Pass bias_correction=True.")
-    if corrected and given.get("estimator") is not None:
-        raise ValueError("bias_correction is for kernel estimates. Correct it in your estimator.")
+    kernel = options.as_kernel(Gaussian(6 if automatic else 2) if kernel is None else kernel)
+    estimator = options.as_estimator(given.get("estimator"), given.get("bandwidth"), kernel)
+    if corrected and estimator is not None:
+        raise ValueError("bias_correction is for kernel estimates of one bandwidth. Leave it out.")
     return Problem(
         bandwidth=bandwidth,
         pilot=None if pilot is None else as_lengths(pilot, "pilot_bandwidth", dimension, dtype),
         horizon=options.as_horizon(horizon, dtype),
         flow=options.as_flow(given.get("flow", "gradient")),
-        estimator=options.as_estimator(given.get("estimator")),
+        estimator=estimator,
         settings=Settings.of(given.get("solver"), recipe.BAND_LINE),
-        kernel=options.as_kernel(Gaussian(6 if automatic else 2) if kernel is None else kernel),
+        kernel=kernel,
         bias_correction=corrected,
         num_points=options.as_count(given.get("num_points", 64), "num_points", 4),
     )
@@ -149,7 +152,8 @@ def as_request(
     starts, origin = as_starts(start, dataset.origin, columns), dataset.origin
     problem, method = _as_problem(horizon, given, origin), given.get("method")
     singular = problem.flow.is_singular and horizon is None
-    default = Bootstrap() if singular else StabilizedBootstrap()
+    default: Method = Bootstrap() if singular else StabilizedBootstrap()
+    default = AnchoredDraws() if options.is_adaptive(given.get("bandwidth")) else default
     method = options.as_instance(default if method is None else method, "method", Method)
     method.check_request(to_mode=horizon is None, kernel_sum=problem.estimator is None)
     mesh = options.as_mesh(given.get("mesh"))

@@ -16,6 +16,7 @@ from jaxband._flow.flows import Phi
 from jaxband._inference.calibration import Target
 from jaxband._inference.shapes import Shape
 from jaxband._inputs import notices
+from jaxband._inputs.options import is_adaptive
 from jaxband._status import combine, failed
 from jaxband._tuning.search import History, Optimizer, as_optimizer, search_bandwidth, search_weight
 from jaxband._types import ArrayLike, Points, Scalar
@@ -144,6 +145,8 @@ def tune_bandwidth(
         >>> bool(tuned.bandwidth[0, 0] > 0.2**2)
         True
     """
+    if is_adaptive(bandwidth):
+        raise ValueError('bandwidth="adaptive" has no one matrix to tune. Start from "plugin".')
     given = DrawOptions(bandwidth=bandwidth, kernel=kernel, weights=weights, num_points=32)
     given |= DrawOptions(flow=flow, metric=metric)
     request = as_request(jax.random.key(0), data, start, horizon, given)

@@ -59,6 +59,7 @@ class Problem(eqx.Module):
             estimator = summarized(estimator, start)
         horizon, count = self.horizon, self.num_points
         field, line = follow(estimator, start, horizon, self.flow, self.settings, count)
+        bandwidth = estimator.scale(jnp.zeros_like(start))
         matrices = jnp.stack([bandwidth, bandwidth if self.pilot is None else self.pilot])
         invalid = flag(~linalg.is_positive_definite(matrices).all(), Status.INVALID_BANDWIDTH)
         line = dataclasses.replace(line, failure=combine(line.failure, invalid))

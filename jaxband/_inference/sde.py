@@ -79,8 +79,8 @@ class PluginSDE(Method):
             )
         if self.diffusion == "limit" and not kernel_sum:
             raise ValueError(
-                'estimator cannot be used with PluginSDE("limit"), whose diffusion is that of a '
-                'kernel estimate. Use PluginSDE("finite").'
+                'PluginSDE("limit") needs a kernel estimate of one bandwidth, and no other '
+                'estimator. Use PluginSDE("finite").'
             )
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:

@@ -44,8 +44,8 @@ class SmoothedBootstrap(Method):
     def check_request(self, to_mode: bool, kernel_sum: bool) -> None:
         if not kernel_sum:
             raise ValueError(
-                "estimator cannot be used with SmoothedBootstrap, which samples from a kernel "
-                "estimate. Use Bootstrap()."
+                "SmoothedBootstrap samples from a kernel estimate of one bandwidth, and from no "
+                "other estimator. Use Bootstrap()."
             )
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:

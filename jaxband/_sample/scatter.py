@@ -70,6 +70,6 @@ def _copies(points: Float[Array, "blocks d size"], used: Array) -> Float[Array, 
         first = jnp.full(slots, none).at[slot].min(jnp.where(unclaimed, numbers, none))[slot]
         return jnp.where(unclaimed & (rows[first] == rows).all(axis=1), first, groups), None
 
-    groups = jax.lax.scan(claim, jnp.full_like(numbers, none), np.arange(4, dtype=np.uint32))[0]
+    groups = jax.lax.scan(claim, jnp.full_like(numbers, none), jnp.arange(4, dtype=jnp.uint32))[0]
     counts = jnp.zeros(used.size, used.dtype).at[groups].add(used.ravel(), mode="drop")
     return jnp.maximum(counts.at[groups].get(mode="fill", fill_value=1), 1).reshape(used.shape)

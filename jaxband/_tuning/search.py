@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +81,7 @@ def _weights(log_weights: Float[Array, " knots"], count: int) -> Float[Array, " 
 
 
 class _Reweighted(Shape):
+    is_public: ClassVar[bool] = False
     base: Shape
     log_weights: Float[Array, " knots"]
 

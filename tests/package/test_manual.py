@@ -22,7 +22,7 @@ PAGES = [
 
 def run(blocks, name, request):
     assert blocks
-    if "clusters" in name:
+    if "clusters" in name or "adaptive" in name:
         request.getfixturevalue("optimized")
     namespace = {}
     with jax.numpy_rank_promotion("allow"):

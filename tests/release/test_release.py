@@ -27,9 +27,10 @@ def test_names_and_signatures_are_kept():
 
 
 @quiet
-@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize("program", programs.PROGRAMS, ids=lambda program: program.__name__)
-def test_results_are_kept(program):
+def test_results_are_kept(program, request):
+    if program in (programs.bootstraps, programs.clusters):
+        request.getfixturevalue("optimized")
     with jax.numpy_rank_promotion("allow"):
         values = program()
     assert values.keys() == RELEASED[program.__name__].keys()

@@ -22,7 +22,6 @@ def with_junk(data, total):
 
 
 # Across the sizes at which the rules thin the rows and a lattice takes over.
-@pytest.mark.usefixtures("optimized")
 def test_default_band_and_plugin_rule():
     def answers(data, weights):
         band = jb.confidence_band(KEY, data, SLOPE, weights=weights, metric="std")
@@ -39,7 +38,6 @@ def test_default_band_and_plugin_rule():
                 )
 
 
-@pytest.mark.usefixtures("optimized")
 @pytest.mark.parametrize(
     "options",
     [

@@ -1,0 +1,144 @@
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxband as jb
+from jaxband._estimators import local_fit
+from jaxband._estimators.adaptive import Adaptive
+from jaxband._xla.control import compiled
+from tests.helpers import (
+    KEY,
+    ROOT,
+    START,
+    approx,
+    quiet,
+    sample,
+    three_errors,
+)
+
+pytestmark = [quiet, pytest.mark.usefixtures("optimized")]
+FIELD = json.loads((ROOT / "benchmarks" / "field.json").read_text())
+
+
+def truth(name):
+    return jb.GaussianMixture(*(FIELD[name][part] for part in ("weights", "means", "covariances")))
+
+
+def band(data, start, key=KEY, **options):
+    return jb.confidence_band(
+        key, data, start, bandwidth="adaptive", level=0.9, metric=1.0, **options
+    )
+
+
+def test_local_fit_of_a_normal_density_is_exact_at_every_width(x64):
+    # A grid weighted by the density is a sample without noise.
+    normal, x = stats.multivariate_normal([0.3, 0], [[1, 0.5], [0.5, 0.8]]), np.array([1.2, -0.4])
+    grid, widths = np.mgrid[-7:7:0.1, -7:7:0.1].reshape(2, -1), np.array([0.3, 1.0, 4.0])
+
+    @compiled
+    def fits(weights):
+        sums = 1e12 * local_fit.moments(jb.Sample.of(grid, weights), x, widths)
+        return local_fit.local_fits(sums, 2, widths, 1.0)[0]
+
+    expected = [
+        normal.logpdf(x) + np.log(2e12 * np.pi),
+        *np.linalg.solve(normal.cov, normal.mean - x),
+    ]
+    np.testing.assert_allclose(fits(normal.pdf(grid.T) * 0.01), np.tile(expected, (3, 1)), 1e-6)
+
+
+def test_derivatives_and_influence_equal_differences(x64):
+    rows, x, step = sample(300).T, np.array([[-0.7, 0.8], [2.5, -1.0]]), 1e-5
+    estimator = compiled(lambda w: Adaptive.of(jb.Sample.of(rows, w)))(np.full(300, 1 / 300))
+    jet = compiled(lambda estimator, x: estimator.jet(x, 2))
+    for axis, shift in enumerate(step * np.eye(2)):
+        here, up, down = (jet(estimator, x + s * shift[None]) for s in (0, 1, -1))
+        np.testing.assert_allclose(here.gradient[:, axis], (up.value - down.value) / 2 / step, 1e-5)
+        np.testing.assert_allclose(
+            here.hessian[:, axis], (up.gradient - down.gradient) / 2 / step, 1e-5
+        )
+
+    # Across re-weighted samples, the gradient's spread is that which its influence predicts.
+    @compiled
+    def spreads(estimator):
+        def redrawn(key):
+            noise = estimator.sample.resample(key).weights - estimator.sample.weights
+            nearby = estimator.sample.with_weights(estimator.sample.weights + 0.01 * noise)
+            return 100 * estimator.refit(nearby).jet(x[0], 1).gradient
+
+        response = jb.Jet(None, jnp.eye(2)[None])
+        return jax.lax.map(redrawn, jax.random.split(KEY, 800)), estimator.covariance(
+            x[:1], response
+        )
+
+    gradients, covariance = spreads(estimator)
+    np.testing.assert_allclose(
+        np.diag(covariance[0, :, 0]), np.var(gradients, axis=0), 4 * np.sqrt(2 / 800)
+    )
+
+
+def test_hessian_in_three_columns_and_float32_equals_differences():
+    density, x = jb.kde(sample(1000, "three_d"), bandwidth="adaptive"), np.array([-1.0, 0.4, 0.2])
+    up, down = (density.gradient(x + step * np.eye(3)) for step in (0.01, -0.01))
+    expected = np.asarray(up - down) / 0.02
+    np.testing.assert_allclose(density.hessian(x), expected, atol=0.01 * np.abs(expected).max())
+
+
+def test_estimate_beats_one_bandwidth_on_peaks_beside_plains():
+    data, points = np.split(np.asarray(truth("quakes").sample(KEY, 2500)), [2000])
+    adaptive, single = (jb.kde(data, bandwidth=name) for name in ("adaptive", "plugin"))
+    errors = [
+        np.abs(np.log(f.pdf(points) / truth("quakes").pdf(points))).mean()
+        for f in (adaptive, single)
+    ]
+    assert errors[0] < 0.75 * errors[1]
+
+
+def test_clusters_of_two_normals():
+    clusters = jb.modal_clusters(sample(600), bandwidth="adaptive")
+    sides = np.sign(np.asarray(clusters.modes)[np.asarray(clusters.labels), 0])
+    assert clusters.sizes[:2].sum() > 590 and np.mean(sides == np.sign(sample(600)[:, 0])) > 0.97
+
+
+def test_band_from_random_starts_holds_its_level_where_one_bandwidth_does_not():
+    # On this truth the default band of one bandwidth holds about 0.6 of the lines.
+    storms, trials, held = truth("storms"), 120, []
+    for key in jax.random.split(KEY, trials):
+        rows = np.asarray(storms.sample(key, 2001))
+        found = band(rows[1:], rows[0], jax.random.fold_in(key, 1))
+        if found.ok:
+            held.append(found.contains(jb.gradient_line(storms, rows[0])(found.times)))
+    assert len(held) / trials > 0.85 - three_errors(0.85, trials)
+    assert np.mean(held) == approx(0.9, abs=three_errors(0.9, len(held)))
+
+
+def test_band_feels_no_unit_offset_or_gross_outlier():
+    plain = band(sample(), START)
+    moved = band(sample() * 3e4 + 5e6, np.multiply(START, 3e4) + 5e6)
+    assert plain.ok and moved.ok
+    np.testing.assert_allclose(moved.radius / 3e4, plain.radius, rtol=0.02)
+    spoilt = band(np.vstack([sample()[:-1], [[1e9, -1e7]]]), START)
+    assert spoilt.ok and spoilt.radius.max() == approx(plain.radius.max(), rel=0.1)
+    assert band(sample(), [40.0, 5.0]).status == jb.Status.FAR_FROM_DATA
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: band(sample(), START, kernel=jb.Gaussian(4)), "no kernel"),
+        (lambda: band(sample(), START, method=jb.SmoothedBootstrap()), "one bandwidth"),
+        (lambda: band(sample(), START, bias_correction=True), "one bandwidth"),
+        (lambda: jb.tune_bandwidth(sample(), START, bandwidth="adaptive"), "no one matrix"),
+        (
+            lambda: jb.kde(np.random.default_rng(0).random((50, 6)), bandwidth="adaptive"),
+            "5 columns",
+        ),
+    ],
+)
+def test_what_cannot_serve_is_refused(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
