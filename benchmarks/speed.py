@@ -73,7 +73,8 @@ def main() -> None:
     if "jobs" in tables:
         methods = (jb.SmoothedBootstrap(), jb.PluginSDE(), jb.LinearBootstrap())
         jobs = {f"`{type(m).__name__}`": (N, 2, 1, {"method": m, **PAPER}) for m in methods}
-        _report(jobs | {f"defaults, n = {n:,}": (n, 2, 1, {}) for n in (500, N, 10**6)}, unit)
+        jobs |= {f"defaults, n = {n:,}": (n, 2, 1, {}) for n in (500, N, 10**6)}
+        _report(jobs | {f'`"adaptive"`, n = {N:,}': (N, 2, 1, {"bandwidth": "adaptive"})}, unit)
     if "sizes" in tables:
         times = zip(("the first band", "eleven more"), common.in_fresh_process(groups), strict=True)
         rows = [(name, f"{time:.2f}", f"{time / unit:.1f}") for name, time in times]

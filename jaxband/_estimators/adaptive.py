@@ -88,6 +88,11 @@ def _choose_root(sample: Sample) -> Float[Array, "d d"]:
     return lean_scan(to_even_roughness, root, None, recipe.SHAPE_ROUNDS[1])[0]
 
 
+def _gates(log_odds: Float[Array, " details"], power: float = 1.0) -> Float[Array, " details"]:
+    """A power of the probability that each detail, and every coarser one, is signal."""
+    return jnp.exp(power * jnp.cumsum(jax.nn.log_sigmoid(log_odds)))
+
+
 def _by_width(gates: Float[Array, " details"]) -> Float[Array, " widths"]:
     """The weights of the fits, from the details' gates; each detail also predicts the next."""
     gates += recipe.EXTRAPOLATION * (gates - jnp.pad(gates[1:], (0, 1)))
@@ -159,7 +164,7 @@ class Adaptive(Estimator):
         def blend(step: Array) -> tuple[Array, tuple[Array, Array]]:
             counts = sums[1:, 0] + sums[1:, 1 : dimension + 1] @ step / widths[1:] ** 2
             odds = self._log_odds(z + step, counts)
-            weights = _by_width(jnp.exp(jnp.cumsum(jax.nn.log_sigmoid(odds))))
+            weights = _by_width(_gates(odds))
             return weights @ fits[:, 0], (weights @ fits, odds)
 
         of_gates, (blended, odds) = jax.jacfwd(blend, has_aux=True)(jnp.zeros_like(z))
@@ -182,22 +187,18 @@ class Adaptive(Estimator):
 
     def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         z, root = linalg.apply(self._whiten, x), linalg.inverse(self._whiten)
-        gates = jnp.exp(jnp.cumsum(jax.nn.log_sigmoid(self._log_odds(z, self._moments(z)[1:, 0]))))
+        gates = _gates(self._log_odds(z, self._moments(z)[1:, 0]))
         return recipe.LADDER[0] ** 2 * 2 ** -gates.sum() * root @ root.T
 
     def _sensitivity(self, z: Float[Array, " d"]) -> Float[Array, "1+d widths monomials"]:
         """The derivatives of f̂ and of its gradient in z, in the moments. The gates stay fixed."""
         sums = self._moments(z)
         log, odds = self._log_jet(z, sums)
-        if self.cautious:
-            # A detail held back by a gate W leaves an error whose variance is about W times its
-            # noise's, as in a Wiener filter; so its noise counts √W times, and not W times.
-            gates = jnp.exp(jnp.cumsum(jax.nn.log_sigmoid(odds - recipe.NOISE_SHIFT)) / 2)
-        else:
-            gates = jnp.exp(jnp.cumsum(jax.nn.log_sigmoid(odds)))
-        slopes = jax.jacrev(lambda m: _by_width(gates) @ local_fits(m, len(z), _ladder(z), 1.0)[0])(
-            sums
-        )
+        # A detail held back by a gate W leaves an error of about W times its noise's variance,
+        # as in a Wiener filter. So a cautious draw counts that noise √W times, and not W times.
+        gates = _gates(odds - recipe.NOISE_SHIFT, 0.5) if self.cautious else _gates(odds)
+        weights, widths = _by_width(gates), _ladder(z)
+        slopes = jax.jacrev(lambda m: weights @ local_fits(m, len(z), widths, 1.0)[0])(sums)
         slopes = slopes.at[1:].add(log[1:, None, None] * slopes[0])
         return self.count * jnp.exp(log[0]) * slopes
 
@@ -207,10 +208,8 @@ class Adaptive(Estimator):
                 'With bandwidth="adaptive", linear draws cannot serve a function as flow. Leave '
                 "method at its default, or use Bootstrap()."
             )
-        z = linalg.apply(self._whiten, x)
-        value = (
-            jnp.zeros_like(response.gradient[..., 0]) if response.value is None else response.value
-        )
+        z, none = linalg.apply(self._whiten, x), jnp.zeros_like(response.gradient[..., 0])
+        value = none if response.value is None else response.value
         mixes = jnp.concatenate([value[..., None], response.gradient @ self._whiten.T], axis=-1)
         slopes = jnp.einsum("mcj,mjwp->mpcw", mixes, map_leading(self._sensitivity, z, 1))
 
@@ -227,6 +226,5 @@ class Adaptive(Estimator):
         return effects
 
     def refit(self, sample: Sample) -> "Adaptive":
-        return dataclasses.replace(
-            self, sample=sample, _whitened=sample.mapped(self._whiten).points
-        )
+        whitened = sample.mapped(self._whiten).points
+        return dataclasses.replace(self, sample=sample, _whitened=whitened)

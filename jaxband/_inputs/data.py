@@ -86,39 +86,32 @@ def _host_weights(weights: np.ndarray, dimension: int) -> np.ndarray:
 def _centre_on_host(table: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     """The rows `(d, n)` less an origin, subtracted before the cast that would lose an offset."""
     glance = table[scattered(len(table), recipe.GLANCE)].astype(np.float64)
-    points = np.empty(table.shape[::-1], dtype)
-    with np.errstate(over="ignore", invalid="ignore"):
-        glance = glance[np.isfinite(glance).all(axis=1)]
-        origin = (np.median(glance, axis=0) if len(glance) else np.zeros(len(points))).astype(dtype)
+    points, limit = np.empty(table.shape[::-1], dtype), np.finfo(dtype).max ** 0.45
+    with np.errstate(over="ignore"):
+        origin = np.median(glance, axis=0).astype(dtype)
         np.subtract(table.T, origin[:, None], out=points, dtype=np.float64, casting="unsafe")
+    largest = np.maximum(points.max(axis=1), -points.min(axis=1))
+    if not ((largest < limit) & ((largest > 1 / limit) | (np.ptp(glance, axis=0) == 0))).all():
+        raise ValueError(
+            f"data has a spread whose square {dtype} cannot hold. Rescale its columns, remove "
+            "placeholder values, or enable jax_enable_x64."
+        )
     return points, origin
 
 
-def _check_values(table: np.ndarray, points: np.ndarray, columns: tuple[str, ...] | None) -> None:
-    """Raise unless the centred `points` have squares in range, and full rank."""
-    largest = np.maximum(points.max(axis=1), -points.min(axis=1))
-    limit, glance = np.finfo(points.dtype).max ** 0.45, table[scattered(len(table), recipe.GLANCE)]
-    if not ((largest < limit) & ((largest > 1 / limit) | (glance == glance[0]).all(axis=0))).all():
-        raise ValueError(
-            f"data has a spread whose square {points.dtype} cannot hold. Rescale its columns, "
-            "remove placeholder values, or enable jax_enable_x64."
-        )
-    _check_rank(points, columns)
-
-
 @compiled
-def _check_on_device(table: Array, weights: Array, origin: PyTree, gaps: bool) -> Dataset:
-    """The dataset of rows `origin + table`. With `gaps`, those of zero weight are moved last."""
-    (rows, dimension), used = table.shape, weights != 0
+def _check_on_device(parts: list[Array], weights: Array, gaps: bool) -> Dataset:
+    """The dataset whose rows are the sum of `parts`. With `gaps`, those of zero weight go last."""
+    (rows, dimension), used = parts[0].shape, weights != 0
     count = jnp.sum(used, dtype=jnp.int32) if gaps else jnp.int32(rows)
     if gaps:
         places = jnp.where(used, jnp.cumsum(used), count + jnp.cumsum(~used)) - 1
         order = jnp.zeros(rows, int).at[places].set(jnp.arange(rows), unique_indices=True)
-        table, weights, used = table[order], weights[order], used[order]
+        parts, weights, used = [part[order] for part in parts], weights[order], used[order]
     numbers = scattered(count, recipe.GLANCE, min(rows, recipe.GLANCE))
-    glance = jax.lax.stop_gradient(jnp.where(used[numbers, None], table[numbers], jnp.nan))
-    moved = origin + jnp.nan_to_num(jnp.nanmedian(glance, axis=0))
-    points = (table - (moved - origin)).T
+    glance = jax.lax.stop_gradient(jnp.where(used[numbers, None], parts[0][numbers], jnp.nan))
+    origin = jnp.nan_to_num(jnp.nanmedian(glance, axis=0))
+    points = sum(parts[1:], parts[0] - origin).T
     # A row of zero weight keeps its place, for the derivative in that weight, unless it is junk.
     reach = 1e3 * jnp.max(jnp.where(used, jnp.abs(points), 0), axis=1, keepdims=True)
     points = jnp.where(used | (jnp.abs(points) <= reach).all(axis=0), points, 0)
@@ -134,7 +127,7 @@ def _check_on_device(table: Array, weights: Array, origin: PyTree, gaps: bool) -
     sample = Sample.of(points, weights / weights.sum())
     if gaps:
         sample = dataclasses.replace(sample, count=jnp.maximum(count, 1), limits=(0, rows))
-    return Dataset(sample, moved, status)
+    return Dataset(sample, origin, status)
 
 
 _unpadded: Callable[..., Sample] = compiled(Sample.of)
@@ -167,21 +160,23 @@ def as_dataset(
             )
         weights = weights if is_opaque(weights) else _host_weights(weights, dimension).astype(dtype)
     gaps = weights is not None and (is_traced(weights) or not weights.all())
-    origin = np.zeros(dimension, dtype)
-    if not is_opaque(table):
-        if gaps and not is_opaque(weights):
-            arrays.require_finite(np.where(weights[:, None] > 0, table, 0), "data", columns)
-            table, weights, gaps = table[weights > 0], weights[weights > 0], False
-        points, origin = _centre_on_host(table, dtype)
-        if not gaps:  # or else a bad row may have no weight, which only the device can tell
-            arrays.require_finite(table, "data", columns)
-            _check_values(table, points, columns)
-        if not is_opaque(weights):
-            weights = np.full(count, 1 / count, dtype) if weights is None else weights
-            make = _unpadded if is_nested(others) else Sample.padded_on_host
-            return Dataset(make(points, weights), *jax.device_put((origin, np.int32(0)))), columns
-        table = points.T
-    weights = jnp.ones_like(table[:, 0], dtype) if weights is None else weights.astype(dtype)
-    dataset = _check_on_device(table.astype(dtype), weights, origin, bool(gaps))
-    notices.report("sample", dataset.status)
-    return dataset, columns
+    if is_opaque(table) or is_opaque(weights):
+        # Which rows count may be unknown here, and so the origin. Known rows go to the device as a
+        # rounded part and a remainder, which keeps what a large offset would cost them.
+        with np.errstate(over="ignore", invalid="ignore"):
+            parts = [table.astype(dtype)]
+            parts += [] if is_opaque(table) else [(table - parts[0]).astype(dtype)]
+        weights = jnp.ones_like(parts[0][:, 0]) if weights is None else weights.astype(dtype)
+        dataset = _check_on_device(parts, weights, bool(gaps))
+        notices.report("sample", dataset.status)
+        return dataset, columns
+
+    if gaps:
+        arrays.require_finite(np.where(weights[:, None] > 0, table, 0), "data", columns)
+        table, weights = table[weights > 0], weights[weights > 0]
+    arrays.require_finite(table, "data", columns)
+    points, origin = _centre_on_host(table, dtype)
+    _check_rank(points, columns)
+    weights = np.full(count, 1 / count, dtype) if weights is None else weights
+    sample = (_unpadded if is_nested(others) else Sample.padded_on_host)(points, weights)
+    return Dataset(sample, *jax.device_put((origin, np.int32(0)))), columns

@@ -60,9 +60,11 @@ def test_each_random_draw(options):
 
 
 def test_known_rows_with_traced_weights():
-    padded, weights, own = with_junk(sample(500) + 1e3, 2000)
+    # Most rows are a placeholder, and the others have an offset that float32 could not carry.
+    padded, weights = np.full((2000, 2), -1e30), np.arange(2000) % 4 == 1
+    padded[weights] = sample(500) + 1e7
     traced = jax.jit(lambda w: jb.select_bandwidth(padded, weights=w))(weights)
-    np.testing.assert_allclose(traced, jb.select_bandwidth(padded[weights > 0], weights=own), 1e-3)
+    np.testing.assert_allclose(traced, jb.select_bandwidth(sample(500)), atol=1e-4)
 
 
 def test_derivative_in_a_zero_weight_is_the_effect_of_adding_the_row():
