@@ -26,6 +26,7 @@ from jaxband._estimators.tables import lattice_for
 from jaxband._sample.sample import Sample
 from jaxband._sample.scatter import level_piles, robust_covariance
 from jaxband._xla import linalg
+from jaxband._xla.batching import chunk_size, map_batches
 from jaxband._xla.control import either, lean_scan, only_if
 from jaxband._xla.jet import Jet
 from jaxband._xla.pairs import half_squares, moments, weighted
@@ -75,17 +76,18 @@ def _bias_signal(rows: Sample, anchors: Float[Array, "k d"], order: int) -> Floa
     dimension = anchors.shape[-1]
     ring = jnp.asarray(_ring(dimension), anchors.dtype)
 
-    def around(anchor: Array) -> tuple[Array, Array]:
+    def around(probes: Array) -> tuple[Array, Array]:
         def block(points: Array, weights: Array, squares: Array) -> tuple[Array, Array]:
-            probes = anchor + ring
             s = half_squares(probes, points)
             slope = laguerre_gaussian(order // 2, dimension / 2, s)
             return moments(probes, points, weighted(slope, weights)), (s * slope**2) @ squares
 
         return rows.total(block)
 
-    differences, noise = jax.lax.map(jax.checkpoint(around, prevent_cse=False), anchors)
-    differences = differences.reshape(-1, dimension) * jax.lax.rsqrt(2 * noise.sum() + 1e-30)
+    at_once = max(len(ring), chunk_size(2 * dimension * rows.block_size))
+    probes = (anchors[:, None] + ring).reshape(-1, dimension)
+    differences, noise = map_batches(around, probes, at_once)
+    differences *= jax.lax.rsqrt(2 * noise.sum() + 1e-30)
     return differences.T @ differences
 
 
