@@ -39,9 +39,19 @@ def arrays() -> str:
         {
             "a million normals": (*normals, key),
             "20,000 inverses, 2 × 2": (linalg.inverse, jnp.linalg.inv, batch),
-            "20,000 products": (lambda a: linalg.product(a, a), lambda a: a @ a, batch),
         }
     )
+
+
+def products() -> str:
+    """A bootstrap band on 2,000 rows, whose solver takes many small products."""
+    data, key, rows = common.paper_rows(2000), jax.random.key(0), []
+    band = partial(jb.confidence_band, key, data, START, 25.0, method=jb.Bootstrap(), bandwidth=0.4)
+    for name, product in (("elementwise", linalg.product), ("`jnp.matmul`", jnp.matmul)):
+        jax.clear_caches()
+        with mock.patch.object(linalg, "product", product):
+            rows.append((name, f"{1e3 * common.seconds(band, 9):.0f}"))
+    return common.table(("small products", "warm, ms"), rows)
 
 
 def solvers() -> str:
@@ -118,4 +128,4 @@ def rules() -> str:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, [arrays, solvers, loop, rules])
+    common.run_parts(__doc__, [arrays, products, solvers, loop, rules])

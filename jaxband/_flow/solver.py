@@ -1,8 +1,8 @@
 """Adaptive integration as a bounded scan over a diffrax solver's steps.
 
-`diffrax.diffeqsolve` would leave host callbacks in the program, which then cannot be exported, and
-would differentiate in one mode only; `python -m benchmarks.handwritten` shows both. Derivatives
-here pass through the step sizes too, so they match finite differences at any tolerance.
+`diffrax.diffeqsolve` differentiates in one mode or the other, by its `adjoint`, and a band needs
+both; `python -m benchmarks.handwritten` shows it. Derivatives here pass through the step sizes too,
+so they match finite differences at any tolerance.
 """
 
 import dataclasses

@@ -1,7 +1,7 @@
 """Operations on small matrices, in batches.
 
-They stand beside `jax.numpy.linalg` for two reasons. On a CPU that makes one LAPACK or Eigen call
-for each matrix of a batch, where elementwise code is many times as fast: `python -m
+They stand beside `jax.numpy.linalg` for two reasons. On a CPU that inverts a batch by one LAPACK
+call for each matrix, where elementwise code is many times as fast: `python -m
 benchmarks.handwritten` measures it. And its derivatives are NaN at zero and at repeated
 eigenvalues, both of which every band meets.
 """
@@ -67,7 +67,7 @@ def trace(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
 
 
 def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
-    """A matrix product. Over a short axis it is elementwise, which batches far better."""
+    """A matrix product. Over a short axis it is elementwise, so equal rows stay exactly equal."""
     return (_product if a.shape[-1] > 4 else _short_product)(a, b)
 
 

@@ -1,7 +1,8 @@
 """Arithmetic over all pairs of a point z and a row Zᵢ, with derivative rules of its own.
 
 The rules keep every large array of shape `(..., n)`, and sum over points by matrix products. In
-reverse mode XLA vectorises those, and not the arrays `(..., d, n)` that JAX would derive.
+reverse mode XLA vectorises those, and not the arrays `(..., d, n)` that JAX would derive;
+`python -m benchmarks.handwritten` measures the gain.
 """
 
 import jax
