@@ -1,1 +1,1 @@
-"""Kernels, density estimators, their tables, known mixtures and bandwidth rules."""
+"""Kernels, density estimators, their tables, and bandwidth rules."""

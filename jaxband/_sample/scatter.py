@@ -55,7 +55,7 @@ def level_piles(sample: Sample) -> tuple[Sample, Float[Array, ""]]:
 def _copies(points: Float[Array, "blocks d size"], used: Array) -> Float[Array, "blocks size"]:
     """For each row, the number of used rows that equal it; at least one.
 
-    A hash table finds them in a tenth of a sort's time. In each round a slot's first row claims
+    A hash table finds them, which is quicker than a sort. In each round a slot's first row claims
     its equals, and rows that only collided with it try again under another hash.
     """
     rows, slots = points.mT.reshape(used.size, -1), 8 * used.size

@@ -67,7 +67,7 @@ def trace(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
 
 
 def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
-    """A matrix product. Over a short axis it is elementwise, so equal rows stay exactly equal."""
+    """A matrix product. Over a short axis it is elementwise."""
     return (_product if a.shape[-1] > 4 else _short_product)(a, b)
 
 
