@@ -1,4 +1,4 @@
-"""PyTreething array-like to real numbers, with errors that say where the trouble is."""
+"""Anything array-like to real numbers, with errors that say where the trouble is."""
 
 import decimal
 import numbers
