@@ -1,4 +1,4 @@
-"""The coverage of the default band: python -m benchmarks.defaults [paper cases fresh geometric]
+"""The default band from fixed starts: python -m benchmarks.defaults [paper cases named large]
 
 It resumes from benchmarks/out/defaults/; delete that folder to start again.
 """
@@ -13,10 +13,10 @@ import numpy as np
 import jaxband as jb
 from benchmarks import common
 from benchmarks.common import CASES, HORIZONS, SIZES, START
-from benchmarks.more_cases import FRESH, HARD
+from benchmarks.more_cases import MORE
 
-PART = 250
-GEOMETRIC = ", geometric"
+PART = 125
+NAMED = ", one bandwidth"
 COLUMNS = ["10% of the line", "50%", "90%", "to the mode", "flagged"]
 
 
@@ -35,10 +35,10 @@ def study(name: str, n: int, level: float, part: int) -> jb.CoverageStudy:
     if name in ("default", "recipe"):
         case, horizons = {**CASES["paper"], "start": START}, HORIZONS
     else:
-        case = (CASES | FRESH | HARD)[name.removesuffix(GEOMETRIC)]
+        case = (CASES | MORE)[name.removesuffix(NAMED)]
         horizons = (*_horizons(case), None)
-    if name.endswith(GEOMETRIC):
-        options = {"coverage": "geometric"}
+    if name.endswith(NAMED):
+        options = {"method": jb.StabilizedBootstrap()}
     if name == "recipe":
         options = {"method": jb.LinearBootstrap(), "shapes": [jb.Constant()], "num_draws": 500}
         options["bandwidth"] = common.paper_bandwidth(n)
@@ -56,40 +56,35 @@ def run(settings: list[tuple[str, int, float]], trials: int) -> dict[Any, jb.Cov
     return {s: common.pooled(done[(*s, part)] for part in parts) for s in settings}
 
 
-def _cells(name: str, result: jb.CoverageStudy) -> list[str]:
-    coverage = result.geometric if name.endswith(GEOMETRIC) else result.time_aligned
-    pairs = zip(coverage[:, 0], result.median_radius[:, 0], strict=True)
+def _cells(result: jb.CoverageStudy) -> list[str]:
+    pairs = zip(result.time_aligned[:, 0], result.median_radius[:, 0], strict=True)
     return [f"{held:.3f} ({radius:.3f})" for held, radius in pairs]
 
 
 def _report(results: dict[Any, jb.CoverageStudy]) -> None:
     rows = [
-        (name, f"{n:,}", f"{level:.2f}", *_cells(name, result), f"{result.flagged.max():.1%}")
-        for (name, n, level), result in results.items()
+        (name, f"{n:,}", *_cells(result), f"{result.flagged.max():.1%}")
+        for (name, n, _), result in results.items()
     ]
-    print(common.table(["case", "n", "level", *COLUMNS], rows), flush=True)
+    print(common.table(["case", "n", *COLUMNS], rows), flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["paper", "cases", "fresh", "geometric"])
+    parser.add_argument("tables", nargs="*", default=["paper", "cases", "named", "large"])
     tables = parser.parse_args().tables
     print(f"{common.hardware()}. Cells are coverage (median of the largest radius).\n")
     if "paper" in tables:
-        results = run([(name, n, 0.9) for n in SIZES for name in ("default", "recipe")], 1000)
-        rows = [(f"{n:,}", name, *_cells(name, result)) for (name, n, _), result in results.items()]
+        results = run([(name, n, 0.9) for n in SIZES for name in ("default", "recipe")], 500)
+        rows = [(f"{n:,}", name, *_cells(result)) for (name, n, _), result in results.items()]
         print(common.table(["n", "band", *(f"T = {t:g}" for t in HORIZONS)], rows), flush=True)
     if "cases" in tables:
-        _report(run([(name, n, 0.9) for n in (2000, 500) for name in CASES], 500))
-        _report(run([(name, 2000, 0.9) for name in HARD], 500))
-    if "fresh" in tables:
-        settings = [(name, 2000, 0.9) for name in FRESH]
-        settings += [(name, 2000, level) for level in (0.8, 0.95) for name in ("arc", "heavy")]
-        _report(run(settings, 500))
-        _report(run([(name, 100_000, 0.9) for name in ("arc", "nested", "heavy")], 250))
-    if "geometric" in tables:
-        names = ("arc", "nested", "heavy", "satellite")
-        _report(run([(name + GEOMETRIC, 2000, 0.9) for name in names], 500))
+        _report(run([(name, 2000, 0.9) for name in (*CASES, "thin_arc", "spike")], 500))
+    if "named" in tables:
+        names = ("paper", "skewed", "correlated", "cytometry", "long_tails")
+        _report(run([(name + NAMED, 2000, 0.9) for name in names], 250))
+    if "large" in tables:
+        _report(run([(name, 200_000, 0.9) for name in ("arc", "nested", "heavy")], 125))
 
 
 if __name__ == "__main__":

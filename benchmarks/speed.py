@@ -74,7 +74,7 @@ def main() -> None:
         methods = (jb.SmoothedBootstrap(), jb.PluginSDE(), jb.LinearBootstrap())
         jobs = {f"`{type(m).__name__}`": (N, 2, 1, {"method": m, **PAPER}) for m in methods}
         jobs |= {f"defaults, n = {n:,}": (n, 2, 1, {}) for n in (500, N, 10**6)}
-        _report(jobs | {f'`"adaptive"`, n = {N:,}': (N, 2, 1, {"bandwidth": "adaptive"})}, unit)
+        _report(jobs, unit)
     if "sizes" in tables:
         times = zip(("the first band", "eleven more"), common.in_fresh_process(groups), strict=True)
         rows = [(name, f"{time:.2f}", f"{time / unit:.1f}") for name, time in times]

@@ -14,6 +14,8 @@ SMALL_CAPACITY = 2**15  # plain calls with up to this many rows share one progra
 CAPACITY_GROWTH = 4  # each later program holds this many times the rows of the one before
 SMALL_BLOCK = 1024  # rows in a block of the first program; its cost rises in steps of these
 LARGE_BLOCK = 96**2  # of the others. It is a summary's size, so that both share XLA's kernels
+LARGE_CAPACITY = 32 * LARGE_BLOCK  # the rows that the second program holds
+SKETCH = 2048  # sources of noise that joint draws share; they move a radius by about 1%
 POINTS_PER_PAGE = 2048  # points that one call of the program for `pdf` can take
 POINTS_PER_GROUP = 16  # of which this many are evaluated at once
 GLANCE = 1024  # rows from which the origin, the scale and a first check of the rank are taken
@@ -34,8 +36,9 @@ class LatticeUse(NamedTuple):
 SUMMARY = LatticeUse({2: ((96, SMALL_CAPACITY),), 3: ((64, 3 * 64**3),)})
 RESAMPLES = LatticeUse({2: ((64, 0), (128, SMALL_CAPACITY))})
 BASIN_CHECK = LatticeUse({2: ((128, 0),)})
-# Finer and with more margin, for a kernel of order 8 whose width is still being searched for.
-BANDWIDTH_SEARCH = LatticeUse({2: ((96, SMALL_CAPACITY),)}, spacing=0.74, margin=4 / 3)
+# Of the adaptive estimate, with its finest width as the spacing.
+BLURRED_SUMMARY = LatticeUse({2: ((256, SMALL_CAPACITY),), 3: ((64, 8 * SMALL_CAPACITY),)})
+STRAY_ROWS = 2**14  # the most rows that may lie off that lattice; with more, sums are exact
 # Finer, since the density's small negative lobes decide which proposals are rejected.
 REJECTION = LatticeUse({2: ((512, 0),)}, spacing=0.5, margin=1.5)
 # Finer, since a basin's boundary is sensitive where the density is flat.
@@ -56,6 +59,8 @@ class Accuracy(NamedTuple):
 
 BAND_LINE = Accuracy(5e-5, 2e-3)
 RESAMPLED_LINE = Accuracy(1e-3, 2e-2)
+ADAPTIVE_LINE = Accuracy(1e-3, 2e-3)
+ANCHORED_LINE = Accuracy(6e-3, 2e-2, 64)
 LINE_IN_FLOAT32, LINE_IN_FLOAT64 = Accuracy(1e-5, 3e-4), Accuracy(1e-8, 1e-6, 1024)
 CLUSTER_ROW, CLUSTER_MODE = Accuracy(2e-3, 2e-2), Accuracy(2e-5, 5e-4)
 CLUSTER_RESAMPLED_ROW = Accuracy(1e-2, 0.1)
@@ -74,32 +79,30 @@ PLUGIN_LEAST_ROUGHNESS = 0.1  # relative to a normal density's
 PLUGIN_LEAST_ENERGY = 1e-2  # the least share of ∫ ‖∇f‖² that any direction is given
 OUTLIER_DISTANCE = (16.0, 6.0)  # rows past a squared Mahalanobis distance a + b d fade out
 PILE_COPIES = 10  # a pile of equal rows keeps this many times the usual number of copies
-BIAS_SIGNAL_TO_NOISE = 5.0  # "auto": the limit is where the bias has this many times the energy
-AUTO_FIRST_GUESS = 1.2  # of the limit, in standard deviations times n^(−1/(d + 2 + 2 order))
-AUTO_ROUNDS, AUTO_STEP = 6, 0.6  # Newton steps to the limit, and the longest, in log h
-AUTO_REFINEMENTS, AUTO_REFINING_STEP = 3, 0.25  # the same on all rows, beyond `PILOT_ROWS`
-AUTO_SHAPE_FLOOR, AUTO_SHAPE_POWER = 0.02, -0.2  # H's axes scale as (bias share + floor)^power
-AUTO_ANCHORS, AUTO_RING = 6, 1.2  # places on the line; the probes' distance, in bandwidths
-AUTO_SHARES = (0.46, 0.66)  # the bandwidth over the limit, for a steady line and a noisy one
-AUTO_MIDDLING_NOISE = 0.285  # the line's standard error, in pilot bandwidths, that is halfway
-AUTO_SWITCH = 10.0  # the steepness of the change between them, in the log of that error
-AUTO_NOISE_TREND = (2000, 0.2)  # that error is multiplied by (n / a)^b to offset its fall with n
-AUTO_FEW_ROWS = (1500, 0.07, 0.85)  # for d > 2, h shrinks by (n / (a (d − 2)²))^b, at most to c
+ONE_BANDWIDTH = (0.9, 0.75)  # "auto" as one H: over the finest scale, and over a normal's best
 TUNING_PILOT_WIDENING = 1.35  # "auto" undersmooths; this times it has about the least error
 
 # ---- The adaptive estimate. Widths are in the coordinates where the Fisher information is I.
 INFORMATION_WIDTH = 0.7  # at which that information is read, in the plane with 2,000 rows
-SHAPE_ENERGY, SHAPE_POWER = 6.0, 0.3  # the details that set the shape; its step to even them out
-GATE = (-1.8, 4.5, 2.4, 2.7)  # log odds: a constant, and on log energy, log width and log count
-GATE_WINDOW = 1.2  # over which the survey is averaged, in the detail's width
-EXTRAPOLATION = 0.7  # the share of a detail that stands in for the next one, if that is left out
-NOISE_SHIFT = 3.0  # in the draws, a detail's log odds are lower by this
-INFLATION = (1.55, -0.05)  # the draws' noise is multiplied by a (n/2000)^b, for what is left
+SHAPE_ENERGY, SHAPE_POWER = 3.0, 0.3  # the details that set the shape; its step to even them out
+GATE = (-5.6, 5.5, 3.7)  # log odds: a constant, on log energy here, on the whole sample's signal
+GATE_WINDOW = 1.7  # over which "here" is averaged, in the detail's width
+GATE_ROWS = 2.0  # a gate is at most N/(N + this), where N rows lie under the kernel
+EXTRAPOLATION = 0.8  # the share of a detail that stands in for the next one, if that is left out
+NOISE_MARGIN = (0.23, 6.7)  # the draws' noise is that of a fit narrower by 1 + a + b/√n
 # The rest set its resolution and its cost.
 LADDER = (4.0, 10)  # the widest kernel, and the number of widths, each 1/√2 of the one before
-SHAPE_ROWS, SHAPE_SITES, SHAPE_ROUNDS = (2000, 4000), 256, (4, 3)  # for the shape's two stages
-SURVEY_SITES = 500  # rows at which the details' energy is measured
-ANCHORS, ANCHOR_REACH = 128, (1.3, 2.4)  # of a draw; bandwidths from the line's start and end
+SPARE_WIDTHS = 3  # kept below the finest at which the shape's rows show detail
+EMPTY_COUNT = 1e-3  # added to every count, so that a fit levels off where there are no rows
+ENERGY_RANGE = (0.05, 50.0)  # a floor and a ceiling on the energy of a detail at one row
+SHAPE_ROWS, SHAPE_SITES, SHAPE_ROUNDS = 2048, 256, (4, 2)  # for the shape's two stages
+SURVEY_SITES = 256  # rows at which the details' energy is measured
+ANCHORS = {2: 96, 3: 128}  # at which a draw's noise is taken: in two columns, and in more
+ANCHORS_AT_END = 2 / 7  # the share of them that surround the line's end
+ANCHOR_REACH = (0.15, 1.3, 3.0)  # in bandwidths from the line: the least; more, at either end
+ANCHOR_JITTER = 3e-4  # added to their correlation matrix, which float32 could not factor without
+BUMP_WIDTH = (0.2, 0.55)  # an anchor's bump, in bandwidths: a × its distance from the line + b
+BUMP_FLOOR, BUMP_RIDGE = 0.02, 2e-5  # where the bumps fade; the penalty on their coefficients
 ADAPTIVE_COLUMNS = 5  # the most: its work grows as d³, and its anchors thin out
 
 # ---- Methods.
@@ -119,8 +122,10 @@ SDE_LONGEST_STEP = 0.25  # the largest ‖A‖ Δt of such a step that is truste
 
 # ---- Diagnostics.
 FAR_FROM_DATA = (12.0, 3.0, 70.0)  # less weight than one row at s = min(a + b d, c) gives
+FEWEST_ROWS = 1.0  # under the kernel of a draw's noise, at the anchors beside the line
 FEWEST_NEIGHBOURS, NEIGHBOUR_CHECKS = 4.0, 8  # rows needed near each of this many places
 START_TEST_LEVEL, START_TEST_WIDENING = 0.95, 1.3  # of the test for a zero gradient at the start
+NEAR_CRITICAL_POINT = 0.5  # in bandwidths: the default method heeds that test only this near one
 SAFE_SPREAD = 0.35  # in kernel widths: draws with a smaller standard error cannot change basin
 LINEAR_SPREAD = 0.5  # in kernel widths: linear draws hold up to this standard error
 BASIN_PROBES, MOST_STRAYS = 32, 0.1  # draws followed uphill; the share that may end elsewhere

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     SINGULAR_END = 26
     FEW_DRAWS = 27
     LOW_PRECISION = 28
+    UNRESOLVED = 29
 
     @property
     def message(self) -> str:
@@ -82,9 +83,13 @@ _MESSAGES = {
     "different modes; move the start, or use more data or a larger bandwidth",
     Status.SINGULAR_END: "this flow's speed is infinite at the mode, where linear draws "
     "fail; give a shorter horizon, or use method=Bootstrap()",
-    Status.FEW_DRAWS: "too few draws for the level; raise num_draws to 10 / (1 - level) or more",
+    Status.FEW_DRAWS: "too few draws for the level; raise num_draws to 10 / (1 - level) or more, "
+    "and to k times that for k joint bands from PluginSDE or a method of your own",
     Status.LOW_PRECISION: "float32 cannot hold the result at this offset or scale; centre and "
     "rescale the data, call without jit, or enable jax_enable_x64",
+    Status.UNRESOLVED: "the data near the line have detail finer than the estimate can follow, "
+    "such as a pile of nearly equal values or a sharp edge; remove the pile, transform the column, "
+    "or give a bandwidth",
 }
 
 

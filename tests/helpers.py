@@ -17,6 +17,7 @@ SHARED = ROOT.parent / "shared" / "data"
 KEY = jax.random.key(0)
 START = [-0.3, 1.0]
 CASES = json.loads((ROOT / "benchmarks" / "mixtures.json").read_text())
+FIELD = json.loads((ROOT / "benchmarks" / "field.json").read_text())
 
 quiet = pytest.mark.filterwarnings("ignore::jaxband.BandWarning")
 
@@ -32,6 +33,14 @@ def shared(name):
 def mixture(name="paper"):
     case = CASES[name]
     return jb.GaussianMixture(case["weights"], case["means"], case["covariances"])
+
+
+def truth(name):
+    """A mixture of field.json, with empty components added so that all share their programs."""
+    weights, means, covariances = (FIELD[name][k] for k in ("weights", "means", "covariances"))
+    rows = np.arange(12) % len(weights)
+    padded = np.pad(weights, (0, 12 - len(weights)))
+    return jb.GaussianMixture(padded, np.array(means)[rows], np.array(covariances)[rows])
 
 
 @functools.cache

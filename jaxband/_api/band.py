@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxband._api.result import Result
 from jaxband._inference import geometry
-from jaxband._inference.calibration import Target, calibrate_tube
+from jaxband._inference.calibration import Factor, Target, calibrate_tube
 from jaxband._inference.draws import Draws
 from jaxband._inference.shapes import Spread
 from jaxband._inputs import arrays
@@ -31,9 +31,10 @@ class Band(Result):
         axes: `(m, d, d)`, in the data's units.
         volume: that the cross-section sweeps in space, in the metric.
         covariance: `(m, d, d)`, of the error at each time, in the data's units.
-        bandwidth: H, `(d, d)`.
+        bandwidths: `(m, d, d)`, the estimate's scale H at each time.
+        bandwidth: `(d, d)`, the first of those.
         metric: G, `(d, d)`.
-        level: the confidence level.
+        level: the confidence level; of all k bands together, if they were asked for as `joint`.
         critical_value: the factor on the shape that gives the level.
         critical_value_error: its Monte Carlo standard error.
         stray_share: the share of draws that end at another mode, in steps of 1/32.
@@ -46,6 +47,7 @@ class Band(Result):
     axes: Float[Array, "... m d d"]
     covariance: Float[Array, "... m d d"]
     bandwidth: Float[Array, "... d d"]
+    bandwidths: Float[Array, "... m d d"]
     metric: Float[Array, "... d d"]
     level: Float[Array, "..."]
     critical_value: Float[Array, "..."]
@@ -163,9 +165,12 @@ def spread_of(draws: Draws, frame: Frame, horizon: Magnitude) -> Spread:
     return Spread(times=times, fractions=fractions, covariance=covariance, unit=unit)
 
 
-def band_of(draws: Draws, frame: Frame, horizon: Magnitude, target: Target) -> Band:
+def band_of(
+    draws: Draws, frame: Frame, horizon: Magnitude, target: Target, found: Factor | None = None
+) -> Band:
     """Calibrate one line's draws, and give the band in the caller's units."""
-    tube, outward = calibrate_tube(draws, spread_of(draws, frame, horizon), target), frame.outward
+    tube = calibrate_tube(draws, spread_of(draws, frame, horizon), target, found)
+    outward = frame.outward
     return Band(
         trajectory=draws.trajectory,
         frame=frame,
@@ -175,7 +180,8 @@ def band_of(draws: Draws, frame: Frame, horizon: Magnitude, target: Target) -> B
         radius=outward.length * tube.radius,
         axes=outward.axes(tube.axes),
         covariance=outward.matrix(draws.covariance),
-        bandwidth=outward.matrix(draws.bandwidth),
+        bandwidth=outward.matrix(draws.bandwidths[0]),
+        bandwidths=outward.matrix(draws.bandwidths),
         metric=frame.metric,
         level=target.level,
         critical_value=outward.length * tube.factor,

@@ -2,21 +2,23 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import diffrax
 import jax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxband._api.band import Band, band_of
+from jaxband._api.band import Band, band_of, spread_of
 from jaxband._api.draws import ErrorDraws, inward_draws, outward_draws
 from jaxband._api.request import DrawOptions, Request, as_request
 from jaxband._api.result import with_columns
 from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import Kernel
 from jaxband._flow.flows import Phi
-from jaxband._inference.calibration import Target
+from jaxband._inference.calibration import Factor, Target, joint_factors, statistics
 from jaxband._inference.fit import Method
 from jaxband._inference.shapes import Shape, Studentized
 from jaxband._inputs import notices, options
@@ -25,6 +27,8 @@ from jaxband._status import Status
 from jaxband._types import ArrayLike, Points, Scalar
 from jaxband._xla.batching import map_chunks, map_on_host
 from jaxband._xla.control import compiled, is_nested, is_traced
+
+T = TypeVar("T")
 
 
 def as_target(level: Scalar, shape: Shape | None, coverage: str, dtype: DTypeLike) -> Target:
@@ -46,14 +50,49 @@ def reported(band: Band) -> Band:
 
 @compiled
 def _error_draws(request: Request) -> ErrorDraws:
-    return request.results(outward_draws)
+    coupled = request.method.is_coupled if request.joint else None
+    return request.results(functools.partial(outward_draws, coupled=coupled))
 
 
 @compiled
+def _statistics(item: tuple[ErrorDraws], target: Target) -> Array:
+    inner, frame, horizon = inward_draws(*item)
+    return statistics(inner, spread_of(inner, frame, horizon), target)
+
+
+@compiled
+def _band(item: tuple[ErrorDraws, Factor | None], target: Target) -> Band:
+    return band_of(*inward_draws(item[0]), target, item[1])
+
+
+_joint_factors = compiled(joint_factors)
+
+
+def _for_each(program: Callable[[PyTree, Target], T], items: tuple, target: Target) -> T:
+    """The program of each start's share of the items, of which the first are the draws."""
+    if items[0].status.ndim == 0:
+        return program(items, target)
+
+    def one(item: tuple) -> T:
+        return _for_each(program, item, target)
+
+    return map_chunks(one, items, 1) if is_nested(items, target) else map_on_host(one, items, 0)
+
+
 def _calibrate(draws: ErrorDraws, target: Target) -> Band:
-    if draws.status.ndim:
-        return map_chunks(lambda one: _calibrate(one, target), draws, 1)
-    return band_of(*inward_draws(draws), target)
+    unnamed, found = dataclasses.replace(draws, columns=None), None
+    if draws.coupled is not None and draws.status.ndim > 1:
+        raise ValueError("draws holds several joint sets. Calibrate each, under the same vmap.")
+    if draws.coupled is not None and draws.status.ndim:
+        logs = _for_each(_statistics, (unnamed,), target)
+        found = _joint_factors(logs, target.level, draws.coupled)
+    return with_columns(_for_each(_band, (unnamed, found), target), draws.columns)
+
+
+def _draws(request: Request) -> ErrorDraws:
+    kept = 2 * request.starts.size * request.problem.num_points * request.num_draws
+    require_memory(kept * request.starts.dtype.itemsize, "These draws", "Use fewer starts.")
+    return request.run(_error_draws)
 
 
 @compiled
@@ -81,6 +120,7 @@ def error_draws(
     mesh: Mesh | None = None,
     progress: bool = False,
     estimator: EstimatorFactory | None = None,
+    joint: bool = False,
 ) -> ErrorDraws:
     """Draws of the error of the estimated line: the first half of `confidence_band`.
 
@@ -96,10 +136,7 @@ def error_draws(
     given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
     given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
     given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
-    request = as_request(key, data, start, horizon, given)
-    kept = 2 * request.starts.size * request.problem.num_points * request.num_draws
-    require_memory(kept * request.starts.dtype.itemsize, "These draws", "Use fewer starts.")
-    draws = request.run(_error_draws)
+    draws = _draws(as_request(key, data, start, horizon, given | DrawOptions(joint=joint)))
     notices.report("set of draws", draws.status, draws.stray_share)
     return draws
 
@@ -113,6 +150,8 @@ def calibrate(
 ) -> Band:
     """A band from the result of `error_draws`. The arguments are those of `confidence_band`.
 
+    Draws that were made with `joint=True` give joint bands.
+
     Example:
         >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
         >>> draws = jb.error_draws(jax.random.key(1), data, [1.0, 0.5], 10.0)
@@ -122,13 +161,7 @@ def calibrate(
     """
     if not isinstance(draws, ErrorDraws):
         raise ValueError(f"draws must come from error_draws, but is a {type(draws).__name__}.")
-    target = as_target(level, shape, coverage, draws.errors.dtype)
-    unnamed = dataclasses.replace(draws, columns=None)
-    if draws.status.ndim == 0 or is_nested(draws, target):
-        band = _calibrate(unnamed, target)
-    else:
-        band = map_on_host(lambda one: _calibrate(one, target), unnamed, 0)
-    return reported(with_columns(band, draws.columns))
+    return reported(_calibrate(draws, as_target(level, shape, coverage, draws.errors.dtype)))
 
 
 def confidence_band(
@@ -154,6 +187,7 @@ def confidence_band(
     mesh: Mesh | None = None,
     progress: bool = False,
     estimator: EstimatorFactory | None = None,
+    joint: bool = False,
 ) -> Band:
     """A simultaneous confidence band for the gradient line of the data's density from `start`.
 
@@ -167,15 +201,17 @@ def confidence_band(
         start: `(d,)`, or `(k, d)` for k bands; by name if the data have column names.
         horizon: the time T, or None to follow the line to its mode.
         level: the probability that the band holds the whole true line.
-        method: how errors are drawn: `StabilizedBootstrap` (the default), `LinearBootstrap`,
-            `Bootstrap`, `SmoothedBootstrap` or `PluginSDE`.
+        method: how errors are drawn. None follows noisy copies of the adaptive estimate in full;
+            with one bandwidth it is `StabilizedBootstrap`. The others are `LinearBootstrap`,
+            `Bootstrap`, `SmoothedBootstrap` and `PluginSDE`.
         shape: `Studentized` (the default), `Constant`, `Spherical`, `Regularized` or
             `MatrixWeighted`.
-        kernel: `Gaussian` or `Triweight`. None is the Gaussian: of order 6 with
-            `bandwidth="auto"`, and of order 2 with any other bandwidth.
-        bandwidth: `"auto"` (chosen for this line's coverage), `"plugin"`, `"normal_scale"`, a
-            length, d lengths or a matrix. `"adaptive"` is an estimate that chooses its scale at
-            each place, with a method of its own: slower, and more reliable on real data's shapes.
+        kernel: `Gaussian` or `Triweight`, for an estimate of one bandwidth. None is the Gaussian:
+            of order 6 with `bandwidth="auto"`, and of order 2 with any other bandwidth.
+        bandwidth: `"adaptive"`, an estimate that chooses its scale at each place; `"plugin"`,
+            `"normal_scale"`, a length, d lengths or a matrix. `"auto"` is `"adaptive"`, but one
+            bandwidth for this line if you name a `method`, `kernel`, `estimator` or
+            `bias_correction`, or have more than five columns.
         weights: non-negative sampling weights of independent rows.
         flow: `"gradient"`, `"mean_shift"`, `"level"` or `phi(density, x)`; see `gradient_line`.
         metric: G in x′ = G ∇f: None, `"std"`, d lengths or a matrix. Radii are measured in it.
@@ -189,6 +225,8 @@ def confidence_band(
         progress: show a progress bar. For one start, this puts a host callback in the program.
         estimator: None for the kernel estimate, or a function of `(sample, bandwidth, kernel)`
             that makes your own `Estimator`.
+        joint: with k starts, widen the bands so that all k lines lie in them at once, with
+            probability `level`.
 
     Raises:
         ValueError: for bad input whose values are known. Under `jit`, see `Band.status`.
@@ -203,6 +241,8 @@ def confidence_band(
     given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
     given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
     given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
-    request = as_request(key, data, start, horizon, given)
+    request = as_request(key, data, start, horizon, given | DrawOptions(joint=joint))
     target = as_target(level, shape, coverage, request.starts.dtype)
+    if request.joint:
+        return reported(_calibrate(_draws(request), target))
     return reported(request.run(_confidence_band, target))

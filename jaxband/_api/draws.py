@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +27,7 @@ class ErrorDraws(Result):
         errors: `(num_draws, m, d)`.
         covariance: `(m, d, d)`, Σ̂(t) / (n h^(d+1)) in the paper's notation.
         bias: `(m, d)`, the correction h^order Ŵ; zero without `bias_correction`.
-        bandwidth: H, `(d, d)`.
+        bandwidths: `(m, d, d)`, the estimate's scale H at each time; `bandwidth` is the first.
         metric: G, `(d, d)`.
         stray_share: the share of draws that end at another mode, in steps of 1/32.
         status: a `Status` code; `ok` and `message` read it.
@@ -35,17 +36,24 @@ class ErrorDraws(Result):
     errors: Float[Array, "... draws m d"]
     covariance: Float[Array, "... m d d"]
     bias: Float[Array, "... m d"]
-    bandwidth: Float[Array, "... d d"]
+    bandwidths: Float[Array, "... m d d"]
     metric: Float[Array, "... d d"]
     stray_share: Float[Array, "..."]
     #: These two stay in the frame.
     _roughness: Float[Array, "... m d d"] | None
     _log_rate: Float[Array, "..."]
+    #: None for separate bands. For joint ones, the method's `is_coupled`.
+    coupled: bool | None = eqx.field(static=True, default=None)
 
     @property
     def center(self) -> Float[Array, "... m d"]:
         """The estimated line at `times`."""
         return self.frame.restore(self.trajectory.points, self.resolution)
+
+    @property
+    def bandwidth(self) -> Float[Array, "... d d"]:
+        """H at the start."""
+        return self.bandwidths[..., 0, :, :]
 
     def pointwise_axes(self, level: Scalar = 0.95) -> Float[Array, "... m d d"]:
         """The ellipsoids `center[t] + axes[t] @ u`, ‖u‖ ≤ 1, that each hold x(t) alone."""
@@ -74,7 +82,9 @@ def _pointwise(covariance: Array, level: Array) -> Array:
     return jnp.sqrt(quantile) * linalg.regular_cholesky(covariance)
 
 
-def outward_draws(draws: Draws, frame: Frame, horizon: Magnitude) -> ErrorDraws:
+def outward_draws(
+    draws: Draws, frame: Frame, horizon: Magnitude, coupled: bool | None
+) -> ErrorDraws:
     """One line's draws in the caller's units."""
     covariance = frame.outward.matrix(draws.covariance)
     return ErrorDraws(
@@ -86,11 +96,12 @@ def outward_draws(draws: Draws, frame: Frame, horizon: Magnitude) -> ErrorDraws:
         errors=frame.outward(draws.errors),
         covariance=covariance,
         bias=frame.outward(draws.bias),
-        bandwidth=frame.outward.matrix(draws.bandwidth),
+        bandwidths=frame.outward.matrix(draws.bandwidths),
         metric=frame.metric,
         stray_share=draws.stray_share,
         _roughness=draws.roughness,
         _log_rate=draws.log_rate,
+        coupled=coupled,
     )
 
 
@@ -103,7 +114,7 @@ def inward_draws(draws: ErrorDraws) -> tuple[Draws, Frame, Magnitude]:
         covariance=frame.inward.matrix(draws.covariance),
         roughness=draws._roughness,
         bias=frame.inward(draws.bias),
-        bandwidth=frame.inward.matrix(draws.bandwidth),
+        bandwidths=frame.inward.matrix(draws.bandwidths),
         stray_share=draws.stray_share,
         log_rate=draws._log_rate,
     )
@@ -115,5 +126,5 @@ def _truncate(draws: ErrorDraws, horizon: Magnitude) -> ErrorDraws:
     if jnp.ndim(draws.status):
         return jax.vmap(lambda one: _truncate(one, horizon))(draws)
     inner, frame, last = inward_draws(draws)
-    cut = outward_draws(inner.until(horizon.ratio(last)), frame, horizon)
+    cut = outward_draws(inner.until(horizon.ratio(last)), frame, horizon, draws.coupled)
     return dataclasses.replace(cut, columns=draws.columns)

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._api.density import Density
 from jaxband._estimators.bandwidth import RULES
-from jaxband._estimators.estimator import Estimator, EstimatorFactory, build_estimator
+from jaxband._estimators.choice import estimate_in_frame
+from jaxband._estimators.estimator import Estimator, EstimatorFactory
 from jaxband._estimators.kernels import GAUSSIAN, Kernel
 from jaxband._estimators.sampling import PositivePart
 from jaxband._inputs import options
@@ -83,9 +84,7 @@ def estimate(
     """The estimate from checked input, in the frame of a metric; None is the identity."""
     identity = jnp.eye(len(dataset.origin), dtype=dataset.origin.dtype)
     frame, sample = dataset.inward(identity if metric is None else metric, bandwidth)
-    given = frame.inward.matrix(bandwidth)
-    matrix = RULES[given](sample, kernel) if isinstance(given, str) else given
-    estimator = build_estimator(factory, sample, matrix, kernel)
+    estimator = estimate_in_frame(sample, frame.inward.matrix(bandwidth), kernel, factory)
     matrix = estimator.scale(jnp.zeros_like(frame.origin))
     shown = frame.outward.matrix(matrix) if isinstance(bandwidth, str) else bandwidth
     invalid = flag(~linalg.is_positive_definite(matrix), Status.INVALID_BANDWIDTH)

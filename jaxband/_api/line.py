@@ -80,7 +80,7 @@ class Line(Result):
 def _interpolate(line: Trajectory, fractions: Array) -> Array:
     if line.failure.ndim:
         return jax.vmap(_interpolate)(line, fractions)
-    points = map_leading(lambda share: line.at(share[0]), fractions[..., None], chunk_size(256))
+    points = map_leading(lambda share: line.at(share[0]), chunk_size(256), fractions[..., None])
     return jnp.where(failed(line.failure) | jnp.isnan(fractions)[..., None], jnp.nan, points)
 
 
@@ -119,7 +119,7 @@ def _follow(density: Density, starts: Array, given: _Options) -> Line:
             _to_mode=horizon is None,
         ).checked(given.traced)
 
-    return map_leading(one, starts, given.lanes)
+    return map_leading(one, given.lanes, starts)
 
 
 def gradient_line(

@@ -12,11 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxband import _recipe as recipe
 from jaxband._api.result import Result, with_columns
 from jaxband._estimators.bandwidth import RULES
+from jaxband._estimators.choice import is_named
 from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import Gaussian, Kernel
 from jaxband._flow.flows import Phi
 from jaxband._flow.solver import Settings
-from jaxband._inference.anchored import AnchoredDraws
+from jaxband._inference.anchored import ANCHORED_DRAWS
 from jaxband._inference.bootstrap import Bootstrap
 from jaxband._inference.draws import Draws, Problem, draw_errors
 from jaxband._inference.fit import Fit, Method
@@ -53,6 +54,7 @@ class DrawOptions(TypedDict, total=False):
     mesh: Mesh | None
     progress: bool
     estimator: EstimatorFactory | None
+    joint: bool
 
 
 class Request(eqx.Module):
@@ -68,6 +70,7 @@ class Request(eqx.Module):
     columns: tuple[str, ...] | None = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
+    joint: bool = eqx.field(static=True)
     traced: bool = eqx.field(static=True)
 
     def inward(self) -> tuple[Frame, Sample, Problem]:
@@ -82,7 +85,7 @@ class Request(eqx.Module):
     def draw(self, start: Float[Array, " d"], schedule: Schedule) -> tuple[Draws, Frame, Magnitude]:
         """The draws for one start, their frame, and their horizon in the caller's unit."""
         frame, sample, problem = self.inward()
-        fit = Fit(problem.linearize(sample, frame.inward(start)), frame, schedule)
+        fit = Fit(problem.fit_line(sample, frame.inward(start)), frame, schedule, self.joint)
         draws = draw_errors(self.key, fit, self.method, self.num_draws)
         reached = frame.outward.time(draws.trajectory.horizon, problem.flow.time_powers)
         return draws, frame, self.problem.horizon or reached
@@ -120,25 +123,41 @@ def _as_problem(horizon: Scalar | None, given: DrawOptions, origin: Array) -> Pr
     dtype, dimension, pilot = origin.dtype, len(origin), given.get("pilot_bandwidth")
     rules = ("auto", *RULES)
     bandwidth = options.as_bandwidth(given.get("bandwidth", "auto"), dimension, dtype, rules)
-    kernel, automatic = given.get("kernel"), isinstance(bandwidth, str) and bandwidth == "auto"
     corrected = options.as_switch(given.get("bias_correction", False), "bias_correction")
     if pilot is not None and not corrected:
         raise ValueError("pilot_bandwidth has no effect alone. Pass bias_correction=True.")
-    kernel = options.as_kernel(Gaussian(6 if automatic else 2) if kernel is None else kernel)
-    estimator = options.as_estimator(given.get("estimator"), given.get("bandwidth"), kernel)
-    if corrected and estimator is not None:
+    # "auto" is the adaptive estimate, unless another argument asks for one bandwidth.
+    named = corrected or any(given.get(k) is not None for k in ("method", "kernel", "estimator"))
+    if is_named(bandwidth, "auto") and not named and dimension <= recipe.ADAPTIVE_COLUMNS:
+        bandwidth = "adaptive"
+    kernel, order = given.get("kernel"), 6 if is_named(bandwidth, "auto") else 2
+    kernel = options.as_kernel(Gaussian(order) if kernel is None else kernel)
+    estimator = options.as_estimator(given.get("estimator"), bandwidth, kernel)
+    if corrected and (estimator is not None or is_named(bandwidth, "adaptive")):
         raise ValueError("bias_correction is for kernel estimates of one bandwidth. Leave it out.")
+    accuracy = recipe.ADAPTIVE_LINE if is_named(bandwidth, "adaptive") else recipe.BAND_LINE
     return Problem(
         bandwidth=bandwidth,
         pilot=None if pilot is None else as_lengths(pilot, "pilot_bandwidth", dimension, dtype),
         horizon=options.as_horizon(horizon, dtype),
         flow=options.as_flow(given.get("flow", "gradient")),
         estimator=estimator,
-        settings=Settings.of(given.get("solver"), recipe.BAND_LINE),
+        settings=Settings.of(given.get("solver"), accuracy),
         kernel=kernel,
         bias_correction=corrected,
         num_points=options.as_count(given.get("num_points", 64), "num_points", 4),
     )
+
+
+def _as_method(method: Method | None, problem: Problem) -> Method:
+    adaptive, to_mode = is_named(problem.bandwidth, "adaptive"), problem.horizon is None
+    if method is None and adaptive:
+        method = ANCHORED_DRAWS
+    elif method is None:
+        method = Bootstrap() if problem.flow.is_singular and to_mode else StabilizedBootstrap()
+    method = options.as_instance(method, "method", Method)
+    method.check_request(to_mode=to_mode, kernel_sum=problem.estimator is None and not adaptive)
+    return method
 
 
 def as_request(
@@ -150,12 +169,8 @@ def as_request(
     key = options.as_key(key, "(key, data, start, horizon)")
     dataset, columns = as_dataset(data, *map(given.get, ("weights", "bandwidth", "metric")))
     starts, origin = as_starts(start, dataset.origin, columns), dataset.origin
-    problem, method = _as_problem(horizon, given, origin), given.get("method")
-    singular = problem.flow.is_singular and horizon is None
-    default: Method = Bootstrap() if singular else StabilizedBootstrap()
-    default = AnchoredDraws() if options.is_adaptive(given.get("bandwidth")) else default
-    method = options.as_instance(default if method is None else method, "method", Method)
-    method.check_request(to_mode=horizon is None, kernel_sum=problem.estimator is None)
+    problem = _as_problem(horizon, given, origin)
+    method = _as_method(given.get("method"), problem)
     mesh = options.as_mesh(given.get("mesh"))
     if not is_traced(data) and is_opaque(data):
         mesh = None  # The devices are taken by the rows, and spreading draws would gather them.
@@ -177,5 +192,6 @@ def as_request(
         columns=columns,
         mesh=mesh,
         progress=options.as_switch(given.get("progress", False), "progress"),
+        joint=options.as_switch(given.get("joint", False), "joint") and lines > 1,
         traced=is_traced(dataset, starts),
     )

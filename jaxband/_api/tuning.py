@@ -11,12 +11,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxband._api.band import Band, band_of, spread_of
 from jaxband._api.confidence import as_target, reported
 from jaxband._api.request import DrawOptions, Request, as_request
+from jaxband._estimators.choice import is_named
 from jaxband._estimators.kernels import Kernel
 from jaxband._flow.flows import Phi
 from jaxband._inference.calibration import Target
+from jaxband._inference.linear import LinearBootstrap
 from jaxband._inference.shapes import Shape
 from jaxband._inputs import notices
-from jaxband._inputs.options import is_adaptive
 from jaxband._status import combine, failed
 from jaxband._tuning.search import History, Optimizer, as_optimizer, search_bandwidth, search_weight
 from jaxband._types import ArrayLike, Points, Scalar
@@ -108,6 +109,8 @@ def thinnest_band(
         True
     """
     request = as_request(key, data, start, horizon, options)
+    if request.joint:
+        raise ValueError("thinnest_band makes each start's band alone. Leave joint out.")
     target = as_target(level, shape, coverage, request.starts.dtype)
     result = request.run(_thinnest, target, as_optimizer(optimizer, steps))
     return result._replace(band=reported(result.band))
@@ -145,10 +148,10 @@ def tune_bandwidth(
         >>> bool(tuned.bandwidth[0, 0] > 0.2**2)
         True
     """
-    if is_adaptive(bandwidth):
+    if is_named(bandwidth, "adaptive"):
         raise ValueError('bandwidth="adaptive" has no one matrix to tune. Start from "plugin".')
     given = DrawOptions(bandwidth=bandwidth, kernel=kernel, weights=weights, num_points=32)
-    given |= DrawOptions(flow=flow, metric=metric)
+    given |= DrawOptions(flow=flow, metric=metric, method=LinearBootstrap())
     request = as_request(jax.random.key(0), data, start, horizon, given)
     result = request.run(_tune, as_optimizer(optimizer, steps))
     notices.report("pilot line", result.status)

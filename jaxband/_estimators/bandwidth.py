@@ -21,7 +21,9 @@ def _normal_roughness(power: int, dimension: int) -> float:
     return math.prod(dimension / 2 + i for i in range(power)) / (4 * math.pi) ** (dimension / 2)
 
 
-def _optimal_length(kernel: Kernel, dimension: int, count: Array, ratio: Array | float) -> Array:
+def normal_length(
+    kernel: Kernel, dimension: int, count: Array, ratio: Array | float = 1.0
+) -> Array:
     """The h of least asymptotic error in ∇f̂, for `ratio` times a normal density's roughness."""
     bias = integrals.bias_coefficient(kernel, dimension) ** 2
     bias *= _normal_roughness(kernel.order + 1, dimension)
@@ -32,7 +34,7 @@ def _optimal_length(kernel: Kernel, dimension: int, count: Array, ratio: Array |
 
 def normal_scale(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
     """The best H if the data were normal: (4/(n(d + 4)))^(2/(d+6)) × covariance at order 2."""
-    length = _optimal_length(kernel, sample.dimension, sample.effective_count, 1.0)
+    length = normal_length(kernel, sample.dimension, sample.effective_count)
     return length**2 * sample.moments()[1]
 
 
@@ -56,7 +58,7 @@ def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
     clusters' own shape for several. Its size is optimal for the estimated roughness.
     """
     dimension, pilot = sample.dimension, sample.thin(recipe.PILOT_ROWS)
-    pilot_count, (pilot, _) = pilot.effective_count, level_piles(pilot)
+    pilot_count, pilot = pilot.effective_count, level_piles(pilot)
     root = jnp.linalg.cholesky(robust_covariance(pilot))
     sphered = pilot.mapped(linalg.inverse(root))
 
@@ -88,7 +90,7 @@ def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
         ratio = jnp.maximum(
             total * scale / length ** (dimension + 2 * power), recipe.PLUGIN_LEAST_ROUGHNESS
         )
-    length = _optimal_length(kernel, dimension, sample.effective_count, ratio)
+    length = normal_length(kernel, dimension, sample.effective_count, ratio)
     factor = length * root @ shape
     return factor @ factor.T
 

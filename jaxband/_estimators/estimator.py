@@ -178,13 +178,3 @@ class KernelEstimator(Estimator):
             return jnp.asarray(False)
         # Around a true peak the rows thin out; around a ripple they lie in the outer lobe.
         return jnp.sum(self.bandwidth * self.nonnegative().jet(x, 2).hessian) >= 0
-
-
-def build_estimator(
-    factory: EstimatorFactory | None, sample: Sample, bandwidth: Array, kernel: Kernel
-) -> Estimator:
-    """The caller's estimator, or the kernel estimator for None."""
-    estimator = (factory or KernelEstimator.of)(sample, bandwidth, kernel)
-    if not isinstance(estimator, Estimator):
-        raise ValueError(f"estimator must return an Estimator, not {type(estimator).__name__}.")
-    return estimator

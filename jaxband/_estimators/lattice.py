@@ -7,6 +7,7 @@ at most about 2 (ω / (2π/δ − ω))⁴. The spacings of `Kernel.lattice` keep
 1% of the gradient's sampling noise. They hold in a box only; outside it the exact sum is used.
 """
 
+import dataclasses
 import functools
 import itertools
 
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxband import _recipe as recipe
 from jaxband._estimators.kernels import Profile
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
@@ -91,8 +93,8 @@ class Lattice(eqx.Module):
 
     def covers(self, x: Float[Array, "... d"], widening: Array | float = 1.0) -> Bool[Array, "..."]:
         """Whether each point is within that room along every axis."""
-        offsets = linalg.apply(self.whiten, x - self.center)
-        return jnp.max(jnp.abs(offsets), axis=-1) <= self.room(widening)
+        offsets = jnp.unstack(jnp.abs(linalg.apply(self.whiten, x - self.center)), axis=-1)
+        return functools.reduce(jnp.maximum, offsets) <= self.room(widening)
 
     def _positions(self, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """Coordinates in which the nodes are the integers from zero."""
@@ -139,6 +141,12 @@ class Lattice(eqx.Module):
         axis = jnp.asarray(steps * self.spacing, self.center.dtype)
         return jnp.stack(jnp.meshgrid(*[axis] * len(self.center), indexing="ij"))
 
+    def _nodes(self) -> Float[Array, "d nodes"]:
+        offsets = self._offsets(np.arange(self.nodes) - self.nodes // 2).reshape(
+            len(self.center), -1
+        )
+        return self.center[:, None] + linalg.product(linalg.inverse(self.whiten), offsets)
+
     def summarize(self, sample: Sample) -> Sample:
         """Signed masses on the nodes that give the same smooth sums as the rows."""
 
@@ -147,11 +155,33 @@ class Lattice(eqx.Module):
             spectra = jnp.fft.rfftn(spreads, axes=axes) / self._spline_spectrum()
             return jnp.fft.irfftn(spectra, spreads.shape[1:], axes).reshape(2, -1)
 
-        offsets = self._offsets(np.arange(self.nodes) - self.nodes // 2).reshape(
-            sample.dimension, -1
-        )
-        points = self.center[:, None] + linalg.product(linalg.inverse(self.whiten), offsets)
-        return Sample.of(points, *only_if(self.used, masses))
+        return Sample.of(self._nodes(), *only_if(self.used, masses))
+
+    @property
+    def blur_variance(self) -> float:
+        """The variance along each axis that `blur` adds to a row: that of a cubic B-spline."""
+        return self.spacing**2 / 3
+
+    def blur(self, sample: Sample) -> tuple[Sample, Bool[Array, ""]]:
+        """The rows as positive masses on the nodes, and whether that holds them all.
+
+        Empty nodes are left out. Rows off the lattice are kept, up to `recipe.STRAY_ROWS` of them,
+        and moved by the blur's standard deviation with arbitrary signs, so that all blur alike.
+        """
+        inside = self.covers(sample.points.mT)
+        weights, squares = (jnp.where(inside, part, 0) for part in (sample.weights, sample.squares))
+        masses = self._spreads(dataclasses.replace(sample, weights=weights, squares=squares), 2)
+        nodes = (self._nodes(), *masses.reshape(2, -1))
+
+        outside, room = ~inside & (sample.weights > 0), recipe.STRAY_ROWS
+        points, *rest = sample.where(outside, room)
+        signs = np.random.default_rng(0).choice([-1, 1], points.shape) * self.blur_variance**0.5
+        points += linalg.product(linalg.inverse(self.whiten), signs.astype(points.dtype))
+        parts = (jnp.concatenate(pair, -1) for pair in zip(nodes, (points, *rest), strict=True))
+        both = Sample.of(*parts)
+        kept = both.weights > 0
+        summary = Sample.filled(*both.where(kept, both.limits[1]), kept.sum(dtype=jnp.int32))
+        return summary, outside.sum() <= room
 
     def transfer(self, profile: Profile) -> Array:
         """The filter from `spread` to the spline coefficients of a kernel sum and its gradient."""

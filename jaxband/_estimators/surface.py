@@ -3,6 +3,7 @@
 import abc
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -23,6 +24,10 @@ class Surface(eqx.Module):
     @abc.abstractmethod
     def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         """The bandwidth matrix at x: the squared lengths over which the density can change."""
+
+    def scales(self, x: Float[Array, "m d"]) -> Float[Array, "m d d"]:
+        """`scale` at each of several points."""
+        return jax.vmap(self.scale)(x)
 
     def support(self, x: Float[Array, " d"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         """A positive stand-in for the density at x, and whether x is too far out to use."""

@@ -20,29 +20,43 @@ from jaxband._xla.jet import Jet
 T = TypeVar("T")
 
 
-def lattice_for(estimator: Estimator, center: Array, use: recipe.LatticeUse) -> Lattice | None:
+def offered_lattice(
+    sample: Sample,
+    center: Float[Array, " d"],
+    whiten: Float[Array, "d d"],
+    resolution: tuple[float, float],
+    use: recipe.LatticeUse,
+) -> Lattice | None:
     """The lattice around `center` that replaces the exact sum for this use, or None.
 
-    This is the only rule: a sum with a smooth kernel gets the largest lattice on offer in its
-    dimension that it has enough rows to repay. Where the number of rows is traced, the arrays fit
-    the largest that it may be, and the lattice covers only what the actual number would get.
+    This is the only rule: a sum gets the largest lattice on offer in its dimension that it has
+    enough rows to repay. Where the number of rows is traced, the arrays fit the largest that it
+    may be, and the lattice covers only what the actual number would get. `resolution` is the
+    kernel's spacing and margin, as measured by `whiten`.
     """
-    reference, sizes = estimator.reference(center), use.sizes.get(len(center), ())
-    resolution = reference.kernel.lattice() if estimator.is_kernel_sum else None
-    offers = [(nodes, estimator.sample.exceeds(rows or -1)) for nodes, rows in sizes]
+    offers = [(nodes, sample.exceeds(rows or -1)) for nodes, rows in use.sizes.get(len(center), ())]
     offers = [(nodes, repaid) for nodes, repaid in offers if repaid is not False]
-    if resolution is None or not offers:
+    if not offers:
         return None
     extent = jnp.stack([jnp.where(repaid, nodes, 0) for nodes, repaid in offers]).max()
     return Lattice(
         center=center,
-        whiten=linalg.whitener(reference.bandwidth),
+        whiten=whiten,
         extent=jnp.asarray(extent, center.dtype),
-        spacing=use.spacing * resolution[0],
+        spacing=use.spacing * float(resolution[0]),
         margin=use.margin * resolution[1],
         nodes=offers[-1][0],
         always_used=offers[0][1] is True,
     )
+
+
+def lattice_for(estimator: Estimator, center: Array, use: recipe.LatticeUse) -> Lattice | None:
+    """`offered_lattice` for an estimate that is one sum of a smooth kernel; otherwise None."""
+    if not estimator.is_kernel_sum:
+        return None
+    own = estimator.reference(center)
+    resolution, whiten = own.kernel.lattice(), linalg.whitener(own.bandwidth)
+    return resolution and offered_lattice(own.sample, center, whiten, resolution, use)
 
 
 class Table(Surface):

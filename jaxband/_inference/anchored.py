@@ -1,30 +1,30 @@
-"""The method for the adaptive estimate: noisy densities near the line, each followed in full.
+"""The default method: noisy densities near the line, each followed in full.
 
 log f̂ and its gradient get Gaussian noise at some anchors around the line, and are interpolated
 between them. A draw's line then costs nothing in n, and can stall at a mode or linger on a plateau
 that the estimate runs through, which linear draws cannot.
 """
 
-import dataclasses
 import functools
+import math
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
-from scipy import stats
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from scipy.special import ndtri
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.adaptive import Adaptive
-from jaxband._estimators.surface import Surface
+from jaxband._estimators.interpolant import Bumps, Interpolant
+from jaxband._estimators.ladder import ladder
+from jaxband._estimators.local_fit import LocalFits, Sums
 from jaxband._inference.bootstrap import follow_again
 from jaxband._inference.fit import Fit, Method, Process
-from jaxband._inference.linearization import Linearization
-from jaxband._status import Status, flag
+from jaxband._status import Status, combine, flag
 from jaxband._xla import linalg, random
 from jaxband._xla.batching import chunk_size, map_chunks
-from jaxband._xla.jet import Jet
 
 
 @functools.cache
@@ -32,97 +32,102 @@ def _pattern(dimension: int) -> tuple[np.ndarray, ...]:
     """For each anchor: its share of the line's length, its offset and its bump's width.
 
     The last two are in local bandwidths. Draws spread as they go, so later anchors lie further
-    out, and two in seven surround the end.
+    out, and some surround the end. Multiples of irrational numbers spread them evenly.
     """
-    count = recipe.ANCHORS
-    cube = stats.qmc.Halton(dimension + 1, seed=0).random(count)
-    away, normal = (
-        0.15 + cube[:, 0] * np.linspace(*recipe.ANCHOR_REACH, count),
-        stats.norm.ppf(cube[:, 1:]),
-    )
+    count, (nearest, first, last) = recipe.ANCHORS[min(dimension, 3)], recipe.ANCHOR_REACH
+    cube = (np.arange(count)[:, None] + 0.5) * np.sqrt([2, 3, 5, 7, 11, 13][: dimension + 1]) % 1
+    away, normal = nearest + cube[:, 0] * np.linspace(first, last, count), ndtri(cube[:, 1:])
     offsets = normal * (away / np.linalg.norm(normal, axis=1))[:, None]
-    return np.linspace(0, 1.4, count).clip(max=1), offsets, 0.55 + 0.2 * away
+    shares = np.linspace(0, 1 / (1 - recipe.ANCHORS_AT_END), count).clip(max=1)
+    return shares, offsets, np.polyval(recipe.BUMP_WIDTH, away)
 
 
-class _Interpolant(Surface):
-    """log f and its gradient as sums of normalised bumps, which fade far from every anchor."""
-
-    ruler: Float[Array, "d d"]
-    #: The anchors and their bumps' widths, as measured by `ruler`.
-    anchors: Float[Array, "d k"]
-    widths: Float[Array, " k"]
-    log_height: Float[Array, ""]
-    coefficients: Float[Array, "1+d k"]
-
-    def basis(self, z: Float[Array, " d"]) -> Float[Array, " k"]:
-        squares = sum((z[k] - row) ** 2 for k, row in enumerate(self.anchors))
-        bumps = jnp.exp(squares * (-0.5 / self.widths**2))
-        return bumps / (bumps.sum() + 0.02)
-
-    def jet(self, x: Float[Array, " d"], order: int) -> Jet:
-        def gradient(x: Array) -> tuple[Array, Jet]:
-            log = jnp.sum(self.coefficients * self.basis(linalg.apply(self.ruler, x)), axis=-1)
-            value = jnp.exp(self.log_height + log[0])
-            jet = Jet(value, value * linalg.apply(self.ruler.T, log[1:]))
-            return jet.gradient, jet
-
-        if order < 2:
-            return gradient(x)[1]
-        hessian, jet = jax.jacfwd(gradient, has_aux=True)(x)
-        return jet._replace(hessian=hessian)
-
-    def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
-        return linalg.inverse(self.ruler.T @ self.ruler)
+def _place(
+    z: Float[Array, "m d"], sizes: Float[Array, " m"]
+) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
+    """The anchors and their bumps' widths, from the line's points and its scale at each."""
+    steps = jnp.sqrt(linalg.squared_norm(jnp.diff(z, axis=0)) + 1e-10) / (sizes[1:] + sizes[:-1])
+    lengths = np.tri(len(z), len(steps), -1, z.dtype) @ steps
+    shares, offsets, widths = (part.astype(z.dtype) for part in _pattern(z.shape[1]))
+    passed = linalg.clip((shares[:, None] * lengths[-1] - lengths[:-1]) / steps, 0, 1)
+    feet, size = z[0] + passed @ jnp.diff(z, axis=0), sizes[0] + passed @ jnp.diff(sizes)
+    return feet + size[:, None] * offsets, size * widths
 
 
-def _place_anchors(model: Linearization) -> tuple[Float[Array, "k d"], Float[Array, " k"]]:
-    """The anchors and their widths, in the bandwidth at the start."""
-    ruler, points = model.field.ruler, model.trajectory.points
-    z, scales = linalg.apply(ruler, points), jax.lax.map(model.estimator.scale, points)
-    sizes = jnp.sqrt(linalg.trace(linalg.sandwich(ruler, scales)) / len(ruler))
-    steps = jnp.sqrt(linalg.squared_norm(jnp.diff(z, axis=0)) + 1e-10)
-    lengths = jnp.cumsum(jnp.pad(steps, (1, 0)))
-    shares, offsets, widths = (part.astype(z.dtype) for part in _pattern(len(ruler)))
-    along = jax.vmap(functools.partial(jnp.interp, shares * lengths[-1], lengths), 1, 1)
-    feet, size = jnp.split(along(jnp.column_stack([z, sizes])), [len(ruler)], axis=1)
-    return feet + size * offsets, size[:, 0] * widths
+def _noise_factor(fits: LocalFits, z: Array, widths: Array, sums: Sums, joint: bool) -> Array:
+    """F `(k, 1 + d, sources)` such that F @ u is the noise in the fits, for a standard normal u."""
+    slopes = jax.vmap(jax.jacrev(fits.logs))(sums, widths)[:, 0]
+    effects, size = fits.effects(z, widths, slopes), z.size + len(z)
+    if joint:
+        return fits.over_rows(lambda rows: rows.sketch(effects))
+    covariance = fits.over_rows(lambda rows: rows.covariance(effects)).reshape(size, size)
+    return linalg.regular_cholesky(covariance, recipe.ANCHOR_JITTER).reshape(len(z), -1, size)
 
 
-class AnchoredDraws(Method):
+def _strays(surface: Interpolant, ends: Float[Array, "draws d"]) -> Bool[Array, " draws"]:
+    """Whether each end is out of the anchors' reach, or across a valley from the first."""
+    there, between = jax.vmap(jax.vmap(surface.log_height))(jnp.stack([ends, (ends + ends[0]) / 2]))
+    valley = between < jnp.minimum(there, there[0]) + math.log(recipe.OTHER_MODE_VALLEY)
+    return valley | ~jax.vmap(surface.reaches)(ends)
+
+
+def _doubt(sizes: Float[Array, " m"], counts: Float[Array, " k"], dimension: int) -> Int[Array, ""]:
+    """A status, from the scales along the line and the rows under each anchor's kernel."""
+    beside = np.linalg.norm(_pattern(dimension)[1], axis=1) < 0.5
+    # Past halfway to the ladder's end, nothing finer is left to measure the bias by.
+    unresolved = sizes.min() < math.sqrt(ladder(float)[-2:].prod())
+    return combine(
+        flag(counts[beside].min() < recipe.FEWEST_ROWS, Status.FEW_OBSERVATIONS),
+        flag(unresolved, Status.UNRESOLVED),
+    )
+
+
+class _AnchoredDraws(Method):
     """Lines of densities that the data leave plausible, each taken from the estimated line."""
 
-    is_public: ClassVar[bool] = False
+    is_coupled: ClassVar[bool] = True
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
-        model, line = fit.linearization, fit.linearization.trajectory
-        estimator, ruler, (z, widths) = model.estimator, model.field.ruler, _place_anchors(model)
+        line, estimator = fit.line, fit.line.estimator
         assert isinstance(estimator, Adaptive)
-        unruler, (count, dimension) = linalg.inverse(ruler), z.shape
-        anchors = linalg.apply(unruler, z)
-        value, gradient, _ = estimator.jet(anchors, 1).pulled_back(unruler)
-        slope, log_height = gradient / value[:, None], jnp.log(value).mean()
-        logs = jnp.column_stack([jnp.log(value) - log_height, slope])
+        whiten, root = estimator.whiten, linalg.inverse(estimator.whiten)
+        sizes = jnp.sqrt(linalg.trace(linalg.sandwich(whiten, line.bandwidths)) / len(whiten))
+        z, widths = _place(linalg.apply(whiten, line.trajectory.points), sizes)
+        value, gradient, _ = estimator.jet(linalg.apply(root, z), 1).pulled_back(root)
+        level = jnp.log(value).mean()
+        logs = jnp.column_stack([jnp.log(value) - level, gradient / value[:, None]])
 
-        # δ log f = δf/f, and δ∇log f = (δ∇f − δf ∇log f)/f.
-        of_value = jnp.pad(-slope, ((0, 0), (1, 0)), constant_values=1) / value[:, None]
-        of_gradient = jnp.pad(unruler.T, ((1, 0), (0, 0))) / value[:, None, None]
-        cautious = dataclasses.replace(estimator, cautious=True)
-        covariance = cautious.covariance(anchors, Jet(of_value, of_gradient)).reshape(logs.size, -1)
-        inflation = recipe.INFLATION[0] * (estimator.count / 2000) ** recipe.INFLATION[1]
-        factor = inflation * linalg.covariance_factor(covariance).reshape(count, dimension + 1, -1)
+        narrow = estimator.noise_widths(z)[:, None]
+        sums = estimator.fits.sums(z, narrow, 3)
+        factor = _noise_factor(estimator.fits, z, narrow, sums, fit.joint)
+        bumps = Bumps.of(z, widths)
+        hat = bumps.hat(z)
+        factor = jnp.einsum("ka,acu->cku", hat, factor)
+        mean = (hat @ logs).T
+        surface = Interpolant(whiten, bumps, level, mean).with_values(mean)
 
-        surface = _Interpolant(ruler, z.T, widths, log_height, logs.T)
-        design = jax.vmap(surface.basis)(z)
-        hat = jnp.linalg.solve(design.T @ design + 2e-5 * np.eye(count, dtype=z.dtype), design.T)
-        mean, factor = (hat @ logs).T, jnp.einsum("ka,acu->cku", hat, factor)
-
-        def follow(item: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
-            noise = factor @ (item[1] * random.normal(item[0], (logs.size,), z.dtype))
-            drawn = dataclasses.replace(surface, coefficients=mean + noise)
-            return follow_again(drawn, model.field, line)[0]
+        def follow(noise: Array) -> tuple[Array, Array]:
+            drawn = surface.with_values(mean + noise)
+            return follow_again(drawn, line.field, line.trajectory, recipe.ANCHORED_LINE)[0]
 
         # The first has no noise. Measured from its line, the error of interpolating cancels.
-        items = (jax.random.split(key, num_draws + 1), jnp.arange(num_draws + 1).clip(max=1))
-        lines, finished = map_chunks(follow, items, chunk_size(16 * count), fit.schedule)
-        status = flag(jnp.mean(~finished) > recipe.MOST_UNFINISHED, Status.SOLVER_FAILED)
-        return Process(lines[0] - lines[1:], status=status).converted(fit.frame.outward)
+        normal = random.normal(key, (num_draws + 1, factor.shape[-1]), z.dtype)
+        noises = jnp.einsum(
+            "bu,cku->bck", jnp.where(np.arange(len(normal))[:, None], normal, 0), factor
+        )
+        lines, finished = map_chunks(
+            follow, noises, chunk_size(4 * surface.coefficients.size), fit.schedule
+        )
+        strays = _strays(*jax.lax.stop_gradient((surface, lines[:, -1]))) | ~finished
+        share = jnp.mean(strays[1:], dtype=z.dtype)
+        status = _doubt(sizes, sums[:, 0, 0], len(whiten))
+        # A line's own rounding keeps the band open where the draws are too close to differ.
+        errors, moved = lines[0] - lines[1:], line.trajectory.times[:, None] > 0
+        rounding = moved * float(jnp.finfo(z.dtype).eps) * jnp.abs(lines[0]).max(axis=0)
+        covariance = jnp.einsum("bma,bmc->mac", errors, errors) / num_draws
+        covariance += jax.vmap(jnp.diag)(rounding**2)
+        process = Process(errors, covariance, status=status, stray_share=share)
+        return process.converted(fit.frame.outward)
+
+
+ANCHORED_DRAWS = _AnchoredDraws()

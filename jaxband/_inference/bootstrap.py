@@ -1,6 +1,7 @@
 """The bootstrap by re-weighting, and the lines of resamples that the smoothed one needs too."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +25,17 @@ Followed = tuple[Array, Array]
 
 
 def follow_again(
-    surface: Surface, field: Field, line: Trajectory, valid: Callable[[Array], Array] = anywhere
+    surface: Surface,
+    field: Field,
+    line: Trajectory,
+    accuracy: recipe.Accuracy,
+    valid: Callable[[Array], Array] = anywhere,
 ) -> tuple[Followed, Bool[Array, ""]]:
     """The line of another density from the same start, at the same times; and if it was `valid`.
 
     A line of the level flow that reaches its mode before the horizon stays there.
     """
-    settings = Settings.of(None, recipe.RESAMPLED_LINE)
+    settings = Settings.of(None, accuracy)
     solution = integrate(field, surface.jet, line.points[0], settings, line.times[-1], valid)
     return (jax.vmap(solution.at)(line.times), solution.finished), valid(solution.end[:-1])
 
@@ -46,7 +51,7 @@ def follow_resamples(
     """`follow_again` for each key's resample. A line that leaves its table is redone exactly."""
 
     def exact(key: PRNGKeyArray) -> Followed:
-        return follow_again(estimator.refit(resample(key)), field, line)[0]
+        return follow_again(estimator.refit(resample(key)), field, line, recipe.RESAMPLED_LINE)[0]
 
     sample, middle = estimator.sample, (line.points.min(axis=0) + line.points.max(axis=0)) / 2
     table, at_once = tabulated(estimator, middle, recipe.RESAMPLES), chunk_size(sample.points.size)
@@ -54,7 +59,8 @@ def follow_resamples(
         return map_chunks(exact, keys, min(at_once, chunk_size(2048)), schedule)
 
     def on_table(spread: Array) -> tuple[Followed, Array]:
-        return follow_again(table.with_spread(spread), field, line, table.lattice.covers)
+        drawn = table.with_spread(spread)
+        return follow_again(drawn, field, line, recipe.RESAMPLED_LINE, table.lattice.covers)
 
     def mend(item: tuple[PRNGKeyArray, Followed, Array]) -> Followed:
         key, result, inside = item
@@ -73,13 +79,14 @@ def resampled_lines(
     key: PRNGKeyArray, fit: Fit, num_draws: int, resample: Callable[[PRNGKeyArray], Sample]
 ) -> tuple[Float[Array, "draws m d"], Float[Array, "draws m d"], Int[Array, ""]]:
     """Each resample's line, its estimated bias (zero unless that is corrected), and a status."""
-    keys, model = jax.random.split(key, num_draws), fit.linearization
+    keys, model = jax.random.split(key, num_draws), fit.line
     lines, finished = follow_resamples(
         keys, resample, model.estimator, model.field, model.trajectory, fit.schedule
     )
     biases = jnp.zeros_like(lines)
     if model.bias is not None:
-        biases = map_chunks(lambda key: model.estimated_bias(resample(key)), keys, 1)
+        linear = model.linearized()
+        biases = map_chunks(lambda key: linear.estimated_bias(resample(key)), keys, 1)
     return lines, biases, flag(jnp.mean(~finished) > recipe.MOST_UNFINISHED, Status.SOLVER_FAILED)
 
 
@@ -90,8 +97,10 @@ class Bootstrap(Method):
     solves the full non-linear flow.
     """
 
+    is_coupled: ClassVar[bool] = True
+
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
-        model = fit.linearization
+        model = fit.line
         resample = model.estimator.sample.resample
         lines, biases, status = resampled_lines(key, fit, num_draws, resample)
         errors = (lines - biases) - (model.trajectory.points - model.estimated_bias())

@@ -70,21 +70,63 @@ def log_suprema(
     return map_chunks(one, errors, chunk_size(cost))
 
 
-def calibrate_tube(draws: Draws, spread: Spread, target: Target) -> Tube:
-    """The multiple of the target's shape that holds a share `level` of one line's draws."""
-    outline, level, line = target.shape.axes(spread), target.level, draws.trajectory
-    hint = "shape must return axes of shape (m, d, d)."
-    require_shape(outline, draws.covariance.shape, hint)
+class Factor(NamedTuple):
+    """The log factor on a shape's outline, its standard error, and the share of draws above it."""
+
+    log: Float[Array, "..."]
+    error: Float[Array, "..."]
+    tail: Float[Array, "..."]
+
+
+def _outline(draws: Draws, spread: Spread, shape: Shape) -> tuple[Array, Array, Array]:
+    """The shape's axes times a guess at their factor; that guess; and if they are valid."""
+    outline = shape.axes(spread)
+    require_shape(outline, draws.covariance.shape, "shape must return axes of shape (m, d, d).")
     sizes = linalg.diagonal(outline)
     usable = jnp.isfinite(outline).all() & (sizes[1:] > 0).all() & (sizes[0] >= 0).all()
-
     # At about the errors' own size, so that no square leaves the range of float32.
     guess = jax.lax.stop_gradient(jnp.sqrt(linalg.trace(draws.covariance).max()) / sizes.max())
-    outline = (guess * outline).astype(line.points.dtype)
-    logs = log_suprema(draws.errors, draws.roughness, line.points, outline, target.coverage)
-    log_factor, log_error = smooth_quantile(logs, level)
+    return (guess * outline).astype(draws.errors.dtype), guess, usable
 
-    possible, tail = (level > 0) & (level < 1), len(logs) * jnp.minimum(level, 1 - level)
+
+def statistics(draws: Draws, spread: Spread, target: Target) -> Float[Array, " draws"]:
+    """`log_suprema` of one line's draws, for the target's shape."""
+    outline, center = _outline(draws, spread, target.shape)[0], draws.trajectory.points
+    return log_suprema(draws.errors, draws.roughness, center, outline, target.coverage)
+
+
+def joint_factors(logs: Float[Array, "starts draws"], level: Array, coupled: bool) -> Factor:
+    """For each start's `statistics`, a factor such that all lines are held at once.
+
+    Coupled draws are draws of all the errors together. Each start's statistic is then measured
+    from its own quantile, in its own spread, and the largest over the starts is calibrated. Other
+    draws get Bonferroni's bound. A start without numbers takes no part.
+    """
+    known = jnp.isfinite(logs).all(axis=1)
+    logs = jnp.where(known[:, None], logs, jnp.linspace(0, 1, logs.shape[1], dtype=logs.dtype))
+    tail = (1 - level) / (1 if coupled else jnp.maximum(known.sum(), 1))
+    factors, errors = jax.vmap(smooth_quantile, (0, None))(logs, 1 - tail)
+    if coupled:
+        spreads = logs.std(axis=1)
+        excess = (logs - factors[:, None]) / spreads[:, None]
+        largest = jax.nn.logsumexp(excess * 100, axis=0, where=known[:, None]) / 100
+        common, error = smooth_quantile(largest, level)
+        factors, errors = factors + common * spreads, jnp.hypot(errors, error * spreads)
+    return Factor(jnp.where(known, factors, jnp.nan), errors, jnp.full_like(errors, tail))
+
+
+def calibrate_tube(
+    draws: Draws, spread: Spread, target: Target, found: Factor | None = None
+) -> Tube:
+    """The multiple of the target's shape that holds a share `level` of one line's draws.
+
+    Joint calibration has `found` the factor already.
+    """
+    (outline, guess, usable), level = _outline(draws, spread, target.shape), target.level
+    found = found or Factor(*smooth_quantile(statistics(draws, spread, target), level), 1 - level)
+    line, log_factor = draws.trajectory, found.log
+
+    possible, tail = (level > 0) & (level < 1), len(draws.errors) * jnp.minimum(level, found.tail)
     status = combine(
         line.status,
         flag(~possible, Status.INVALID_LEVEL),
@@ -98,7 +140,7 @@ def calibrate_tube(draws: Draws, spread: Spread, target: Target) -> Tube:
         axes=factor * outline,
         radius=factor * linalg.safe_sqrt(jnp.linalg.eigvalsh(outline @ outline.mT)[:, -1]),
         factor=factor * guess,
-        relative_error=log_error,
+        relative_error=found.error,
         log_volume=geometry.log_volume(line.points, factor * outline),
         status=status,
     )

@@ -1,5 +1,6 @@
 """Reasons not to trust a band that could be computed."""
 
+import dataclasses
 import functools
 
 import jax
@@ -9,9 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.estimator import KernelEstimator
+from jaxband._estimators.kernels import Gaussian
 from jaxband._estimators.mean_shift import mean_shift
 from jaxband._estimators.tables import tabulated
-from jaxband._inference.linearization import Linearization
+from jaxband._inference.linearization import FittedLine
 from jaxband._inference.quantile import chi_square_quantile
 from jaxband._status import Status, combine, flag
 from jaxband._xla import linalg
@@ -19,7 +21,7 @@ from jaxband._xla.control import cond_any
 from jaxband._xla.jet import Jet
 
 
-def _start_is_flat(model: Linearization) -> Bool[Array, ""]:
+def _start_is_flat(model: FittedLine) -> Bool[Array, ""]:
     """Whether a Wald test fails to reject a zero gradient at the start.
 
     The test smooths a little more than the line does, which gives it far more power.
@@ -53,7 +55,7 @@ def _probes(dimension: int) -> np.ndarray:
     return np.concatenate([np.zeros((1, dimension)), points, -points])
 
 
-def _stray_share(model: Linearization, ruler: Array, spread: Array) -> Float[Array, ""]:
+def _stray_share(model: FittedLine, ruler: Array, spread: Array) -> Float[Array, ""]:
     """The share of draws that end at another mode than the estimated line.
 
     Linear draws hold until they are about half a kernel wide. From there they follow the
@@ -83,22 +85,39 @@ def _stray_share(model: Linearization, ruler: Array, spread: Array) -> Float[Arr
     return jnp.sum(strays, dtype=ruler.dtype) / recipe.BASIN_PROBES
 
 
-def diagnose(model: Linearization, covariance: Array) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """A status, and the share of draws that end at another mode, given their `covariance`."""
-    model, covariance = jax.lax.stop_gradient((model, covariance))
-    line, estimator = model.trajectory, model.estimator
-    ruler = estimator.reference(line.points[0]).ruler
+def _probed_share(model: FittedLine, covariance: Array) -> Float[Array, ""]:
+    """`_stray_share`, or zero if the draws are too close together to change basin."""
+    line = model.trajectory
+    ruler = model.estimator.reference(line.points[0]).ruler
     spread = linalg.sandwich(ruler, covariance)
     variance = linalg.trace(spread).max()
     loose = ~(variance < recipe.SAFE_SPREAD**2) & (line.failure == 0)
-    share = cond_any(
+    return cond_any(
         loose, lambda: loose * _stray_share(model, ruler, spread), lambda: jnp.zeros_like(variance)
     )
+
+
+def diagnose(
+    model: FittedLine, covariance: Array, share: Array | None
+) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """A status, and the share of draws that end at another mode, unless the method gave that."""
+    model, covariance = jax.lax.stop_gradient((model, covariance))
+    line, estimator = model.trajectory, model.estimator
+    # Draws that were followed in full need no clear direction, unless the line has nowhere to go.
+    assert line.solution is not None
+    exposed = share is None or line.solution.steps.gaps[0] < recipe.NEAR_CRITICAL_POINT
+    share = _probed_share(model, covariance) if share is None else share
+    if not estimator.is_kernel_sum:
+        # Of a high order, or its own bias would pass for a slope at the start.
+        estimator = KernelEstimator.of(estimator.sample, model.bandwidths[0], Gaussian(order=6))
     checks = np.linspace(0, len(line.points) - 1, recipe.NEIGHBOUR_CHECKS).round().astype(int)
     neighbours = estimator.locally(line.points[checks], lambda e: e.neighbours(line.points[checks]))
     status = combine(
         flag(neighbours.min() < recipe.FEWEST_NEIGHBOURS, Status.FEW_OBSERVATIONS),
-        flag(_start_is_flat(model), Status.CRITICAL_START),
+        flag(
+            exposed & _start_is_flat(dataclasses.replace(model, estimator=estimator)),
+            Status.CRITICAL_START,
+        ),
         flag(share > recipe.MOST_STRAYS, Status.BASIN_BOUNDARY),
     )
     return status, share

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.bias import bias_estimator, pilot_ratio
-from jaxband._estimators.estimator import EstimatorFactory, build_estimator
+from jaxband._estimators.choice import estimate_in_frame, is_named, resolve
+from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import Kernel
 from jaxband._estimators.line_bandwidth import for_line
 from jaxband._estimators.tables import summarized
@@ -18,7 +18,7 @@ from jaxband._flow.solver import Settings
 from jaxband._flow.trajectory import Trajectory, follow
 from jaxband._inference.diagnostics import diagnose
 from jaxband._inference.fit import Fit, Method
-from jaxband._inference.linearization import Linearization
+from jaxband._inference.linearization import FittedLine
 from jaxband._sample.frame import Magnitude
 from jaxband._sample.sample import Sample
 from jaxband._status import Status, combine, failed, flag
@@ -41,16 +41,17 @@ class Problem(eqx.Module):
 
     def select_bandwidth(self, sample: Sample, start: Float[Array, " d"]) -> Float[Array, "d d"]:
         """H, with a rule worked out."""
-        if not isinstance(self.bandwidth, str):
-            return self.bandwidth
-        if self.bandwidth == "auto":
+        if is_named(self.bandwidth, "auto"):
             return for_line(sample, start, self.kernel)
-        return RULES[self.bandwidth](sample, self.kernel)
+        return resolve(self.bandwidth, sample, self.kernel)
 
-    def linearize(self, sample: Sample, start: Float[Array, " d"]) -> Linearization:
-        """Estimate the density, follow its line, and linearise along that."""
-        bandwidth, bias = self.select_bandwidth(sample, start), None
-        estimator = build_estimator(self.estimator, sample, bandwidth, self.kernel)
+    def fit_line(self, sample: Sample, start: Float[Array, " d"]) -> FittedLine:
+        """Estimate the density, and follow its line."""
+        bandwidth = self.bandwidth
+        bandwidth = (
+            for_line(sample, start, self.kernel) if is_named(bandwidth, "auto") else bandwidth
+        )
+        estimator, bias = estimate_in_frame(sample, bandwidth, self.kernel, self.estimator), None
         if self.bias_correction:
             # No summary here: the bias's pilot reaches further than its margin allows for.
             reference = estimator.reference(start)
@@ -59,11 +60,11 @@ class Problem(eqx.Module):
             estimator = summarized(estimator, start)
         horizon, count = self.horizon, self.num_points
         field, line = follow(estimator, start, horizon, self.flow, self.settings, count)
-        bandwidth = estimator.scale(jnp.zeros_like(start))
-        matrices = jnp.stack([bandwidth, bandwidth if self.pilot is None else self.pilot])
+        matrices = field.ruler.T @ field.ruler
+        matrices = matrices if self.pilot is None else jnp.stack([matrices, self.pilot])
         invalid = flag(~linalg.is_positive_definite(matrices).all(), Status.INVALID_BANDWIDTH)
         line = dataclasses.replace(line, failure=combine(line.failure, invalid))
-        return Linearization.of(estimator, bias, field, line)
+        return FittedLine(estimator, bias, field, line, estimator.scales(line.points))
 
 
 class Draws(eqx.Module):
@@ -75,7 +76,7 @@ class Draws(eqx.Module):
     covariance: Float[Array, "m d d"]
     roughness: Float[Array, "m d d"] | None
     bias: Float[Array, "m d"]
-    bandwidth: Float[Array, "d d"]
+    bandwidths: Float[Array, "m d d"]
     stray_share: Float[Array, ""]
     #: The logarithm of n h^(d+1), the rate of the paper's theorems.
     log_rate: Float[Array, ""]
@@ -102,13 +103,14 @@ class Draws(eqx.Module):
             errors=jnp.where(possible, jax.vmap(cut)(self.errors), jnp.nan),
             covariance=cut(self.covariance),
             bias=cut(self.bias),
+            bandwidths=cut(self.bandwidths),
             roughness=None if self.roughness is None else cut(self.roughness),
         )
 
 
 def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> Draws:
     """The method's draws, with every reason not to trust them."""
-    model, process = fit.linearization, method.draw(key, fit, num_draws)
+    model, process = fit.line, method.draw(key, fit, num_draws)
     line, (m, d) = model.trajectory, model.trajectory.points.shape
     hint = "method must return errors of shape (num_draws, m, d)."
     require_shape(process.errors, (num_draws, m, d), hint)
@@ -117,7 +119,7 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
     if covariance is None:
         covariance = jnp.einsum("bma,bmc->mac", errors, errors) / len(errors)
 
-    doubt, stray_share = diagnose(model, covariance)
+    doubt, stray_share = diagnose(model, covariance, process.stray_share)
     singular = line.at_mode & (method.is_linearized and model.field.flow.is_singular)
     overflow = flag(~jnp.isfinite(covariance).all(), Status.NOT_FINITE)
     failure: Int[Array, ""] = combine(fit.frame.status, line.failure, process.status, overflow)
@@ -125,7 +127,7 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
     def known(values: Array) -> Array:
         return jnp.where(failed(failure), jnp.nan, values)
 
-    bias, bandwidth = model.estimated_bias(), model.estimator.scale(line.points[0])
+    bias = model.estimated_bias()
     log_length = -linalg.log_determinant(model.field.ruler) / d
     doubt = combine(line.doubt, doubt, flag(singular, Status.SINGULAR_END))
     changes = {"points": known(line.points - bias), "failure": failure, "doubt": doubt}
@@ -135,7 +137,7 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
         covariance=known(covariance),
         roughness=process.roughness,
         bias=bias,
-        bandwidth=bandwidth,
+        bandwidths=model.bandwidths,
         stray_share=stray_share,
         log_rate=(d + 1) * log_length + jnp.log(model.estimator.sample.effective_count),
     )

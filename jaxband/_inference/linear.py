@@ -6,16 +6,8 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._inference.fit import Fit, Method, Process
-from jaxband._inference.linearization import Linearization
-from jaxband._xla import linalg, random
+from jaxband._xla import random
 from jaxband._xla.batching import Schedule, chunk_size, map_chunks
-
-
-def noise_factor(model: Linearization) -> Float[Array, "m d k"]:
-    """F such that the field's noise ξ along the line is F @ u, for a standard normal u."""
-    shape, size = model.trajectory.points.shape, model.trajectory.points.size
-    factor = linalg.covariance_factor(model.noise_covariance().reshape(size, size))
-    return factor.reshape(*shape, size)
 
 
 def gaussian_draws(
@@ -39,7 +31,9 @@ class LinearBootstrap(Method):
     """
 
     is_linearized: ClassVar[bool] = True
+    is_coupled: ClassVar[bool] = True
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
-        factor = fit.linearization.propagator(noise_factor(fit.linearization))
+        model = fit.line.linearized()
+        factor = model.propagator(model.noise_factor(fit.joint))
         return gaussian_draws(key, factor, num_draws, fit.schedule).converted(fit.frame.outward)

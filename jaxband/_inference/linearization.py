@@ -9,33 +9,35 @@ from jaxband._estimators.estimator import Estimator
 from jaxband._flow.field import Field
 from jaxband._flow.trajectory import Trajectory
 from jaxband._inference.propagate import Propagator
-from jaxband._sample.sample import Sample
+from jaxband._sample.sample import Sample, Terms
+from jaxband._xla import linalg
 from jaxband._xla.control import require_shape
 from jaxband._xla.jet import Jet
 
 
-class Linearization(eqx.Module):
-    """Z′ = A Z + ξ along a trajectory, where ξ is the error of the field, linear in that of f̂."""
+class FittedLine(eqx.Module):
+    """An estimate, and the line that it gives."""
 
     estimator: Estimator
     #: An estimate of the bias of f̂, if the band's centre is corrected for it.
     bias: Estimator | None
     field: Field
     trajectory: Trajectory
-    #: The estimate's derivatives at each time.
-    jets: Jet
-    #: The derivative of the field in those.
-    response: Jet
-    #: A, the Jacobian of the field in x.
-    drift: Float[Array, "m d d"]
-    propagator: Propagator
+    #: The estimate's scale at each time.
+    bandwidths: Float[Array, "m d d"]
 
-    @classmethod
-    def of(
-        cls, estimator: Estimator, bias: Estimator | None, field: Field, trajectory: Trajectory
-    ) -> "Linearization":
-        """Linearise the field at the trajectory's times."""
-        points = trajectory.points
+    def estimated_bias(self, resample: Sample | None = None) -> Float[Array, "m d"]:
+        """The paper's Ŵ along this line, from the sample or a resample; zero if not corrected."""
+        if self.bias is None:
+            return jnp.zeros_like(self.trajectory.points)
+        bias = self.bias if resample is None else self.bias.refit(resample)
+        return self.linearized().displacement(
+            bias.jet(self.trajectory.points, self.field.flow.order)
+        )
+
+    def linearized(self) -> "Linearization":
+        """With the field linearised at the trajectory's times."""
+        estimator, field, points = self.estimator, self.field, self.trajectory.points
         jets, (m, d) = estimator.jet(points, 2), points.shape
         hint = "An estimator's jet must keep the leading axes of x."
         require_shape(list(jets), [(m,), (m, d), (m, d, d)], hint)
@@ -44,24 +46,48 @@ class Linearization(eqx.Module):
             return field.jacobian(field.velocity, estimator.jet, x, jet), field.response(x, jet)
 
         drift, response = jax.vmap(linearize)(points, jets)
-        return cls(
-            estimator=estimator,
-            bias=bias,
-            field=field,
-            trajectory=trajectory,
+        return Linearization(
+            **vars(self),
             jets=jets,
             response=response,
             drift=drift,
-            propagator=Propagator.of(trajectory.times, drift),
+            propagator=Propagator.of(self.trajectory.times, drift),
         )
 
+
+class Linearization(FittedLine):
+    """Z′ = A Z + ξ along a trajectory, where ξ is the error of the field, linear in that of f̂."""
+
+    #: The estimate's derivatives at each time.
+    jets: Jet
+    #: The derivative of the field in those.
+    response: Jet
+    #: A, the Jacobian of the field in x.
+    drift: Float[Array, "m d d"]
+    propagator: Propagator
+
+    def linearized(self) -> "Linearization":
+        return self
+
+    def _influence(self) -> Terms:
+        """Each row's term in ξ, with its term in a bias correction."""
+        parts = (e for e in (self.estimator, self.bias) if e is not None)
+        own, *bias = (e.influence(self.trajectory.points, self.response) for e in parts)
+        return (lambda rows: own(rows) - bias[0](rows)) if bias else own
+
     def noise_covariance(self, centred: bool = True) -> Float[Array, "m d m d"]:
-        """The covariance of ξ, jointly over times. It includes the noise of a bias correction."""
-        points = self.trajectory.points
+        """The covariance of ξ, jointly over times."""
         if self.bias is None:
-            return self.estimator.covariance(points, self.response, centred)
-        own, bias = (e.influence(points, self.response) for e in (self.estimator, self.bias))
-        return self.estimator.sample.covariance(lambda rows: own(rows) - bias(rows), centred)
+            return self.estimator.covariance(self.trajectory.points, self.response, centred)
+        return self.estimator.sample.covariance(self._influence(), centred)
+
+    def noise_factor(self, joint: bool) -> Float[Array, "m d k"]:
+        """F such that ξ is F @ u, for a standard normal u; if `joint`, one u for all starts."""
+        if joint:
+            return self.estimator.sample.sketch(self._influence())
+        shape, size = self.trajectory.points.shape, self.trajectory.points.size
+        factor = linalg.covariance_factor(self.noise_covariance().reshape(size, size))
+        return factor.reshape(*shape, size)
 
     def displacement(self, change: Jet) -> Float[Array, "m d"]:
         """How far the line moves, to first order, when the density's jets along it change."""
@@ -71,10 +97,3 @@ class Linearization(eqx.Module):
             if slope is not None
         )
         return self.propagator(jnp.asarray(forcing)[..., None])[..., 0]
-
-    def estimated_bias(self, resample: Sample | None = None) -> Float[Array, "m d"]:
-        """The paper's Ŵ along this line, from the sample or a resample; zero if not corrected."""
-        if self.bias is None:
-            return jnp.zeros_like(self.trajectory.points)
-        bias = self.bias if resample is None else self.bias.refit(resample)
-        return self.displacement(bias.jet(self.trajectory.points, self.field.flow.order))

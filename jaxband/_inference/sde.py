@@ -84,7 +84,7 @@ class PluginSDE(Method):
             )
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
-        model = fit.linearization
+        model = fit.line.linearized()
         rates = limit_rates(model) if self.diffusion == "limit" else finite_rates(model)
         keys, equation = jax.random.split(key, num_draws), (fit.times, model.drift, rates)
         return simulate(keys, equation, fit.schedule, self.solver).converted(fit.frame.outward)

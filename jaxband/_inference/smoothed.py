@@ -1,5 +1,7 @@
 """The paper's smoothed bootstrap."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,11 +12,11 @@ from jaxband._estimators.kernels import GAUSSIAN
 from jaxband._estimators.sampling import PositivePart
 from jaxband._inference.bootstrap import follow_again, resampled_lines
 from jaxband._inference.fit import Fit, Method, Process
-from jaxband._inference.linearization import Linearization
+from jaxband._inference.linearization import FittedLine
 from jaxband._inputs.options import as_choice
 
 
-def _expected_line(key: PRNGKeyArray, model: Linearization, sampler: PositivePart) -> Array:
+def _expected_line(key: PRNGKeyArray, model: FittedLine, sampler: PositivePart) -> Array:
     """The line of f̂⁺ ∗ K_h: in closed form for the Gaussian of order 2, else of a large pool."""
     estimator, sample = sampler.estimator, sampler.estimator.sample
     if estimator.kernel == GAUSSIAN:
@@ -25,7 +27,7 @@ def _expected_line(key: PRNGKeyArray, model: Linearization, sampler: PositivePar
         count = sample.count * jnp.clip(recipe.POOLED_ROWS // sample.count, fewest, most)
         room = min(most * capacity, max(recipe.POOLED_ROWS, fewest * capacity))
         expected = estimator.refit(sampler.resample(key, count, room))
-    return follow_again(expected, model.field, model.trajectory)[0][0]
+    return follow_again(expected, model.field, model.trajectory, recipe.RESAMPLED_LINE)[0][0]
 
 
 class SmoothedBootstrap(Method):
@@ -37,6 +39,7 @@ class SmoothedBootstrap(Method):
     """
 
     center: str = eqx.field(static=True, default="estimate")
+    is_coupled: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         as_choice(self.center, "center", ("estimate", "expected"))
@@ -49,7 +52,7 @@ class SmoothedBootstrap(Method):
             )
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
-        model, (first, second) = fit.linearization, jax.random.split(key)
+        model, (first, second) = fit.line, jax.random.split(key)
         sample, line = model.estimator.sample, model.trajectory.points
         sampler = PositivePart.of(model.estimator.reference(line[0]))
         lines, biases, status = resampled_lines(

@@ -1,4 +1,4 @@
-"""The default method: linear draws around a drift with less noise."""
+"""Linear draws around a drift with less noise."""
 
 from typing import ClassVar
 
@@ -11,7 +11,7 @@ from jaxband import _recipe as recipe
 from jaxband._estimators import integrals
 from jaxband._estimators.kernels import Gaussian
 from jaxband._inference.fit import Fit, Method, Process
-from jaxband._inference.linear import gaussian_draws, noise_factor
+from jaxband._inference.linear import gaussian_draws
 from jaxband._inference.linearization import Linearization
 from jaxband._inference.propagate import Propagator
 from jaxband._xla import linalg
@@ -33,12 +33,12 @@ def _ceiling(model: Linearization, own: Float[Array, "m d d"], unit: float) -> A
     return kept + recipe.GROWTH_ALLOWED * speeds[:, None, None] * linalg.inverse(ruler @ ruler.T)
 
 
-def stabilized_factor(model: Linearization) -> Float[Array, "m d k"]:
+def stabilized_factor(model: Linearization, joint: bool) -> Float[Array, "m d k"]:
     """F such that the error is F @ u, for a standard normal u.
 
     Hessians here are per squared bandwidth, and relative to the density at the start.
     """
-    ruler, gain, noise = model.field.ruler, model.field.gain, noise_factor(model)
+    ruler, gain, noise = model.field.ruler, model.field.gain, model.noise_factor(joint)
     times, points, unruler = model.trajectory.times, model.trajectory.points, linalg.inverse(ruler)
     # The bandwidth of order 6 that is as noisy as the line's own, in units of that.
     kernel = model.estimator.reference(points[0]).kernel
@@ -91,7 +91,7 @@ def _timing(model: Linearization, covariance: Float[Array, "m d d"]) -> tuple[Ar
 
 
 class StabilizedBootstrap(Method):
-    """`LinearBootstrap`, with the drift A taken from a smoother estimate. The default.
+    """`LinearBootstrap`, with the drift A taken from a smoother estimate.
 
     A Hessian needs more smoothing than a gradient. At the line's own bandwidth it is noisy, and
     too steep on average, because the line settles where the noise has made a peak; linear
@@ -100,11 +100,13 @@ class StabilizedBootstrap(Method):
     """
 
     is_linearized: ClassVar[bool] = True
+    is_coupled: ClassVar[bool] = True
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
-        linear = gaussian_draws(key, stabilized_factor(fit.linearization), num_draws, fit.schedule)
+        model = fit.line.linearized()
+        linear = gaussian_draws(key, stabilized_factor(model, fit.joint), num_draws, fit.schedule)
         assert linear.covariance is not None
-        across, along, bend = _timing(fit.linearization, linear.covariance)
+        across, along, bend = _timing(model, linear.covariance)
         shifts = jnp.sum(linear.errors * across, axis=-1, keepdims=True)
         added = 3 * bend[:, None, None] ** 2 * along[:, :, None] * along[:, None]
         errors = linear.errors - bend[:, None] * shifts**2 * along

@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.bandwidth import RULES
+from jaxband._estimators.choice import is_named
 from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import GAUSSIAN, Kernel
 from jaxband._flow.flows import TIME_POWERS, Flow
@@ -21,7 +21,6 @@ from jaxband._sample.frame import Magnitude
 from jaxband._xla.control import as_pytree
 
 T = TypeVar("T")
-_ADAPTIVE = as_pytree(Adaptive.of)
 
 
 def as_key(key: PyTree, signature: str) -> PRNGKeyArray:
@@ -48,7 +47,7 @@ def as_choice(value: object, name: str, valid: Collection[str], others: str = ""
 def as_instance(value: object, name: str, kind: type[T]) -> T:
     """An object of the given family, with its Python floats made traceable."""
     if not isinstance(value, kind):
-        public = [c.__name__ for c in kind.__subclasses__() if getattr(c, "is_public", True)]
+        public = [c.__name__ for c in kind.__subclasses__() if c.__name__[0] != "_"]
         raise ValueError(
             f"{name}={value!r} is unknown. Valid options are "
             f"{', '.join(f'jaxband.{member}(...)' for member in sorted(public))}."
@@ -66,23 +65,16 @@ def as_kernel(kernel: object) -> Kernel:
 
 def as_estimator(estimator: object, bandwidth: object, kernel: Kernel) -> EstimatorFactory | None:
     """None, or a function that makes an `Estimator`, in a form that can cross `jit`."""
-    if is_adaptive(bandwidth):
-        if estimator is not None or kernel != GAUSSIAN:
-            raise ValueError(
-                'bandwidth="adaptive" is an estimate of its own. Pass no kernel and no estimator.'
-            )
-        return _ADAPTIVE
+    if is_named(bandwidth, "adaptive") and (estimator is not None or kernel != GAUSSIAN):
+        raise ValueError(
+            'bandwidth="adaptive" is an estimate of its own. Pass no kernel and no estimator.'
+        )
     if estimator is not None and not callable(estimator):
         raise ValueError(
             "estimator must be None or a function of (sample, bandwidth, kernel) that returns an "
             f"Estimator, not {type(estimator).__name__}."
         )
     return as_pytree(estimator)
-
-
-def is_adaptive(bandwidth: object) -> bool:
-    """Whether the caller asked for the adaptive estimate."""
-    return isinstance(bandwidth, str) and bandwidth == "adaptive"
 
 
 def as_flow(flow: object) -> Flow:
@@ -176,10 +168,8 @@ def as_bandwidth(
     bandwidth: object, dimension: int, dtype: DTypeLike, rules: Collection[str] = RULES
 ) -> Float[Array, "d d"] | str:
     """The matrix H, or the name of a rule."""
-    if is_adaptive(bandwidth):
-        return "normal_scale"  # the cheapest rule, since `Adaptive` does not read its result
     if isinstance(bandwidth, str) or bandwidth is None:
-        return as_choice(bandwidth, "bandwidth", rules, ", 'adaptive', lengths or a matrix")
+        return as_choice(bandwidth, "bandwidth", (*rules, "adaptive"), ", lengths or a matrix")
     return as_lengths(bandwidth, "bandwidth", dimension, dtype)
 
 

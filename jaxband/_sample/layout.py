@@ -14,18 +14,18 @@ def size_class(count: int) -> tuple[int, int]:
     """The fewest and the most rows of the samples that share a program with one of `count`."""
     if count <= recipe.SMALL_CAPACITY:
         return 0, recipe.SMALL_CAPACITY
-    below, capacity = recipe.SMALL_CAPACITY, recipe.ACCELERATOR_FACTOR * recipe.LARGE_BLOCK
+    below, capacity = recipe.SMALL_CAPACITY, recipe.LARGE_CAPACITY
     while capacity < count:
         # Past some millions of rows, padding costs more memory than a compilation is worth.
         below, capacity = capacity, capacity * (recipe.CAPACITY_GROWTH if capacity < 2**22 else 2)
     return below + 1, capacity
 
 
-def fill(array: PyTree, capacity: int) -> Float[Array, "blocks ... size"]:
+def fill(array: PyTree, capacity: int, size: int | None = None) -> Float[Array, "blocks ... size"]:
     """Blocks of a NumPy or JAX array, filled one after another, and with zeros up to `capacity`."""
     xp = array.__array_namespace__()
-    size = recipe.SMALL_BLOCK if capacity <= recipe.SMALL_CAPACITY else recipe.LARGE_BLOCK
-    size = min(size * device_factor(), capacity)
+    usual = recipe.SMALL_BLOCK if capacity <= recipe.SMALL_CAPACITY else recipe.LARGE_BLOCK
+    size = size or min(usual * device_factor(), capacity)
     padding = [(0, 0)] * (array.ndim - 1) + [(0, -(-capacity // size) * size - array.shape[-1])]
     return xp.moveaxis(xp.pad(array, padding).reshape(*array.shape[:-1], -1, size), -2, 0)
 

@@ -73,6 +73,13 @@ class Sample(eqx.Module):
         count = np.int32(len(weights))
         return cls(**jax.device_put(blocks | {"count": count}), limits=limits, padded=True)
 
+    @classmethod
+    def filled(cls, points: Array, weights: Array, squares: Array, count: Array) -> Self:
+        """These rows in blocks of `recipe.SKETCH`. Those after `count` must have no weight."""
+        parts = {"points": points, "weights": weights, "squares": squares}
+        blocks = {name: layout.fill(p, len(weights), recipe.SKETCH) for name, p in parts.items()}
+        return cls(**blocks, count=count, limits=(0, len(weights)), padded=True)
+
     def with_rows(self, points: Array, weights: Array, count: Array, least: int) -> Self:
         """The first `count` of other rows `(d, k)`, stored alike. `count` is at least `least`."""
         weights = jnp.where(jnp.arange(len(weights)) < count, weights, 0)
@@ -123,6 +130,16 @@ class Sample(eqx.Module):
         first, second = divmod(numbers, self.block_size if self.padded else len(self.weights))
         block, slot = (first, second) if self.padded else (second, first)
         return self.points[block, :, slot].T, self.weights[block, slot]
+
+    def where(self, chosen: Bool[Array, "blocks size"], room: int) -> tuple[Array, Array, Array]:
+        """The points, weights and squares of the first `room` chosen rows; then zero weights."""
+        totals = jnp.cumsum(layout.join(chosen, self.padded), dtype=jnp.int32)
+        numbers = jnp.searchsorted(totals, jnp.arange(1, room + 1, dtype=jnp.int32))
+        parts = (layout.join(p, self.padded) for p in (self.points, self.weights, self.squares))
+        points, weights, squares = (
+            jnp.take(p, numbers, -1, mode="fill", fill_value=0) for p in parts
+        )
+        return points, weights, squares
 
     def thin(self, most: int, wanted: Array | int | None = None) -> Self:
         """At most `most` rows, or a traced `wanted` below that, spread evenly over the sample."""
@@ -189,6 +206,25 @@ class Sample(eqx.Module):
             shift = jnp.outer(mean, mean * self.squares.sum() / 2 - cross)
             second += shift + shift.T
         return second.reshape(shape + shape)
+
+    def sketch(self, terms: Terms) -> Float[Array, "... sources"]:
+        """F such that F @ u, for a standard normal u, has about the `covariance` of the terms.
+
+        Each row is added, with a fixed sign, to one of `recipe.SKETCH` sources of noise. So the
+        same u gives any other terms of the same rows their right correlation with these.
+        """
+        points, weights, squares = (
+            layout.join(part, self.padded) for part in (self.points, self.weights, self.squares)
+        )
+        signs = jnp.where(random.bits(jax.random.key(0), weights.shape) >> 31, 1, -1)
+        rows = self.filled(points, weights, signs * linalg.safe_sqrt(squares), self.count)
+
+        def summand(points: Array, weights: Array, roots: Array) -> tuple[Array, ...]:
+            psi = terms(points)
+            return psi * roots, psi @ weights, roots
+
+        folded, mean, roots = rows.total(summand)
+        return folded - mean[..., None] * roots
 
     def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """The weighted mean of the rows, and their unbiased covariance matrix."""

@@ -36,8 +36,8 @@ def robust_covariance(sample: Sample) -> Float[Array, "d d"]:
     return lean_scan(reweigh, plain, np.arange(8) >= 4)[0][1]
 
 
-def level_piles(sample: Sample) -> tuple[Sample, Float[Array, ""]]:
-    """The sample with piles of equal rows cut down, and the mean factor of ties on a variance.
+def level_piles(sample: Sample) -> Sample:
+    """The sample with piles of equal rows cut down.
 
     A pile is a spike in the density, which would drive any bandwidth rule to zero. Copies of whole
     rows also add noise, which the result's `squares` carry. The ties of rounding do not; since
@@ -48,8 +48,7 @@ def level_piles(sample: Sample) -> tuple[Sample, Float[Array, ""]]:
     most = recipe.PILE_COPIES * used.sum() / jnp.sum(used / copies)
     sample = sample.with_weights(sample.weights * jnp.minimum(1, most / copies))
     factors = jnp.minimum(copies, 2 * jnp.min(jnp.where(used > 0, copies, jnp.inf)))
-    levelled = dataclasses.replace(sample, squares=factors * sample.squares)
-    return levelled, jnp.sum(factors * used) / used.sum()
+    return dataclasses.replace(sample, squares=factors * sample.squares)
 
 
 def _copies(points: Float[Array, "blocks d size"], used: Array) -> Float[Array, "blocks size"]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jaxband import _recipe as recipe
-from jaxband._estimators.estimator import build_estimator
+from jaxband._estimators.choice import estimate_in_frame
 from jaxband._estimators.kernels import Gaussian
 from jaxband._estimators.line_bandwidth import for_line
 from jaxband._inference.calibration import Target, calibrate_tube
@@ -81,7 +81,6 @@ def _weights(log_weights: Float[Array, " knots"], count: int) -> Float[Array, " 
 
 
 class _Reweighted(Shape):
-    is_public: ClassVar[bool] = False
     base: Shape
     log_weights: Float[Array, " knots"]
 
@@ -119,7 +118,10 @@ def search_bandwidth(
     changes = dataclasses.replace(
         problem, kernel=_PILOT_KERNEL, bandwidth=bandwidth, estimator=None
     )
-    pilot, first = changes.linearize(sample, start), problem.select_bandwidth(sample, start)
+    pilot, first = (
+        changes.fit_line(sample, start).linearized(),
+        problem.select_bandwidth(sample, start),
+    )
     points, root = pilot.trajectory.points, jnp.linalg.cholesky(first)
     gains = pilot.propagator(jnp.eye(points.size, dtype=start.dtype).reshape(*points.shape, -1))
 
@@ -128,7 +130,7 @@ def search_bandwidth(
         return factor @ factor.T
 
     def loss(parameters: Array) -> Array:
-        candidate = build_estimator(problem.estimator, sample, matrix(parameters), problem.kernel)
+        candidate = estimate_in_frame(sample, matrix(parameters), problem.kernel, problem.estimator)
         noise = candidate.covariance(points, pilot.response).reshape(points.size, points.size)
         jets = candidate.jet(points, problem.flow.order)
         bias = pilot.displacement(jets) - pilot.displacement(pilot.jets)

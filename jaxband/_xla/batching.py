@@ -118,13 +118,13 @@ def map_points(function: Callable[..., PyTree], size: int, points: Array, *more:
     return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
 
 
-def map_leading(function: Function, points: Array, size: int) -> PyTree:
+def map_leading(function: Callable[..., PyTree], size: int, points: Array, *more: PyTree) -> PyTree:
     """`map_points` for a function of one point `(d,)`."""
 
-    def each(points: Array) -> PyTree:
-        return function(points) if points.ndim == 1 else _batched(each, points)
+    def each(*items: PyTree) -> PyTree:
+        return function(*items) if items[0].ndim == 1 else _batched(lambda one: each(*one), items)
 
-    return map_points(each, size, points)
+    return map_points(each, size, points, *more)
 
 
 def map_first(function: Callable[[Array], PyTree], used: Array, count: int) -> PyTree:

@@ -46,9 +46,19 @@ def running_maximum(values: Float[Array, " m"]) -> Float[Array, " m"]:
     return jnp.max(jnp.where(np.tri(len(values), dtype=bool), values, -jnp.inf), axis=1)
 
 
+def dot(first: Float[Array, "... d"], second: Float[Array, "... d"]) -> Float[Array, "..."]:
+    """The inner product of each pair of vectors."""
+    return apply(first[..., None, :], second)[..., 0]
+
+
+def outer(vectors: Float[Array, "... d"]) -> Float[Array, "... d d"]:
+    """v vᵀ for each vector."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
 def squared_norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
     """The sum of squares of each vector."""
-    return apply(vectors[..., None, :], vectors)[..., 0]
+    return dot(vectors, vectors)
 
 
 def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
@@ -228,12 +238,12 @@ def covariance_factor(covariance: Float[Array, "... d d"]) -> Float[Array, "... 
     return spread[..., :, None] * spectral(_soft_root, correlation)
 
 
-def regular_cholesky(covariance: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
-    """The Cholesky factor after inflating each variance by 1e-5; a zero variance stays zero."""
+def regular_cholesky(covariance: Float[Array, "... d d"], share: float = 1e-5) -> Array:
+    """The Cholesky factor after inflating each variance by a share; a zero variance stays zero."""
     variance = diagonal(covariance)
     eye = jnp.eye(variance.shape[-1], dtype=variance.dtype)
     empty = variance <= 0
-    padded = covariance + eye * jnp.where(empty, 1, 1e-5 * variance)[..., None]
+    padded = covariance + eye * jnp.where(empty, 1, share * variance)[..., None]
     return jnp.where(empty[..., None], 0, jnp.linalg.cholesky(padded))
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxband as jb
-from tests.helpers import CASES, KEY, mixture, quiet, three_errors
+from tests.helpers import KEY, START, approx, mixture, quiet, three_errors, truth
 
 pytestmark = quiet
 SHAPES = (
@@ -46,26 +46,37 @@ def test_geometric_tube_holds_its_level_and_is_thinner():
     assert np.all(tube.largest_radius[:30] < aligned.largest_radius[..., [0, 2]])
 
 
-@pytest.mark.parametrize("name", ["paper", "skewed", "cytometry"])
+def random_start_bands(name, trials):
+    """The default bands that are ok, from starts drawn like the rows, each with its true line."""
+    density = truth(name)
+    for key in jax.random.split(KEY, trials):
+        first, second = jax.random.split(key)
+        rows = np.asarray(density.sample(first, 2001))
+        band = jb.confidence_band(second, rows[1:], rows[0], level=0.9, metric=1.0)
+        if band.ok:
+            yield band, jb.gradient_line(density, rows[0])
+
+
 @pytest.mark.usefixtures("optimized")
-def test_defaults_hold_their_level(name):
-    case, trials = CASES[name], 300
-    # Padded to one size, so that the three share a compiled program.
-    rows = np.arange(5) % len(case["weights"])
-    weights = np.where(np.arange(5) == rows, np.take(case["weights"], rows), 0)
-    truth = jb.GaussianMixture(
-        weights, np.array(case["means"])[rows], np.array(case["covariances"])[rows]
-    )
-    horizons = [*case["horizons"], None]
+def test_default_holds_its_level_from_random_starts_on_real_shapes():
+    # One bandwidth with linear draws holds about 0.6 of the lines on the first, 0.7 on the second.
+    trials, misses, widths = 120, [], []
+    for name in ("storms", "gvhd"):
+        for band, line in random_start_bands(name, trials):
+            errors = np.linalg.norm(np.subtract(line(band.times), band.center), axis=1)
+            misses.append(np.max(errors[1:] / band.radius[1:]))
+            length = np.linalg.norm(np.diff(np.asarray(line.points), axis=0), axis=1).sum()
+            widths.append(band.radius.max() / length)
+    assert len(misses) / (2 * trials) > 0.85
+    assert np.mean(np.less_equal(misses, 1)) == approx(0.9, abs=three_errors(0.9, len(misses)))
+    assert np.mean(np.greater(misses, 2)) < 0.02 + three_errors(0.02, len(misses))
+    assert np.median(widths) < 1.2  # a fit that knows the family has 0.74 and 0.98
+
+
+@pytest.mark.usefixtures("optimized")
+def test_default_holds_its_level_on_the_papers_example():
     study = jb.coverage_study(
-        jax.random.key(7),
-        truth,
-        case["start"],
-        2000,
-        horizons,
-        trials=trials,
-        level=0.9,
-        progress=False,
+        KEY, mixture(), START, 2000, [2.0, 25.0], trials=200, level=0.9, progress=False
     )
-    np.testing.assert_allclose(study.time_aligned, 0.9, atol=0.02 + three_errors(0.9, trials))
-    assert study.flagged.max() < 0.1
+    np.testing.assert_allclose(study.time_aligned, 0.9, atol=three_errors(0.9, 200))
+    assert study.flagged.max() < 0.1 and study.median_radius[1, 0] < 0.47

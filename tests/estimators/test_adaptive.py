@@ -1,5 +1,3 @@
-import json
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,31 +5,23 @@ import pytest
 from scipy import stats
 
 import jaxband as jb
-from jaxband._estimators import local_fit
 from jaxband._estimators.adaptive import Adaptive
+from jaxband._estimators.local_fit import LocalFits
 from jaxband._xla.control import compiled
 from tests.helpers import (
     KEY,
-    ROOT,
     START,
     approx,
     quiet,
     sample,
-    three_errors,
+    truth,
 )
 
 pytestmark = [quiet, pytest.mark.usefixtures("optimized")]
-FIELD = json.loads((ROOT / "benchmarks" / "field.json").read_text())
-
-
-def truth(name):
-    return jb.GaussianMixture(*(FIELD[name][part] for part in ("weights", "means", "covariances")))
 
 
 def band(data, start, key=KEY, **options):
-    return jb.confidence_band(
-        key, data, start, bandwidth="adaptive", level=0.9, metric=1.0, **options
-    )
+    return jb.confidence_band(key, data, start, level=0.9, metric=1.0, **options)
 
 
 def test_local_fit_of_a_normal_density_is_exact_at_every_width(x64):
@@ -41,8 +31,8 @@ def test_local_fit_of_a_normal_density_is_exact_at_every_width(x64):
 
     @compiled
     def fits(weights):
-        sums = 1e12 * local_fit.moments(jb.Sample.of(grid, weights), x, widths)
-        return local_fit.local_fits(sums, 2, widths, 1.0)[0]
+        local = LocalFits(jb.Sample.of(grid, weights), jnp.asarray(1e12))
+        return local.logs(local.sums(x, widths, 3), widths)
 
     expected = [
         normal.logpdf(x) + np.log(2e12 * np.pi),
@@ -104,16 +94,53 @@ def test_clusters_of_two_normals():
     assert clusters.sizes[:2].sum() > 590 and np.mean(sides == np.sign(sample(600)[:, 0])) > 0.97
 
 
-def test_band_from_random_starts_holds_its_level_where_one_bandwidth_does_not():
-    # On this truth the default band of one bandwidth holds about 0.6 of the lines.
-    storms, trials, held = truth("storms"), 120, []
-    for key in jax.random.split(KEY, trials):
-        rows = np.asarray(storms.sample(key, 2001))
-        found = band(rows[1:], rows[0], jax.random.fold_in(key, 1))
-        if found.ok:
-            held.append(found.contains(jb.gradient_line(storms, rows[0])(found.times)))
-    assert len(held) / trials > 0.85 - three_errors(0.85, trials)
-    assert np.mean(held) == approx(0.9, abs=three_errors(0.9, len(held)))
+def test_summary_of_many_rows_gives_their_own_fits():
+    # One cluster lies off the lattice, and a pile is narrower than its spacing.
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(2, 100_000)).astype("f4")
+    rows[0, :10_000] += 60
+    rows[:, 10_000:11_000] = [[-8.03], [0.4]]
+    places = np.array([[1.0, -0.5], [60.5, 1.0], [-8.3, 0.1]], "f4")
+    widths = np.array([2.0, 0.7, 0.25], "f4")
+
+    @compiled
+    def both(rows):
+        exact = LocalFits(jb.Sample.of(rows, jnp.full(100_000, 1e-5)), jnp.float32(1e5))
+        fits = (exact, exact.with_summary(0.177))
+        sums = [local.sums(places, widths, 3) for local in fits]
+        logs = [local.logs(own, widths) for local, own in zip(fits, sums, strict=True)]
+        return *logs, sums[0][..., 0], fits[1].summarized, fits[1].summary.count
+
+    exact, summarized, counts, used, size = map(np.asarray, both(rows))
+    assert used and size < 15_000 and np.isfinite(summarized).all()
+    # The slope's own standard error is about 1/(h √N).
+    errors = np.abs(summarized - exact)[:2, :, 1:] * (widths * np.sqrt(counts[:2]))[..., None]
+    assert errors[0].max() < 0.1 and errors[1].max() < 0.5
+    assert not both(rows * np.float32(30))[3]
+
+
+def test_scale_is_finer_at_a_sharp_peak_than_on_its_slopes():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(4000, 2)) * np.repeat([1.0, 0.2], [3200, 800])[:, None]
+    found = band(data, [1.8, 1.2])
+    sizes = np.linalg.det(found.bandwidths) ** 0.25
+    assert found.ok and found.bandwidths.shape == (64, 2, 2) and sizes[0] > 2 * sizes[-1]
+    np.testing.assert_array_equal(found.bandwidth, found.bandwidths[0])
+    line = jb.gradient_line(jb.kde(data, bandwidth="adaptive"), [1.8, 1.2])
+    assert np.abs(line(found.times) - found.center).max() < 0.02 * found.radius.max()
+
+
+@pytest.mark.parametrize("n", [1000, 20_000])
+def test_rounding_is_not_taken_for_detail(n):
+    found = band(np.round(np.random.default_rng(0).normal(size=(n, 2))), [1.0, 1.0])
+    # A normal density's mode has the standard error of its mean.
+    assert found.ok and found.contains_trace([[0.0, 0.0]]) and found.radius.max() < 6 / n**0.5
+
+
+def test_a_peak_too_sharp_for_the_ladder_is_flagged():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(20_000, 2)) * np.repeat([1.0, 1e-3], [19_700, 300])[:, None]
+    assert band(data, [0.2, 0.1]).status == jb.Status.UNRESOLVED
 
 
 def test_band_feels_no_unit_offset_or_gross_outlier():
@@ -129,9 +156,15 @@ def test_band_feels_no_unit_offset_or_gross_outlier():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: band(sample(), START, kernel=jb.Gaussian(4)), "no kernel"),
-        (lambda: band(sample(), START, method=jb.SmoothedBootstrap()), "one bandwidth"),
-        (lambda: band(sample(), START, bias_correction=True), "one bandwidth"),
+        (lambda: band(sample(), START, bandwidth="adaptive", kernel=jb.Gaussian(4)), "no kernel"),
+        (
+            lambda: band(sample(), START, bandwidth="adaptive", method=jb.SmoothedBootstrap()),
+            "one bandwidth",
+        ),
+        (
+            lambda: band(sample(), START, bandwidth="adaptive", bias_correction=True),
+            "one bandwidth",
+        ),
         (lambda: jb.tune_bandwidth(sample(), START, bandwidth="adaptive"), "no one matrix"),
         (
             lambda: jb.kde(np.random.default_rng(0).random((50, 6)), bandwidth="adaptive"),

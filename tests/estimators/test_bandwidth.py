@@ -1,14 +1,9 @@
-import functools
-
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 
 import jaxband as jb
-from jaxband._estimators.line_bandwidth import refine_limit
-from jaxband._xla.control import compiled
-from tests.helpers import KEY, START, approx, quiet, sample, shared
+from tests.helpers import KEY, START, mixture, quiet, sample, shared
 
 
 def size(matrix):
@@ -73,11 +68,24 @@ def test_auto_takes_the_shape_of_the_cluster():
     assert 0.6 < round_[0, 0] / round_[1, 1] < 1.7
 
 
-def test_refinement_reads_the_modes_end_of_a_line_too_long_for_its_lattice():
-    data = sample(60_000).T / 0.6
-    rows = compiled(jb.Sample.of)(data, np.full(60_000, 1 / 60_000))
-    refine = functools.partial(compiled(refine_limit), rows, jnp.eye(2), order=6)
-    # Anchors far out in the tails carry neither signal nor noise, wherever they are.
-    near = np.linspace([-2.5, 1.0], [-2.5, 0.0], 5)
-    short, long = (refine(jnp.vstack([np.array([[-2.5, y]]), near])) for y in (14.0, 90.0))
-    assert long == approx(short, abs=0.01) and abs(short) < 0.7
+@quiet
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": jb.SmoothedBootstrap(), "kernel": jb.Triweight(4), "num_draws": 200},
+        {"method": jb.PluginSDE("limit"), "bias_correction": True},
+    ],
+    ids=["smoothed", "limit"],
+)
+def test_auto_is_one_bandwidth_for_a_named_method_or_kernel(options):
+    band = jb.confidence_band(KEY, sample(600), [-0.7, 0.8], 8.0, num_points=16, **options)
+    assert band.ok and np.ptp(band.bandwidths, axis=0).max() == 0
+    assert band.contains(jb.gradient_line(mixture(), [-0.7, 0.8])(band.times))
+
+
+@quiet
+def test_auto_is_one_bandwidth_past_five_columns():
+    data = np.random.default_rng(0).normal(size=(3000, 6))
+    band = jb.confidence_band(KEY, data, np.full(6, 0.5), num_points=16)
+    assert band.ok and band.contains_trace([np.zeros(6)])
+    assert np.ptp(band.bandwidths, axis=0).max() == 0
