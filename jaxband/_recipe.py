@@ -18,6 +18,8 @@ LARGE_CAPACITY = 32 * LARGE_BLOCK  # the rows that the second program holds
 SKETCH = 2048  # sources of noise that joint draws share; they move a radius by about 1%
 POINTS_PER_PAGE = 2048  # points that one call of the program for `pdf` can take
 POINTS_PER_GROUP = 16  # of which this many are evaluated at once
+MOST_COLUMNS = 64  # no sample could serve more, and memory grows as their square
+MOST_PERIODS = 4  # periodic columns; each triples the work of a kernel sum
 GLANCE = 1024  # rows from which the origin, the scale and a first check of the rank are taken
 
 
@@ -101,9 +103,39 @@ ANCHORS = {2: 96, 3: 128}  # at which a draw's noise is taken: in two columns, a
 ANCHORS_AT_END = 2 / 7  # the share of them that surround the line's end
 ANCHOR_REACH = (0.15, 1.3, 3.0)  # in bandwidths from the line: the least; more, at either end
 ANCHOR_JITTER = 3e-4  # added to their correlation matrix, which float32 could not factor without
+LONGEST_DRAW = 30.0  # in mean squares: the most that one draw counts for in the covariance
 BUMP_WIDTH = (0.2, 0.55)  # an anchor's bump, in bandwidths: a × its distance from the line + b
 BUMP_FLOOR, BUMP_RIDGE = 0.02, 2e-5  # where the bumps fade; the penalty on their coefficients
 ADAPTIVE_COLUMNS = 5  # the most: its work grows as d³, and its anchors thin out
+
+# ---- Walls, periods, dependence and rounding.
+WIDTHS_ACROSS = 4.5  # a rule's widest kernel fits so often into a period, or between two walls
+FEWEST_WIDTHS = 3.0  # and a caller's bandwidth must fit so often
+FLAT_ROWS = 4.0  # rows' worth of a flat density, in the slope that corrects a kernel sum at a wall
+LINEAR_CLEARANCE = 2.0  # in bandwidths: linear draws are not trusted nearer a wall
+DEPENDENT_PAIRS = 8192  # pairs of dependent rows from which a design effect is estimated
+MEMORY_WINDOW = (1.25, 3.0)  # a series' window over its autocorrelation time; that time's, over it
+FEWEST_PARTS = 20  # groups, or windows of a series, needed to estimate the noise
+UNROUNDING_ROWS = 4096  # read by the pilot that puts rounded values back in their cells
+STEP_MATTERS = 1.0  # in plug-in bandwidths: a detected step above this is undone
+NEGLIGIBLE_STEP = 0.1  # in normal-scale bandwidths: a detected step below this is not examined
+RESOLVED_STEP = 1.5  # in kernel widths: a step above this shows in the estimate
+FELT_STEP = 0.45  # in standard deviations: a step above this adds enough variance to slow a line
+
+# ---- Symptoms of what was not declared. `_sample/symptoms.py` has the rules.
+SYMPTOM_ROWS = 2048  # rows that are examined
+COARSEST_STEP = 1.4  # in standard deviations: values further apart are categories, not rounded
+LEAST_PILE = (0.015, 0.05)  # its share of the rows: if those are independent, and if not
+PILE_CONTRAST = (3, 8)  # a pile has over a c + b copies, where the values beside it have c
+GROSS_PILE = 6.0  # in robust standard deviations from the median: such a pile is a placeholder
+GROSS_RANGES = 6.0  # a value this many times the middle 98%'s range beyond it is a gross outlier
+WALL_GAPS = 120  # gaps that are read at each end of a column, or a tenth of all if that is more
+WALL_RATIOS = (0.6, 1.1, 2.2)  # limits on the first gaps: over all later, the next, the narrowest
+DEPENDENT_GAPS = 6.0  # up to this many more gaps of dependent rows are worth one independent gap
+MEMORY_LAG = 20  # a row is compared with the next, and with one at most this many places on
+STACKED_CLASSES = 10  # so many classes, one after another, do not pass for a memory
+SORTED_TREND = (0.8, 0.2)  # rises less falls, as a share: of a sorted column, and of a tie-breaker
+NEAR_SYMPTOM = (1.5, 2.0)  # a wall or pile this many kernel widths plus standard errors off matters
 
 # ---- Methods.
 DRIFT_WIDENING = (1.22, 2.3)  # the stabilized drift's bandwidth over the line's: least, greatest
@@ -139,6 +171,7 @@ MAXIMUM_SHARPNESS = 4000  # the soft maximum is at most log(m)/4000 too high: 0.
 QUANTILE_SMOOTHING = 0.12  # in sd of the log statistic; adds about 0.002 to a coverage of 0.90
 TAIL_DRAWS = 10  # the fewest draws that should lie beyond the quantile, on its thinner side
 EARLY_MARGIN = 0.01  # the share of the horizon over which the default weight widens the band
+WIDEST_BAND = 1.25  # the default shape's radius is at most this times the largest error of any draw
 THINNEST_KNOTS = 8  # of the optimised weight; few enough that it cannot bend around single draws
 LEARNING_RATE = 0.05  # of the default optimiser, Adam
 

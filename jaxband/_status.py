@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     HORIZON_PAST_MODE = 11
     SOLVER_FAILED = 12
     NOT_FINITE = 13
+    OUTSIDE_BOUNDS = 14
     FEW_OBSERVATIONS = 20
     CRITICAL_START = 21
     SADDLE = 22
@@ -38,6 +39,12 @@ class Status(enum.IntEnum):
     FEW_DRAWS = 27
     LOW_PRECISION = 28
     UNRESOLVED = 29
+    FEW_GROUPS = 30
+    SHORT_CHAIN = 31
+    DEPENDENT_ROWS = 32
+    ROUNDED = 33
+    PILE = 34
+    WALL = 35
 
     @property
     def message(self) -> str:
@@ -51,10 +58,12 @@ _MESSAGES = {
     "column; call once without jit to see which",
     Status.INVALID_WEIGHTS: "the weights are negative, not finite, or positive on too few "
     "rows; give non-negative weights",
-    Status.INVALID_START: "the start is NaN or infinite; give a finite point",
+    Status.INVALID_START: "the start is NaN, infinite or outside the bounds; give a finite point "
+    "within them",
     Status.INVALID_HORIZON: "the horizon is not positive and finite; give such a time, or None",
     Status.INVALID_METRIC: "the metric is not positive definite; give positive lengths",
-    Status.INVALID_BANDWIDTH: "the bandwidth is not positive definite; give positive lengths",
+    Status.INVALID_BANDWIDTH: "the bandwidth is not positive definite, spans over a third of a "
+    "period or of two bounds, or correlates two bounded columns; give positive, shorter lengths",
     Status.INVALID_LEVEL: "the level is outside (0, 1); give a probability such as 0.95",
     Status.INVALID_SHAPE: "the shape's weight is not positive and finite after t = 0; "
     "change its function or parameter",
@@ -69,6 +78,8 @@ _MESSAGES = {
     "solver, a larger bandwidth or a shorter horizon",
     Status.NOT_FINITE: "the error overflowed; use a shorter horizon, a start nearer the data, "
     "or float64",
+    Status.OUTSIDE_BOUNDS: "rows lie outside the bounds, or a low end of bounds or periodic is not "
+    "below its high end, or a resolution is negative; call once without jit to see which",
     Status.FEW_OBSERVATIONS: "too few observations lie near the line; start where the data are "
     "denser, or use more data or fewer columns",
     Status.CRITICAL_START: "the start is at a critical point, or its gradient cannot be told "
@@ -81,8 +92,8 @@ _MESSAGES = {
     "default solver, or give a horizon",
     Status.BASIN_BOUNDARY: "the start is so near a basin's boundary that the draws end at "
     "different modes; move the start, or use more data or a larger bandwidth",
-    Status.SINGULAR_END: "this flow's speed is infinite at the mode, where linear draws "
-    "fail; give a shorter horizon, or use method=Bootstrap()",
+    Status.SINGULAR_END: "this flow's speed is infinite at the mode, or the line nears a wall, "
+    "and there linear draws fail; give a shorter horizon, or use method=Bootstrap()",
     Status.FEW_DRAWS: "too few draws for the level; raise num_draws to 10 / (1 - level) or more, "
     "and to k times that for k joint bands from PluginSDE or a method of your own",
     Status.LOW_PRECISION: "float32 cannot hold the result at this offset or scale; centre and "
@@ -90,6 +101,19 @@ _MESSAGES = {
     Status.UNRESOLVED: "the data near the line have detail finer than the estimate can follow, "
     "such as a pile of nearly equal values or a sharp edge; remove the pile, transform the column, "
     "or give a bandwidth",
+    Status.FEW_GROUPS: "there are too few groups, or a few hold most of the weight, so the noise "
+    "between groups is poorly known; use 20 or more, or dependence='serial' if each is a chain",
+    Status.SHORT_CHAIN: "the series is too short for its memory, or its chains have not mixed, so "
+    "its noise is poorly known; use at least 50 autocorrelation times",
+    Status.DEPENDENT_ROWS: "successive rows resemble each other, so the band is too narrow; pass "
+    "dependence='serial' for a series, groups for subjects, or dependence='none' if they are "
+    "independent",
+    Status.ROUNDED: "a column is rounded to steps that the estimate feels; pass resolution with "
+    "each column's step, or resolution=0 to take the values as they are",
+    Status.PILE: "the line passes near a pile of equal values, where there is no density; drop "
+    "those rows, and if they were clipped, pass the limit in bounds",
+    Status.WALL: "the line passes near an edge of the data, where the estimate is biased; pass "
+    "bounds, or periodic if the column is an angle or a time of day",
 }
 
 

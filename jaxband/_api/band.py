@@ -13,6 +13,7 @@ from jaxband._inference.draws import Draws
 from jaxband._inference.shapes import Spread
 from jaxband._inputs import arrays
 from jaxband._inputs.points import as_points
+from jaxband._sample.domain import Domain, whole_periods
 from jaxband._sample.frame import Frame, Magnitude, restore_scale, subtract_origin
 from jaxband._types import Points
 from jaxband._xla import linalg
@@ -37,7 +38,7 @@ class Band(Result):
         level: the confidence level; of all k bands together, if they were asked for as `joint`.
         critical_value: the factor on the shape that gives the level.
         critical_value_error: its Monte Carlo standard error.
-        stray_share: the share of draws that end at another mode, in steps of 1/32.
+        stray_share: the share of draws that end at another mode.
         coverage: `"time_aligned"` or `"geometric"`.
         status: a `Status` code; `ok` and `message` read it.
         columns: the data's column names, or None.
@@ -68,7 +69,7 @@ class Band(Result):
 
     def _contains(self, value: Points, name: str, aligned: bool) -> Bool[Array, "..."]:
         origin, count = self.frame.origin[..., None, :], self.radius.shape[-1]
-        points = as_points(value, name, origin.shape[-1], self.columns)
+        points = as_points(value, name, origin.shape[-1], self.header)
         points = points[None] if points.ndim == 1 else points
         if points.shape[:-2] not in ((), self.status.shape) and self.status.ndim:
             raise ValueError(f"{name} has shape {points.shape}, for {self.status.shape} bands.")
@@ -83,7 +84,10 @@ class Band(Result):
         narrow = getattr(value, "dtype", None) == np.float32
         rounding = float(np.finfo(np.float32 if narrow else np.float64).eps) * abs(origin)
         tube = (self.frame.outward.linear, self.trajectory.points, self.axes)
-        return holds(tube, subtract_origin(points, origin), rounding, aligned)
+        offsets, domain = subtract_origin(points, origin), self.frame.domain
+        if domain is not None and domain.periodic:
+            offsets = _unwrapped(offsets, *tube[:2], domain, aligned)
+        return holds(tube, offsets, rounding, aligned)
 
     def contains(self, curve: Points) -> Bool[Array, "..."]:
         """Whether `curve[j]` lies in the cross-section at `times[j]`, for every j.
@@ -143,6 +147,15 @@ class Band(Result):
             "status": self.message,
         }
         return "\n".join([f"Band, {title}", *(f"  {k:<10} {v}" for k, v in rows.items())])
+
+
+@compiled
+def _unwrapped(offsets: Array, linear: Array, line: Array, domain: Domain, aligned: bool) -> Array:
+    """Points moved by whole periods to the line: to its point at their time, or to its middle."""
+    line = line @ linear.mT
+    middle = (line.min(axis=-2, keepdims=True) + line.max(axis=-2, keepdims=True)) / 2
+    gaps = offsets - (line if aligned else middle)
+    return offsets - whole_periods(gaps, domain.periods()[..., None, :])
 
 
 @compiled

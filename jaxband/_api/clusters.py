@@ -1,23 +1,21 @@
 """`modal_clusters` and its result."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm.auto import tqdm
 
-from jaxband._api.kde import KDE, estimate
+from jaxband._api.kde import KDE, estimate, reported
 from jaxband._clusters.ascent import Landscape, group, settle
 from jaxband._clusters.confidence import assess
 from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import GAUSSIAN, Kernel
 from jaxband._inputs import arrays, notices, options
-from jaxband._inputs.data import as_dataset
+from jaxband._inputs.data import as_checked
 from jaxband._inputs.points import as_centred
 from jaxband._sample.frame import subtract_origin
-from jaxband._types import ArrayLike, Points
+from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Points, Steps
 from jaxband._xla.control import is_opaque, is_traced
 
 
@@ -80,11 +78,12 @@ class Clusters(eqx.Module):
 
     @property
     def modes(self) -> Float[Array, "k d"]:
-        """The modes."""
-        return self.density.frame.restore(self._modes, np.sqrt(np.diagonal(self.density.bandwidth)))
+        """The modes; within the period, if a column has one."""
+        frame, widths = self.density.frame, np.sqrt(np.diagonal(self.density.bandwidth))
+        return frame.restore(frame.into_period(self._modes), widths)
 
     def _inward(self, points: Points) -> np.ndarray:
-        offsets = as_centred(points, "points", self.density.origin, self.columns)
+        offsets = as_centred(points, "points", self.density.origin, self.density.header)
         return self.density.frame.inward.on_host(offsets).astype(offsets.dtype)
 
     def predict(self, points: Points) -> Int[Array, "..."]:
@@ -95,7 +94,7 @@ class Clusters(eqx.Module):
         _require_values(points)
         inner = self._inward(points)
         places, _ = settle(self._landscape, inner.reshape(-1, inner.shape[-1]))
-        labels, _ = group(places, np.asarray(self._modes), np.asarray(self._landscape.ruler))
+        labels, _ = group(places, np.asarray(self._modes), self._landscape)
         labels[labels >= len(self._modes)] = -1
         return jax.device_put(labels.reshape(inner.shape[:-1]).astype(np.int32))
 
@@ -125,6 +124,9 @@ class Clusters(eqx.Module):
         numbers = tqdm(range(num_draws), desc="draws", disable=not progress)
         draws = (self._landscape.resample(key, np.asarray(number)) for number in numbers)
         rows = (inner.reshape(-1, modes.shape[1]), labels)
+        sources = self._landscape.estimator.sample.sources
+        if sources is not None:
+            notices.report("bootstrap", sources.status)
         stable, lasting, axes = assess(self._landscape, draws, rows, modes, level)
         parts = (stable, lasting, self.density.frame.outward.on_host(axes.mT).mT)
         stable, lasting, axes = jax.device_put([part.astype(modes.dtype) for part in parts])
@@ -149,17 +151,24 @@ class Clusters(eqx.Module):
 def rows_of(clusters: Clusters) -> np.ndarray:
     """The rows that were clustered, in the caller's coordinates and in float64."""
     frame = clusters.density.frame
-    return np.asarray(frame.origin, np.float64) + frame.outward.on_host(clusters._points)
+    return np.asarray(frame.origin, np.float64) + frame.outward.on_host(
+        frame.into_period(clusters._points)
+    )
 
 
 def modal_clusters(
-    data: ArrayLike,
+    data: Data,
     *,
-    bandwidth: ArrayLike | str = "plugin",
+    bandwidth: Lengths = "plugin",
     kernel: Kernel = GAUSSIAN,
-    weights: ArrayLike | None = None,
-    metric: ArrayLike | str | None = None,
+    weights: ArrayLike | str | None = None,
+    metric: Lengths | None = None,
     estimator: EstimatorFactory | None = None,
+    bounds: Intervals | None = None,
+    periodic: Intervals | None = None,
+    groups: Labels | None = None,
+    dependence: str | None = None,
+    resolution: Steps | None = None,
 ) -> Clusters:
     """Cluster the rows by the mode that their gradient lines lead to.
 
@@ -167,6 +176,7 @@ def modal_clusters(
         data, bandwidth, kernel, weights, estimator: as in `kde`. Kernels of order 4 and 6 ripple
             in the tails, which adds small false clusters.
         metric: as in `gradient_line`. The bandwidth matrix as metric gives mean shift's clusters.
+        bounds, periodic, groups, dependence, resolution: as in `confidence_band`.
 
     Example:
         >>> noise = jax.random.normal(jax.random.key(0), (300, 2))
@@ -174,25 +184,34 @@ def modal_clusters(
         >>> clusters.sizes.tolist(), int(clusters.predict([9.0, 1.0]))
         ([200, 100], 1)
     """
-    _require_values(data, bandwidth, weights, metric)
+    given = DataOptions(
+        weights=weights,
+        bounds=bounds,
+        periodic=periodic,
+        groups=groups,
+        dependence=dependence,
+        resolution=resolution,
+    )
+    _require_values(data, bandwidth, metric, given)
     data = jax.device_get(data) if is_opaque(data) else data
-    weights = None if weights is None else jax.device_get(arrays.to_numbers(weights, "weights"))
-    dataset, columns = as_dataset(data, weights)
-    dtype, dimension = dataset.origin.dtype, len(dataset.origin)
-    checked = options.as_bandwidth(bandwidth, dimension, dtype), options.as_kernel(kernel)
-    factory = options.as_estimator(estimator, bandwidth, kernel)
-    matrix = options.as_metric(metric, dimension, dtype)
+    given["weights"] = jax.device_get(weights) if is_opaque(weights) else weights
+    checked = as_checked(data, given, bandwidth)
+    (table, weights, _, header), dataset = checked.rows, checked.dataset
+    dtype, kernel = dataset.origin.dtype, options.as_kernel(kernel)
+    matrix = options.as_bandwidth(bandwidth, dataset.origin, header)
+    factory = options.as_estimator(estimator, bandwidth, kernel, dataset.sample)
     if metric is None:
         notices.warn_about_units(dataset.sample)
-    density = estimate(dataset, *checked, factory, matrix)
+    lengths = options.as_metric(metric, dataset.origin, header)
+    density = reported(estimate(dataset, matrix, kernel, factory, lengths), checked)
 
     # Rows of zero weight are labelled too, but make no cluster and count towards none.
-    offsets = subtract_origin(arrays.to_numbers(data, "data"), dataset.origin)
+    offsets = subtract_origin(table, dataset.origin)
     points = density.frame.inward.on_host(offsets).astype(dtype)
     counted = np.full(len(points), True) if weights is None else np.asarray(weights) > 0
     landscape = Landscape.of(density.surface, points[counted])
     places, at_saddle = settle(landscape, points)
-    labels, modes = group(places, points[:0], np.asarray(landscape.ruler))
+    labels, modes = group(places, points[:0], landscape)
     sizes = np.bincount(labels[counted & (labels >= 0)], minlength=len(modes))
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     renumber = np.full(len(modes) + 1, -1)
@@ -209,7 +228,7 @@ def modal_clusters(
         labels=jax.device_put(labels.astype(np.int32)),
         at_saddle=jax.device_put(at_saddle),
         one_point=jax.device_put(sizes[order] == 1),
-        density=dataclasses.replace(density, columns=columns),
+        density=density,
         _modes=jax.device_put(modes[order].astype(dtype)),
         _points=jax.device_put(points),
         _landscape=landscape,

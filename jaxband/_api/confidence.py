@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import diffrax
-import jax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -14,19 +13,29 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxband._api.band import Band, band_of, spread_of
 from jaxband._api.draws import ErrorDraws, inward_draws, outward_draws
 from jaxband._api.request import DrawOptions, Request, as_request
-from jaxband._api.result import with_columns
+from jaxband._api.result import with_header
+from jaxband._api.verdict import judged, reported
 from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import Kernel
 from jaxband._flow.flows import Phi
 from jaxband._inference.calibration import Factor, Target, joint_factors, statistics
 from jaxband._inference.fit import Method
 from jaxband._inference.shapes import Shape, Studentized
-from jaxband._inputs import notices, options
+from jaxband._inputs import options
+from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
-from jaxband._status import Status
-from jaxband._types import ArrayLike, Points, Scalar
+from jaxband._types import (
+    ArrayLike,
+    Data,
+    Intervals,
+    Labels,
+    Lengths,
+    Points,
+    Scalar,
+    Steps,
+)
 from jaxband._xla.batching import map_chunks, map_on_host
-from jaxband._xla.control import compiled, is_nested, is_traced
+from jaxband._xla.control import compiled, is_nested
 
 T = TypeVar("T")
 
@@ -37,15 +46,8 @@ def as_target(level: Scalar, shape: Shape | None, coverage: str, dtype: DTypeLik
         level=options.as_level(level, dtype),
         shape=options.as_instance(Studentized() if shape is None else shape, "shape", Shape),
         coverage=options.as_choice(coverage, "coverage", ("time_aligned", "geometric")),
+        capped=shape is None,
     )
-
-
-def reported(band: Band) -> Band:
-    """The band, after the error or the one warning that its status calls for."""
-    if not is_traced(band.status) and (jax.device_get(band.status) == Status.INVALID_SHAPE).any():
-        raise ValueError(f"shape cannot be used: {Status.INVALID_SHAPE.message}.")
-    notices.report("band", band.status, band.stray_share)
-    return band
 
 
 @compiled
@@ -80,13 +82,13 @@ def _for_each(program: Callable[[PyTree, Target], T], items: tuple, target: Targ
 
 
 def _calibrate(draws: ErrorDraws, target: Target) -> Band:
-    unnamed, found = dataclasses.replace(draws, columns=None), None
+    unnamed, found = dataclasses.replace(draws, header=Header()), None
     if draws.coupled is not None and draws.status.ndim > 1:
         raise ValueError("draws holds several joint sets. Calibrate each, under the same vmap.")
     if draws.coupled is not None and draws.status.ndim:
         logs = _for_each(_statistics, (unnamed,), target)
         found = _joint_factors(logs, target.level, draws.coupled)
-    return with_columns(_for_each(_band, (unnamed, found), target), draws.columns)
+    return with_header(_for_each(_band, (unnamed, found), target), draws.header)
 
 
 def _draws(request: Request) -> ErrorDraws:
@@ -102,18 +104,18 @@ def _confidence_band(request: Request, target: Target) -> Band:
 
 def error_draws(
     key: PRNGKeyArray,
-    data: ArrayLike,
+    data: Data,
     start: Points,
     horizon: Scalar | None = None,
     *,
     method: Method | None = None,
     kernel: Kernel | None = None,
-    bandwidth: ArrayLike | str = "auto",
-    weights: ArrayLike | None = None,
+    bandwidth: Lengths = "auto",
+    weights: ArrayLike | str | None = None,
     flow: str | Phi = "gradient",
-    metric: ArrayLike | str | None = None,
+    metric: Lengths | None = None,
     bias_correction: bool = False,
-    pilot_bandwidth: ArrayLike | None = None,
+    pilot_bandwidth: Points | None = None,
     num_draws: int = 1000,
     num_points: int = 64,
     solver: diffrax.AbstractSolver | None = None,
@@ -121,6 +123,11 @@ def error_draws(
     progress: bool = False,
     estimator: EstimatorFactory | None = None,
     joint: bool = False,
+    bounds: Intervals | None = None,
+    periodic: Intervals | None = None,
+    groups: Labels | None = None,
+    dependence: str | None = None,
+    resolution: Steps | None = None,
 ) -> ErrorDraws:
     """Draws of the error of the estimated line: the first half of `confidence_band`.
 
@@ -134,11 +141,12 @@ def error_draws(
     """
     given = DrawOptions(method=method, kernel=kernel, bandwidth=bandwidth, estimator=estimator)
     given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
+    given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
+    given |= DrawOptions(dependence=dependence, joint=joint)
     given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
     given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
-    draws = _draws(as_request(key, data, start, horizon, given | DrawOptions(joint=joint)))
-    notices.report("set of draws", draws.status, draws.stray_share)
-    return draws
+    request, checked = as_request(key, data, start, horizon, given)
+    return judged(_draws(request), checked, request.problem.kernel)
 
 
 def calibrate(
@@ -166,7 +174,7 @@ def calibrate(
 
 def confidence_band(
     key: PRNGKeyArray,
-    data: ArrayLike,
+    data: Data,
     start: Points,
     horizon: Scalar | None = None,
     *,
@@ -174,13 +182,13 @@ def confidence_band(
     method: Method | None = None,
     shape: Shape | None = None,
     kernel: Kernel | None = None,
-    bandwidth: ArrayLike | str = "auto",
-    weights: ArrayLike | None = None,
+    bandwidth: Lengths = "auto",
+    weights: ArrayLike | str | None = None,
     flow: str | Phi = "gradient",
-    metric: ArrayLike | str | None = None,
+    metric: Lengths | None = None,
     coverage: str = "time_aligned",
     bias_correction: bool = False,
-    pilot_bandwidth: ArrayLike | None = None,
+    pilot_bandwidth: Points | None = None,
     num_draws: int = 1000,
     num_points: int = 64,
     solver: diffrax.AbstractSolver | None = None,
@@ -188,6 +196,11 @@ def confidence_band(
     progress: bool = False,
     estimator: EstimatorFactory | None = None,
     joint: bool = False,
+    bounds: Intervals | None = None,
+    periodic: Intervals | None = None,
+    groups: Labels | None = None,
+    dependence: str | None = None,
+    resolution: Steps | None = None,
 ) -> Band:
     """A simultaneous confidence band for the gradient line of the data's density from `start`.
 
@@ -197,7 +210,8 @@ def confidence_band(
 
     Args:
         key: a JAX random key.
-        data: `(n, d)`, d ≥ 2; any array-like, or a pandas or polars frame.
+        data: `(n, d)`, d ≥ 2; an array, a dict of columns, or a pandas, polars, Arrow or
+            astropy table. Other arguments are matched to its labels and converted to its units.
         start: `(d,)`, or `(k, d)` for k bands; by name if the data have column names.
         horizon: the time T, or None to follow the line to its mode.
         level: the probability that the band holds the whole true line.
@@ -212,7 +226,7 @@ def confidence_band(
             `"normal_scale"`, a length, d lengths or a matrix. `"auto"` is `"adaptive"`, but one
             bandwidth for this line if you name a `method`, `kernel`, `estimator` or
             `bias_correction`, or have more than five columns.
-        weights: non-negative sampling weights of independent rows.
+        weights: non-negative sampling weights, or the name of the column that holds them.
         flow: `"gradient"`, `"mean_shift"`, `"level"` or `phi(density, x)`; see `gradient_line`.
         metric: G in x′ = G ∇f: None, `"std"`, d lengths or a matrix. Radii are measured in it.
         coverage: `"time_aligned"` holds x(t) at each t; `"geometric"` holds the line as a set.
@@ -227,6 +241,18 @@ def confidence_band(
             that makes your own `Estimator`.
         joint: with k starts, widen the bands so that all k lines lie in them at once, with
             probability `level`.
+        bounds: a pair `(low, high)` for each column, with None for an open end or a whole entry;
+            or a mapping by column. The density is zero outside and may jump at a wall. A line that
+            meets a wall slides along it.
+        periodic: a pair `(low, high)` or None for each column, or a mapping by column. A line runs
+            on from its start without a jump, and `contains` compares modulo the period.
+        groups: a label for each row, or the name of the column that holds them. Rows with the
+            same label may depend on each other in any way.
+        dependence: `"serial"` for rows in time order, such as an MCMC chain; with `groups`, each
+            group is one chain. `"none"` for independent rows. None assumes that they are
+            independent, and warns if they do not look it.
+        resolution: the step to which each column was rounded, and 0 for none; one for all
+            columns, d of them, or a mapping. None detects it.
 
     Raises:
         ValueError: for bad input whose values are known. Under `jit`, see `Band.status`.
@@ -239,10 +265,15 @@ def confidence_band(
     """
     given = DrawOptions(method=method, kernel=kernel, bandwidth=bandwidth, estimator=estimator)
     given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
+    given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
+    given |= DrawOptions(dependence=dependence, joint=joint)
     given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
     given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
-    request = as_request(key, data, start, horizon, given | DrawOptions(joint=joint))
+    request, checked = as_request(key, data, start, horizon, given)
     target = as_target(level, shape, coverage, request.starts.dtype)
-    if request.joint:
-        return reported(_calibrate(_draws(request), target))
-    return reported(request.run(_confidence_band, target))
+    band = (
+        _calibrate(_draws(request), target)
+        if request.joint
+        else request.run(_confidence_band, target)
+    )
+    return judged(band, checked, request.problem.kernel)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.surface import Surface
+from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
 from jaxband._inputs.options import as_count, as_key
 from jaxband._inputs.points import as_centred
@@ -27,7 +28,12 @@ class Density(eqx.Module):
     """A `Surface` with the frame that it is in, and so a density in the caller's units."""
 
     frame: Frame
-    columns: tuple[str, ...] | None = eqx.field(static=True)
+    header: Header = eqx.field(static=True)
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The data's column names, or None."""
+        return self.header.columns
 
     @property
     @abc.abstractmethod
@@ -58,8 +64,8 @@ class Density(eqx.Module):
         return self.frame.origin
 
     def unnamed(self) -> Self:
-        """Without the columns' names, so that new ones compile nothing."""
-        return self if self.columns is None else dataclasses.replace(self, columns=None)
+        """Without the columns' names and units, so that new ones compile nothing."""
+        return self if self.header == Header() else dataclasses.replace(self, header=Header())
 
     def resolution(self) -> Float[Array, " d"]:
         """A tenth of the length along each of the caller's axes over which the density changes."""
@@ -67,7 +73,7 @@ class Density(eqx.Module):
         return 0.1 / jnp.max(jnp.abs(linalg.whitener(scale)), axis=0)
 
     def _evaluate(self, x: Points, order: int) -> Array:
-        offsets = as_centred(x, "x", self.origin, self.columns)
+        offsets = as_centred(x, "x", self.origin, self.header)
         if is_nested(self, offsets) or not isinstance(offsets, np.ndarray):
             return _derivative(self.unnamed(), offsets, order)
         # In pages of one size, so that any number of points needs one compilation.
@@ -99,7 +105,12 @@ class Density(eqx.Module):
 @compiled
 def _derivative(density: Density, offsets: Array, order: int) -> Array:
     jet = density.surface.jet(density.frame.inward(offsets), order)
-    return jnp.where(failed(density.status), jnp.nan, density.frame.outward_jet(jet)[order])
+    values, domain = density.frame.outward_jet(jet)[order], density.frame.domain
+    if domain is not None and domain.walls:
+        low, high = domain.limits() + jnp.abs(domain.ends) * np.array([[-1], [1]], np.int8) * 1e-6
+        outside = ((offsets < low) | (offsets > high)).any(axis=-1)
+        values = jnp.where(outside.reshape(outside.shape + (1,) * order), 0, values)
+    return jnp.where(failed(density.status), jnp.nan, values)
 
 
 @compiled
@@ -114,5 +125,6 @@ def _page(density: Density, offsets: Array, count: Array, order: int) -> Array:
 
 @compiled
 def _sample(density: Density, key: PRNGKeyArray, count: int) -> tuple[Array, Array]:
-    draws = jnp.where(failed(density.status), jnp.nan, density.draw_in_frame(key, count))
+    draws = density.frame.into_period(density.draw_in_frame(key, count))
+    draws = jnp.where(failed(density.status), jnp.nan, draws)
     return draws, density.resolution()

@@ -29,7 +29,7 @@ class ErrorDraws(Result):
         bias: `(m, d)`, the correction h^order Ŵ; zero without `bias_correction`.
         bandwidths: `(m, d, d)`, the estimate's scale H at each time; `bandwidth` is the first.
         metric: G, `(d, d)`.
-        stray_share: the share of draws that end at another mode, in steps of 1/32.
+        stray_share: the share of draws that end at another mode.
         status: a `Status` code; `ok` and `message` read it.
     """
 
@@ -127,4 +127,4 @@ def _truncate(draws: ErrorDraws, horizon: Magnitude) -> ErrorDraws:
         return jax.vmap(lambda one: _truncate(one, horizon))(draws)
     inner, frame, last = inward_draws(draws)
     cut = outward_draws(inner.until(horizon.ratio(last)), frame, horizon, draws.coupled)
-    return dataclasses.replace(cut, columns=draws.columns)
+    return dataclasses.replace(cut, header=draws.header)

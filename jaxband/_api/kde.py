@@ -4,19 +4,30 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._api.density import Density
+from jaxband._estimators import integrals
 from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.choice import estimate_in_frame
 from jaxband._estimators.estimator import Estimator, EstimatorFactory
 from jaxband._estimators.kernels import GAUSSIAN, Kernel
 from jaxband._estimators.sampling import PositivePart
-from jaxband._inputs import options
-from jaxband._inputs.data import as_dataset
-from jaxband._sample.frame import Dataset
+from jaxband._inputs import advice, options
+from jaxband._inputs.data import Checked, as_checked
+from jaxband._inputs.header import Header
+from jaxband._sample.dataset import Dataset
 from jaxband._status import Status, combine, failed, flag
-from jaxband._types import ArrayLike
+from jaxband._types import (
+    ArrayLike,
+    Data,
+    DataOptions,
+    Intervals,
+    Labels,
+    Lengths,
+    Steps,
+)
 from jaxband._xla import linalg
 from jaxband._xla.control import compiled, is_traced
 from jaxband._xla.jet import Jet
@@ -54,14 +65,16 @@ class KDE(Density):
 
     def _sampler(self) -> PositivePart:
         if not self._estimator.is_kernel_sum:
-            raise ValueError("Only a kernel estimate can be sampled from. Use one bandwidth.")
+            raise ValueError(
+                "Only a kernel estimate can be sampled from. Use one bandwidth, and no bounds."
+            )
         return PositivePart.of(self._estimator.reference(jnp.zeros_like(self.origin)))
 
     def draw_in_frame(self, key: PRNGKeyArray, count: int) -> Float[Array, "count d"]:
         return self._sampler().draw(key, count, by_weight=True)[0].T
 
     def covariance_in_frame(self) -> Float[Array, "d d"]:
-        return self._estimator.sample.moments()[1]
+        return self._estimator.sample.bulk().moments()[1]
 
     def cutoff(self) -> Float[Array, ""]:
         """ĉ ≥ 0, for which max(0, f̂ − ĉ) integrates to one."""
@@ -90,19 +103,34 @@ def estimate(
     invalid = flag(~linalg.is_positive_definite(matrix), Status.INVALID_BANDWIDTH)
     return KDE(
         frame=dataclasses.replace(frame, status=combine(frame.status, invalid)),
-        columns=None,
+        header=Header(),
         bandwidth=jnp.where(failed(frame.status), jnp.nan, shown),
         kernel=kernel,
         _estimator=estimator,
     )
 
 
+def reported(density: KDE, checked: Checked) -> KDE:
+    """The estimate with the data's header, after any error or warning that it calls for."""
+    if not is_traced(density.status, density.bandwidth):
+        if density.status == Status.INVALID_BANDWIDTH and density.frame.domain is not None:
+            raise ValueError(f"bandwidth cannot be used: {Status.INVALID_BANDWIDTH.message}.")
+        width = integrals.width(density.kernel, len(density.origin))
+        advice.warn_about_density(checked, width * np.sqrt(np.diagonal(density.bandwidth)))
+    return dataclasses.replace(density, header=checked.header)
+
+
 def select_bandwidth(
-    data: ArrayLike,
+    data: Data,
     rule: str = "plugin",
     *,
     kernel: Kernel = GAUSSIAN,
-    weights: ArrayLike | None = None,
+    weights: ArrayLike | str | None = None,
+    bounds: Intervals | None = None,
+    periodic: Intervals | None = None,
+    groups: Labels | None = None,
+    dependence: str | None = None,
+    resolution: Steps | None = None,
 ) -> Float[Array, "d d"]:
     """The bandwidth matrix H that a rule selects for estimating the gradient.
 
@@ -110,25 +138,42 @@ def select_bandwidth(
         data: `(n, d)`; rows are observations.
         rule: `"plugin"` (two stages, robust to outliers) or `"normal_scale"`.
         kernel: the kernel that H is meant for.
-        weights: non-negative sampling weights.
+        weights, bounds, periodic, groups, dependence, resolution: as in `confidence_band`.
 
     Example:
         >>> data = jax.random.normal(jax.random.key(0), (500, 2))
         >>> jb.select_bandwidth(data).shape
         (2, 2)
     """
-    dataset, _ = as_dataset(data, weights)
-    rule = options.as_choice(rule, "rule", RULES)
-    return estimate(dataset, rule, options.as_kernel(kernel), None).bandwidth
+    checked = as_checked(
+        data,
+        DataOptions(
+            weights=weights,
+            bounds=bounds,
+            periodic=periodic,
+            groups=groups,
+            dependence=dependence,
+            resolution=resolution,
+        ),
+        rule,
+    )
+    rule, kernel = options.as_choice(rule, "rule", RULES), options.as_kernel(kernel)
+    options.as_estimator(None, rule, kernel, checked.dataset.sample)
+    return reported(estimate(checked.dataset, rule, kernel, None), checked).bandwidth
 
 
 def kde(
-    data: ArrayLike,
+    data: Data,
     *,
-    bandwidth: ArrayLike | str = "plugin",
+    bandwidth: Lengths = "plugin",
     kernel: Kernel = GAUSSIAN,
-    weights: ArrayLike | None = None,
+    weights: ArrayLike | str | None = None,
     estimator: EstimatorFactory | None = None,
+    bounds: Intervals | None = None,
+    periodic: Intervals | None = None,
+    groups: Labels | None = None,
+    dependence: str | None = None,
+    resolution: Steps | None = None,
 ) -> KDE:
     """A kernel density estimate, with its gradient and Hessian in closed form.
 
@@ -137,7 +182,7 @@ def kde(
         bandwidth: a length h, d lengths, a matrix H (h² I for a length), `"plugin"`,
             `"normal_scale"`, or `"adaptive"` for an estimate that chooses its scale at each place.
         kernel: `Gaussian` or `Triweight`, of order 2, 4 or 6.
-        weights: non-negative sampling weights; their scale does not matter.
+        weights, bounds, periodic, groups, dependence, resolution: as in `confidence_band`.
         estimator: None, or a function of `(sample, bandwidth, kernel)` that makes an `Estimator`.
 
     Example:
@@ -145,8 +190,19 @@ def kde(
         >>> jb.kde(data, bandwidth=0.4).hessian([0.0, 0.5]).shape
         (2, 2)
     """
-    dataset, columns = as_dataset(data, weights, bandwidth)
-    checked = options.as_bandwidth(bandwidth, len(dataset.origin), dataset.origin.dtype)
-    kernel = options.as_kernel(kernel)
-    density = estimate(dataset, checked, kernel, options.as_estimator(estimator, bandwidth, kernel))
-    return dataclasses.replace(density, columns=columns)
+    checked = as_checked(
+        data,
+        DataOptions(
+            weights=weights,
+            bounds=bounds,
+            periodic=periodic,
+            groups=groups,
+            dependence=dependence,
+            resolution=resolution,
+        ),
+        bandwidth,
+    )
+    dataset, kernel = checked.dataset, options.as_kernel(kernel)
+    matrix = options.as_bandwidth(bandwidth, dataset.origin, checked.header)
+    factory = options.as_estimator(estimator, bandwidth, kernel, dataset.sample)
+    return reported(estimate(dataset, matrix, kernel, factory), checked)

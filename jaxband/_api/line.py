@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxband import _recipe as recipe
 from jaxband._api.density import Density
 from jaxband._api.kde import KDE
-from jaxband._api.result import Result, with_columns
+from jaxband._api.result import Result, with_header
 from jaxband._estimators.surface import Transformed
 from jaxband._flow.flows import Flow, Phi
 from jaxband._flow.solver import Settings
@@ -23,7 +23,7 @@ from jaxband._inputs.limits import require_memory
 from jaxband._inputs.points import as_starts
 from jaxband._sample.frame import Frame, Magnitude
 from jaxband._status import combine, failed
-from jaxband._types import ArrayLike, Points, Scalar
+from jaxband._types import ArrayLike, Lengths, Points, Scalar
 from jaxband._xla import linalg
 from jaxband._xla.batching import chunk_size, map_leading, map_on_host
 from jaxband._xla.control import compiled, is_nested, is_traced
@@ -101,7 +101,7 @@ def _follow(density: Density, starts: Array, given: _Options) -> Line:
     if isinstance(metric, str):
         metric = jnp.diag(linalg.diagonal(own.outward.matrix(density.covariance_in_frame())))
     # The density was made before the metric was known, so it is seen from the metric's frame.
-    frame = Frame.of(own.origin, metric, own.log_volume, own.status)
+    frame = Frame.of(own.origin, metric, own.log_volume, own.status, own.domain)
     surface = Transformed(density.surface, own.inward.axes(frame.outward.linear))
     horizon = given.horizon and frame.inward.time(given.horizon, powers)
     flow, count = given.flow.in_frame(frame), given.num_points
@@ -128,7 +128,7 @@ def gradient_line(
     horizon: Scalar | None = None,
     *,
     flow: str | Phi = "gradient",
-    metric: ArrayLike | str | None = None,
+    metric: Lengths | None = None,
     num_points: int = 128,
     solver: diffrax.AbstractSolver | None = None,
 ) -> Line:
@@ -155,7 +155,7 @@ def gradient_line(
             "of the arguments is gradient_line(jaxband.kde(data), start, horizon)."
         )
     dtype, dimension = density.origin.dtype, len(density.origin)
-    starts = as_starts(start, density.origin, density.columns)
+    starts = as_starts(start, density.origin, density.header, density.frame.domain)
     count = options.as_count(num_points, "num_points", 2)
     accuracy = recipe.LINE_IN_FLOAT32 if dtype == np.float32 else recipe.LINE_IN_FLOAT64
     settings = Settings.of(solver, accuracy)
@@ -164,7 +164,7 @@ def gradient_line(
     given = _Options(
         horizon=options.as_horizon(horizon, dtype),
         flow=options.as_flow(flow),
-        metric=options.as_metric(metric, dimension, dtype),
+        metric=options.as_metric(metric, density.origin, density.header),
         settings=settings,
         num_points=count,
         traced=is_traced(density, starts),
@@ -176,4 +176,4 @@ def gradient_line(
     at_once = starts.ndim == 1 or is_nested(density, starts, given)
     line = program(starts) if at_once else map_on_host(program, starts, given.lanes)
     notices.report("line", line.status)
-    return with_columns(line, density.columns)
+    return with_header(line, density.header)

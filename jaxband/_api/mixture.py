@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxband._api.density import Density
 from jaxband._estimators.surface import Surface
 from jaxband._inputs import arrays
+from jaxband._inputs.header import Header
 from jaxband._inputs.options import as_lengths
 from jaxband._sample.frame import Frame, subtract_origin
 from jaxband._status import Status, flag
@@ -88,15 +89,17 @@ class GaussianMixture(Density):
         dtype = arrays.working_dtype(centers)
         if isinstance(shares, np.ndarray):
             if not (np.isfinite(shares).all() and (shares >= 0).all() and shares.any()):
-                raise ValueError(f"weights must be non-negative and not all zero: {shares}.")
+                raise ValueError(
+                    f"weights must be non-negative and not all zero: {arrays.brief(shares)}."
+                )
             shares = shares / shares.max()
         if isinstance(centers, np.ndarray):
             arrays.require_finite(centers, "means")
-        self.covariances = jnp.stack(
-            [as_lengths(m, f"covariances[{k}]", dimension, dtype) for k, m in enumerate(matrices)]
-        )
         origin = jax.lax.stop_gradient(jnp.asarray(centers.mean(axis=0), dtype))
-        self._offsets, self.columns = jnp.asarray(subtract_origin(centers, origin)), None
+        self._offsets, self.header = jnp.asarray(subtract_origin(centers, origin)), Header()
+        self.covariances = jnp.stack(
+            [as_lengths(m, f"covariances[{k}]", origin, Header()) for k, m in enumerate(matrices)]
+        )
         mixture = Mixture(jnp.asarray(shares, dtype), self._offsets, self.covariances)
         self.weights, self.frame = _normalized(mixture, origin)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypedDict, TypeVar
+from typing import TypeVar
 
 import diffrax
 import equinox as eqx
@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from jaxband import _recipe as recipe
-from jaxband._api.result import Result, with_columns
+from jaxband._api.result import Result, with_header
 from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.choice import is_named
 from jaxband._estimators.estimator import EstimatorFactory
@@ -22,14 +22,22 @@ from jaxband._inference.bootstrap import Bootstrap
 from jaxband._inference.draws import Draws, Problem, draw_errors
 from jaxband._inference.fit import Fit, Method
 from jaxband._inference.stabilized import StabilizedBootstrap
-from jaxband._inputs import notices, options
-from jaxband._inputs.data import as_dataset
+from jaxband._inputs import advice, notices, options
+from jaxband._inputs.data import Checked, as_checked
+from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
 from jaxband._inputs.options import as_lengths
 from jaxband._inputs.points import as_starts
-from jaxband._sample.frame import Dataset, Frame, Magnitude
+from jaxband._sample.dataset import Dataset
+from jaxband._sample.frame import Frame, Magnitude
 from jaxband._sample.sample import Sample
-from jaxband._types import ArrayLike, Points, Scalar
+from jaxband._types import (
+    Data,
+    DataOptions,
+    Lengths,
+    Points,
+    Scalar,
+)
 from jaxband._xla.batching import Schedule, map_chunks, map_on_host
 from jaxband._xla.control import is_nested, is_opaque, is_traced
 
@@ -37,17 +45,16 @@ T = TypeVar("T")
 R = TypeVar("R", bound=Result)
 
 
-class DrawOptions(TypedDict, total=False):
+class DrawOptions(DataOptions, total=False):
     """The keyword arguments of `error_draws`."""
 
     method: Method | None
     kernel: Kernel | None
-    bandwidth: ArrayLike | str
-    weights: ArrayLike | None
+    bandwidth: Lengths
     flow: str | Phi
-    metric: ArrayLike | str | None
+    metric: Lengths | None
     bias_correction: bool
-    pilot_bandwidth: ArrayLike | None
+    pilot_bandwidth: Points | None
     num_draws: int
     num_points: int
     solver: diffrax.AbstractSolver | None
@@ -67,7 +74,7 @@ class Request(eqx.Module):
     problem: Problem
     method: Method
     num_draws: int = eqx.field(static=True)
-    columns: tuple[str, ...] | None = eqx.field(static=True)
+    header: Header = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
     joint: bool = eqx.field(static=True)
@@ -103,26 +110,27 @@ class Request(eqx.Module):
         return self.for_each_start(lambda *at: finish(*self.draw(*at)).checked(self.traced))
 
     def run(self, program: Callable[..., T], *arguments: object) -> T:
-        """`program(request, *arguments)`, with the columns' names on its results.
+        """`program(request, *arguments)`, with the data's header on its results.
 
         A plain call with several starts runs it once for each, or for one on each device of the
         mesh. Any number of starts then needs one compilation.
         """
-        request = dataclasses.replace(self, columns=None)
+        request = dataclasses.replace(self, header=Header())
         if self.starts.ndim == 1 or is_nested(self, arguments):
-            return with_columns(program(request, *arguments), self.columns)
+            return with_header(program(request, *arguments), self.header)
 
         def some(starts: Array) -> T:
             return program(dataclasses.replace(request, starts=starts, progress=False), *arguments)
 
         size, label = getattr(self.mesh, "size", 0), "starts" if self.progress else None
-        return with_columns(map_on_host(some, self.starts, size, label), self.columns)
+        return with_header(map_on_host(some, self.starts, size, label), self.header)
 
 
-def _as_problem(horizon: Scalar | None, given: DrawOptions, origin: Array) -> Problem:
+def _as_problem(horizon: Scalar | None, given: DrawOptions, checked: Checked) -> Problem:
+    origin, sample, header = checked.dataset.origin, checked.dataset.sample, checked.header
     dtype, dimension, pilot = origin.dtype, len(origin), given.get("pilot_bandwidth")
     rules = ("auto", *RULES)
-    bandwidth = options.as_bandwidth(given.get("bandwidth", "auto"), dimension, dtype, rules)
+    bandwidth = options.as_bandwidth(given.get("bandwidth", "auto"), origin, header, rules)
     corrected = options.as_switch(given.get("bias_correction", False), "bias_correction")
     if pilot is not None and not corrected:
         raise ValueError("pilot_bandwidth has no effect alone. Pass bias_correction=True.")
@@ -130,15 +138,18 @@ def _as_problem(horizon: Scalar | None, given: DrawOptions, origin: Array) -> Pr
     named = corrected or any(given.get(k) is not None for k in ("method", "kernel", "estimator"))
     if is_named(bandwidth, "auto") and not named and dimension <= recipe.ADAPTIVE_COLUMNS:
         bandwidth = "adaptive"
-    kernel, order = given.get("kernel"), 6 if is_named(bandwidth, "auto") else 2
+    kernel, highest = given.get("kernel"), 6 if sample.walls is None else 4
+    order = highest if is_named(bandwidth, "auto") else 2
     kernel = options.as_kernel(Gaussian(order) if kernel is None else kernel)
-    estimator = options.as_estimator(given.get("estimator"), bandwidth, kernel)
-    if corrected and (estimator is not None or is_named(bandwidth, "adaptive")):
-        raise ValueError("bias_correction is for kernel estimates of one bandwidth. Leave it out.")
+    estimator = options.as_estimator(given.get("estimator"), bandwidth, kernel, sample)
+    if corrected and (estimator is not None or is_named(bandwidth, "adaptive") or sample.walls):
+        raise ValueError(
+            "bias_correction is for kernel estimates of one bandwidth and no bounds. Leave it out."
+        )
     accuracy = recipe.ADAPTIVE_LINE if is_named(bandwidth, "adaptive") else recipe.BAND_LINE
     return Problem(
         bandwidth=bandwidth,
-        pilot=None if pilot is None else as_lengths(pilot, "pilot_bandwidth", dimension, dtype),
+        pilot=None if pilot is None else as_lengths(pilot, "pilot_bandwidth", origin, header),
         horizon=options.as_horizon(horizon, dtype),
         flow=options.as_flow(given.get("flow", "gradient")),
         estimator=estimator,
@@ -149,28 +160,32 @@ def _as_problem(horizon: Scalar | None, given: DrawOptions, origin: Array) -> Pr
     )
 
 
-def _as_method(method: Method | None, problem: Problem) -> Method:
+def _as_method(method: Method | None, problem: Problem, walled: bool) -> Method:
     adaptive, to_mode = is_named(problem.bandwidth, "adaptive"), problem.horizon is None
     if method is None and adaptive:
         method = ANCHORED_DRAWS
     elif method is None:
-        method = Bootstrap() if problem.flow.is_singular and to_mode else StabilizedBootstrap()
+        singular = walled or (problem.flow.is_singular and to_mode)
+        method = Bootstrap() if singular else StabilizedBootstrap()
     method = options.as_instance(method, "method", Method)
-    method.check_request(to_mode=to_mode, kernel_sum=problem.estimator is None and not adaptive)
+    method.check_request(
+        to_mode=to_mode, kernel_sum=problem.estimator is None and not (adaptive or walled)
+    )
     return method
 
 
 def as_request(
-    key: PRNGKeyArray, data: ArrayLike, start: Points, horizon: Scalar | None, given: DrawOptions
-) -> Request:
+    key: PRNGKeyArray, data: Data, start: Points, horizon: Scalar | None, given: DrawOptions
+) -> tuple[Request, Checked]:
     """Check the arguments, and fill in the defaults that depend on one another."""
     for name in given:
         options.as_choice(name, "option", DrawOptions.__annotations__)
     key = options.as_key(key, "(key, data, start, horizon)")
-    dataset, columns = as_dataset(data, *map(given.get, ("weights", "bandwidth", "metric")))
-    starts, origin = as_starts(start, dataset.origin, columns), dataset.origin
-    problem = _as_problem(horizon, given, origin)
-    method = _as_method(given.get("method"), problem)
+    checked = as_checked(data, given, given.get("bandwidth", "auto"), given.get("metric"))
+    dataset, header, origin = checked.dataset, checked.header, checked.dataset.origin
+    starts = as_starts(start, origin, header, dataset.sample.domain)
+    problem = _as_problem(horizon, given, checked)
+    method = _as_method(given.get("method"), problem, dataset.sample.walls is not None)
     mesh = options.as_mesh(given.get("mesh"))
     if not is_traced(data) and is_opaque(data):
         mesh = None  # The devices are taken by the rows, and spreading draws would gather them.
@@ -181,17 +196,20 @@ def as_request(
     require_memory(needed, subject, "Lower one of them.")
     if given.get("metric") is None:
         notices.warn_about_units(dataset.sample)
-    return Request(
+    elif is_named(given.get("metric"), "std"):
+        advice.warn_about_scales(checked)
+    request = Request(
         key=key,
         dataset=dataset,
-        metric=options.as_metric(given.get("metric"), len(origin), origin.dtype),
+        metric=options.as_metric(given.get("metric"), origin, header),
         starts=starts,
         problem=problem,
         method=method,
         num_draws=draws,
-        columns=columns,
+        header=header,
         mesh=mesh,
         progress=options.as_switch(given.get("progress", False), "progress"),
         joint=options.as_switch(given.get("joint", False), "joint") and lines > 1,
         traced=is_traced(dataset, starts),
     )
+    return request, checked

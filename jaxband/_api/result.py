@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxband._flow.trajectory import Trajectory
 from jaxband._inputs import notices
+from jaxband._inputs.header import Header
 from jaxband._sample.frame import Frame, Magnitude, restore_scale
 from jaxband._status import Status, combine, flag
 from jaxband._xla.control import is_traced
@@ -28,7 +29,12 @@ class Result(eqx.Module):
     #: The distance along each axis that matters: a band's extent, or a share of the bandwidth.
     resolution: Float[Array, "... d"]
     status: Int[Array, "..."]
-    columns: tuple[str, ...] | None = eqx.field(static=True, default=None, kw_only=True)
+    header: Header = eqx.field(static=True, default=Header(), kw_only=True)
+
+    @property
+    def columns(self) -> tuple[str, ...] | None:
+        """The data's column names, or None."""
+        return self.header.columns
 
     @property
     def times(self) -> Float[Array, "... m"]:
@@ -73,10 +79,10 @@ class Result(eqx.Module):
         return jax.tree.map(lambda leaf: leaf[index], self)
 
 
-def with_columns(results: PyTree, columns: tuple[str, ...] | None) -> PyTree:
-    """The results with the columns' names. Programs never see those, so as not to compile anew."""
+def with_header(results: PyTree, header: Header) -> PyTree:
+    """The results with the data's header. Programs never see that, so as not to compile anew."""
 
     def named(node: object) -> object:
-        return dataclasses.replace(node, columns=columns) if isinstance(node, Result) else node
+        return dataclasses.replace(node, header=header) if isinstance(node, Result) else node
 
     return jax.tree.map(named, results, is_leaf=lambda node: isinstance(node, Result))

@@ -17,11 +17,13 @@ from jaxband._api.request import DrawOptions, Request, as_request
 from jaxband._inference.calibration import Target
 from jaxband._inference.shapes import Shape, Studentized
 from jaxband._inputs import options as checks
+from jaxband._inputs.header import Header
 from jaxband._inputs.points import as_starts
-from jaxband._sample.frame import Dataset, Magnitude
+from jaxband._sample.dataset import Dataset
+from jaxband._sample.frame import Magnitude
 from jaxband._sample.sample import Sample
 from jaxband._status import failed
-from jaxband._types import Points
+from jaxband._types import DataOptions, Points
 from jaxband._xla.batching import Schedule, chunk_size, map_chunks, map_on_host
 from jaxband._xla.control import compiled, select
 
@@ -192,11 +194,18 @@ def coverage_study(  # type: ignore[misc]  # `progress` is the study's own
     longest = None if None in horizons else max(horizon or 0 for horizon in horizons)
 
     example = truth.sample(key, n).astype(dtype)
-    starts = as_starts(start, truth.origin, truth.columns)
-    if starts.ndim > 1 or options.get("weights") is not None:
-        raise ValueError("A study takes one start, and no weights: its samples are independent.")
-    request = as_request(key, example, start, longest, cast(DrawOptions, options))
-    request = dataclasses.replace(request, starts=starts, columns=None)
+    starts = as_starts(start, truth.origin, truth.header, None)
+    if starts.ndim > 1 or any(
+        options.get(name) is not None for name in DataOptions.__annotations__
+    ):
+        raise ValueError(
+            "A study takes one start, and no weights, bounds, periodic, groups, dependence or "
+            "resolution: its samples are independent draws from the truth."
+        )
+    if truth.frame.domain is not None:
+        raise ValueError("truth must have no bounds and no periods.")
+    request, _ = as_request(key, example, start, longest, cast(DrawOptions, options))
+    request = dataclasses.replace(request, starts=starts, header=Header())
     flow, metric = options.get("flow", "gradient"), options.get("metric")
     line = gradient_line(truth, start, longest, flow=flow, metric=1.0 if metric is None else metric)
     if failed(line.status):

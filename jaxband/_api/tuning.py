@@ -5,24 +5,35 @@ from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxband._api.band import Band, band_of, spread_of
-from jaxband._api.confidence import as_target, reported
+from jaxband._api.confidence import as_target
 from jaxband._api.request import DrawOptions, Request, as_request
+from jaxband._api.verdict import judged
 from jaxband._estimators.choice import is_named
 from jaxband._estimators.kernels import Kernel
 from jaxband._flow.flows import Phi
 from jaxband._inference.calibration import Target
 from jaxband._inference.linear import LinearBootstrap
 from jaxband._inference.shapes import Shape
-from jaxband._inputs import notices
+from jaxband._inputs import advice, notices
 from jaxband._status import combine, failed
 from jaxband._tuning.search import History, Optimizer, as_optimizer, search_bandwidth, search_weight
-from jaxband._types import ArrayLike, Points, Scalar
+from jaxband._types import (
+    ArrayLike,
+    Data,
+    Intervals,
+    Labels,
+    Lengths,
+    Points,
+    Scalar,
+    Steps,
+)
 from jaxband._xla.batching import Schedule
-from jaxband._xla.control import compiled
+from jaxband._xla.control import compiled, is_traced
 
 
 class ThinnestBand(NamedTuple):
@@ -80,7 +91,7 @@ def _tune(request: Request, optimizer: Optimizer) -> TunedBandwidth:
 
 def thinnest_band(
     key: PRNGKeyArray,
-    data: ArrayLike,
+    data: Data,
     start: Points,
     horizon: Scalar | None = None,
     *,
@@ -108,26 +119,31 @@ def thinnest_band(
         >>> bool(history.loss.min() < history.loss[0])
         True
     """
-    request = as_request(key, data, start, horizon, options)
+    request, checked = as_request(key, data, start, horizon, options)
     if request.joint:
         raise ValueError("thinnest_band makes each start's band alone. Leave joint out.")
     target = as_target(level, shape, coverage, request.starts.dtype)
     result = request.run(_thinnest, target, as_optimizer(optimizer, steps))
-    return result._replace(band=reported(result.band))
+    return result._replace(band=judged(result.band, checked, request.problem.kernel))
 
 
 def tune_bandwidth(
-    data: ArrayLike,
+    data: Data,
     start: Points,
     horizon: Scalar | None = None,
     *,
-    bandwidth: ArrayLike | str = "plugin",
+    bandwidth: Lengths = "plugin",
     kernel: Kernel | None = None,
-    weights: ArrayLike | None = None,
+    weights: ArrayLike | str | None = None,
     flow: str | Phi = "gradient",
-    metric: ArrayLike | str | None = None,
+    metric: Lengths | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 100,
+    bounds: Intervals | None = None,
+    periodic: Intervals | None = None,
+    groups: Labels | None = None,
+    dependence: str | None = None,
+    resolution: Steps | None = None,
 ) -> TunedBandwidth:
     """The bandwidth matrix that minimises the line's band width plus its estimated bias.
 
@@ -138,6 +154,7 @@ def tune_bandwidth(
 
     Args:
         data, start, horizon, kernel, weights, flow, metric: as in `confidence_band`.
+        bounds, periodic, groups, dependence, resolution: as in `confidence_band`.
         bandwidth: where the search starts.
         optimizer: any optax optimiser; None is `optax.adam(0.05)`.
         steps: its number of steps.
@@ -152,7 +169,14 @@ def tune_bandwidth(
         raise ValueError('bandwidth="adaptive" has no one matrix to tune. Start from "plugin".')
     given = DrawOptions(bandwidth=bandwidth, kernel=kernel, weights=weights, num_points=32)
     given |= DrawOptions(flow=flow, metric=metric, method=LinearBootstrap())
-    request = as_request(jax.random.key(0), data, start, horizon, given)
+    given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
+    given |= DrawOptions(dependence=dependence)
+    request, checked = as_request(jax.random.key(0), data, start, horizon, given)
     result = request.run(_tune, as_optimizer(optimizer, steps))
     notices.report("pilot line", result.status)
+    if not is_traced(result):
+        lengths = np.sqrt(np.diagonal(result.bandwidth, 0, -2, -1)).reshape(
+            -1, len(request.dataset.origin)
+        )
+        advice.warn_about_density(checked, lengths.min(axis=0))
     return result

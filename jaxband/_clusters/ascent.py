@@ -1,5 +1,6 @@
 """Where the gradient flow takes each of many points, and the list of modes that they reach."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jaxband._estimators.tables import Table, tabulated
 from jaxband._flow.field import Field
 from jaxband._flow.solver import Settings, integrate
 from jaxband._recipe import Accuracy
+from jaxband._sample.domain import Domain, whole_periods
 from jaxband._types import Numbers
 from jaxband._xla import linalg
 from jaxband._xla.batching import chunk_size, map_on_host
@@ -52,6 +54,22 @@ class Landscape(eqx.Module):
         low, high = np.quantile(points, (0.01, 0.99), axis=0)
         return _landscape(estimator, ((low + high) / 2).astype(points.dtype))
 
+    def wrap(self, points: np.ndarray) -> np.ndarray:
+        """Points or offsets, moved by whole periods to near the origin."""
+        domain = self.estimator.sample.domain
+        if domain is None or not domain.periodic:
+            return points
+        host = jax.device_get(domain)
+        return (
+            points - whole_periods(points @ host.to_columns.T, host.periods()) @ host.from_columns.T
+        )
+
+    def shifts(self) -> np.ndarray:
+        """The moves to a point's periodic images, the first of which is zero."""
+        domain = self.estimator.sample.domain
+        plain = domain is None or not domain.periodic
+        return np.zeros((1, len(self.ruler))) if plain else np.asarray(_shifts(domain))
+
     @compiled
     def resample(self, key: PRNGKeyArray, number: Numbers) -> "Landscape":
         """The numbered draw of the bootstrap, on the same lattice."""
@@ -75,6 +93,9 @@ class Landscape(eqx.Module):
         return ends
 
 
+_shifts: Callable[..., Array] = compiled(Domain.shifts)
+
+
 @compiled
 def _landscape(estimator: Estimator, center: Array) -> Landscape:
     table = tabulated(estimator, center, recipe.CLUSTERS)
@@ -93,13 +114,15 @@ def _logarithm(jet: Jet, floor: Array | float) -> Jet:
 
 @compiled
 def _ascend(landscape: Landscape, points: Array, limits: Numbers) -> tuple[Array, Array, Array]:
-    estimator, table, field = landscape.estimator, landscape.table, Field.plain(landscape.ruler)
+    estimator, table, walls = landscape.estimator, landscape.table, landscape.estimator.walls
+    field = Field.plain(landscape.ruler, walls, limits[1])
     surface, reference = table or estimator, estimator.reference(jnp.zeros_like(points[0]))
     settings = Settings.of(None, Accuracy(*limits))
     # An estimate that can be negative has no logarithm below about the peak of one row's kernel.
     one_row = reference.normalizer / estimator.sample.effective_count
     empty = EMPTY * reference.normalizer
-    floor = empty if estimator.is_kernel_sum and reference.kernel.order == 2 else one_row
+    positive = walls is not None or (estimator.is_kernel_sum and reference.kernel.order == 2)
+    floor = empty if positive else one_row
 
     def source(x: Array, order: int) -> Jet:
         return _logarithm(surface.jet(x, order), floor)
@@ -107,13 +130,19 @@ def _ascend(landscape: Landscape, points: Array, limits: Numbers) -> tuple[Array
     def one(start: Array) -> tuple[Array, Array, Array]:
         height = jnp.abs(surface.jet(start, 0).value)
         usable = height > (empty if table is None else recipe.TABLE_FLOOR * one_row)
+        if walls is not None:
+            usable &= (field.clearances(start).min() > -recipe.SAME_MODE) & ~estimator.support(
+                start
+            )[1]
 
         def valid(x: Array) -> Array:
             return usable if table is None else usable & table.lattice.covers(x)
 
         solution = integrate(field, source, start, settings, None, valid)
         end = solution.end[:-1]
-        hessian = linalg.sandwich(linalg.inverse(landscape.ruler).T, source(end, 2).hessian)
+        hessian = field.slid(end, source(end, 2)).hessian
+        hessian = linalg.sandwich(linalg.inverse(landscape.ruler).T, (hessian + hessian.T) / 2)
+        end = end if walls is None else walls.clip(end)
         return end, solution.finished & solution.defined & valid(end), hessian
 
     return jax.vmap(one)(points)
@@ -150,14 +179,14 @@ def settle(landscape: Landscape, points: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def group(
-    places: np.ndarray, known: np.ndarray, ruler: np.ndarray
+    places: np.ndarray, known: np.ndarray, landscape: Landscape
 ) -> tuple[np.ndarray, np.ndarray]:
     """Number the places by mode, with −1 for NaN. Modes not among the `known` are appended."""
-    found = np.isfinite(places).all(axis=-1)
+    found, ruler = np.isfinite(places).all(axis=-1), np.asarray(landscape.ruler)
     distinct, which = np.unique(places[found], axis=0, return_inverse=True)
     modes, numbers = known, np.empty(len(distinct), int)
     for k, place in enumerate(distinct):
-        distances = np.linalg.norm((modes - place) @ ruler.T, axis=-1)
+        distances = np.linalg.norm(landscape.wrap(modes - place) @ ruler.T, axis=-1)
         if not (distances < recipe.SAME_MODE).any():
             modes, distances = np.vstack([modes, place]), np.append(distances, 0)
         numbers[k] = distances.argmin()

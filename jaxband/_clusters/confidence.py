@@ -36,10 +36,12 @@ def bias_terms(estimator: Estimator, modes: np.ndarray) -> tuple[np.ndarray, np.
     return np.asarray(compliance), np.asarray(pull)
 
 
-def _nearest(places: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """The number of the mode at each place, or −1; both in kernel widths."""
-    distances, numbers = KDTree(modes).query(np.nan_to_num(places))
-    return np.where(distances < recipe.SAME_RESAMPLED_MODE, numbers, -1)
+def _nearest(places: np.ndarray, modes: np.ndarray, landscape: Landscape) -> np.ndarray:
+    """The number of the mode at each place, or −1."""
+    ruler, images = np.asarray(landscape.ruler), landscape.shifts()[:, None] + landscape.wrap(modes)
+    tree = KDTree(images.reshape(-1, len(ruler)) @ ruler.T)
+    distances, numbers = tree.query(landscape.wrap(np.nan_to_num(places)) @ ruler.T)
+    return np.where(distances < recipe.SAME_RESAMPLED_MODE, numbers % len(modes), -1)
 
 
 def _ellipsoid(shifts: np.ndarray, level: float) -> np.ndarray:
@@ -78,7 +80,7 @@ def assess(
         cells = np.round(4 * ends @ ruler.T)
         _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
         homes = landscape.ascend(ends[first], rough).points
-        same = (_nearest(homes @ ruler.T, modes @ ruler.T)[cell.ravel()] == wanted) & (wanted >= 0)
+        same = (_nearest(homes, modes, landscape)[cell.ravel()] == wanted) & (wanted >= 0)
         kept += same
         pulls = 2 * pull - bias_terms(draw.estimator, modes)[1]
         bias = np.einsum("kab,kb->ka", compliance, pulls)

@@ -1,14 +1,15 @@
 """Global bandwidth rules for the gradient of a density."""
 
+import dataclasses
 import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxband import _recipe as recipe
 from jaxband._estimators import integrals
-from jaxband._estimators.kernels import Kernel, Profile, laguerre_gaussian
+from jaxband._estimators.kernels import GAUSSIAN, Kernel, Profile, laguerre_gaussian
 from jaxband._estimators.sums import kernel_sum
 from jaxband._sample.sample import Sample
 from jaxband._sample.scatter import level_piles, robust_covariance
@@ -22,7 +23,7 @@ def _normal_roughness(power: int, dimension: int) -> float:
 
 
 def normal_length(
-    kernel: Kernel, dimension: int, count: Array, ratio: Array | float = 1.0
+    kernel: Kernel, dimension: int, count: PyTree, ratio: Array | float = 1.0
 ) -> Array:
     """The h of least asymptotic error in ∇f̂, for `ratio` times a normal density's roughness."""
     bias = integrals.bias_coefficient(kernel, dimension) ** 2
@@ -32,23 +33,55 @@ def normal_length(
     return (noise / bias) ** exponent / (count * ratio) ** exponent
 
 
+def independent_count(sample: Sample, covariance: Float[Array, "d d"]) -> Float[Array, ""]:
+    """The number of independent rows whose gradient would be as noisy, at a usual bandwidth."""
+    count, dimension = sample.effective_count, sample.dimension
+    if sample.pairs is None:
+        return count
+    pairs = sample.pairs.mapped(linalg.whitener(covariance))
+
+    def correlation(squares: Array) -> Array:
+        s = squares / (2 * normal_length(GAUSSIAN, dimension, count)) ** 2
+        return (1 - 2 * s / dimension) * jnp.exp(-s)
+
+    return count / pairs.design_effect(correlation)
+
+
+def fitted(bandwidth: Float[Array, "d d"], sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
+    """H made square to the corners of the domain, and narrow enough for its closed columns."""
+    domain = sample.domain
+    if domain is None or domain.is_open:
+        return bandwidth
+    bandwidth, width = domain.squared(bandwidth), integrals.width(kernel, len(bandwidth))
+    across = linalg.diagonal(linalg.sandwich(domain.spans(), bandwidth))
+    return bandwidth * (1 + jnp.sum((across * (recipe.WIDTHS_ACROSS * width) ** 2) ** 8)) ** -0.125
+
+
 def normal_scale(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
     """The best H if the data were normal: (4/(n(d + 4)))^(2/(d+6)) × covariance at order 2."""
-    length = normal_length(kernel, sample.dimension, sample.effective_count)
-    return length**2 * sample.moments()[1]
+    covariance = sample.bulk().moments()[1]
+    length = normal_length(kernel, sample.dimension, independent_count(sample, covariance))
+    return fitted(length**2 * covariance, sample, kernel)
 
 
 def _pair_mean(sample: Sample, profile: Profile, order: int) -> Jet:
-    """Σᵢⱼ wᵢ wⱼ K(Zᵢ − Zⱼ), with i thinned once the pairs become too many."""
+    """Σᵢⱼ wᵢ wⱼ K(Zᵢ − Zⱼ), with i thinned once the pairs become too many.
+
+    Each Zᵢ is mirrored in the walls too, so that the drop at a wall does not count as roughness.
+    """
     few = recipe.PLUGIN_PROBES
     many = sample.exceeds(2 * few)
     probes = sample.thin(few if many is True else 2 * few, jnp.where(many, few, 2 * few))
 
     def summand(points: Array, weights: Array, _: Array) -> Jet:
-        jet = kernel_sum(profile, sample, points.T, order)
+        places = points.T
+        if sample.walls is not None:
+            images = sample.walls.mirrored(places)
+            places, weights = images.reshape(-1, len(points)), jnp.tile(weights, len(images))
+        jet = kernel_sum(profile, sample, places, order)
         return jax.tree.map(lambda part: jnp.tensordot(weights, part, 1), jet)
 
-    return probes.total(summand)
+    return dataclasses.replace(probes, domain=None).total(summand)
 
 
 def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
@@ -57,9 +90,11 @@ def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
     Its shape is the inverse of ∫ ∇f ∇fᵀ: the covariance for one normal cluster, and the
     clusters' own shape for several. Its size is optimal for the estimated roughness.
     """
-    dimension, pilot = sample.dimension, sample.thin(recipe.PILOT_ROWS)
-    pilot_count, pilot = pilot.effective_count, level_piles(pilot)
-    root = jnp.linalg.cholesky(robust_covariance(pilot))
+    dimension, pilot = sample.dimension, sample.thin(recipe.PILOT_ROWS).without_piles()
+    levelled = level_piles(pilot)
+    covariance = robust_covariance(levelled)
+    pilot_count, pilot = independent_count(pilot, covariance), levelled
+    root = jnp.linalg.cholesky(covariance)
     sphered = pilot.mapped(linalg.inverse(root))
 
     def pilot_length(power: int, ratio: Array | float) -> Array:
@@ -90,9 +125,9 @@ def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
         ratio = jnp.maximum(
             total * scale / length ** (dimension + 2 * power), recipe.PLUGIN_LEAST_ROUGHNESS
         )
-    length = normal_length(kernel, dimension, sample.effective_count, ratio)
+    length = normal_length(kernel, dimension, independent_count(sample, covariance), ratio)
     factor = length * root @ shape
-    return factor @ factor.T
+    return fitted(factor @ factor.T, sample, kernel)
 
 
 RULES = {"normal_scale": normal_scale, "plugin": plugin}

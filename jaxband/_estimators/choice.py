@@ -1,12 +1,17 @@
 """From the `bandwidth`, `kernel` and `estimator` that a caller chose, to an `Estimator`."""
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxband import _recipe as recipe
+from jaxband._estimators import integrals
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.estimator import Estimator, EstimatorFactory, KernelEstimator
 from jaxband._estimators.kernels import Kernel
+from jaxband._estimators.walled import Walled
 from jaxband._sample.sample import Sample
+from jaxband._xla import linalg
 
 #: A matrix H, or a name: one of `RULES`, or "adaptive".
 Bandwidth = Float[Array, "d d"] | str
@@ -22,13 +27,27 @@ def resolve(bandwidth: Bandwidth, sample: Sample, kernel: Kernel) -> Float[Array
     return RULES[bandwidth](sample, kernel) if isinstance(bandwidth, str) else bandwidth
 
 
+def _suited(bandwidth: Array, sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
+    """H; or NaN if it reaches across a closed column, or is askew to a corner."""
+    domain = sample.domain
+    if domain is None or domain.is_open:
+        return bandwidth
+    across = linalg.diagonal(linalg.sandwich(domain.spans(), bandwidth))
+    fits = across * (recipe.FEWEST_WIDTHS * integrals.width(kernel, len(bandwidth))) ** 2 <= 1
+    skew = linalg.sandwich(linalg.whitener(bandwidth), domain.squared(bandwidth) - bandwidth)
+    return jnp.where(fits.all() & (jnp.abs(skew).max() < 1e-2), bandwidth, jnp.nan)
+
+
 def estimate_in_frame(
     sample: Sample, bandwidth: Bandwidth, kernel: Kernel, factory: EstimatorFactory | None
 ) -> Estimator:
     """The adaptive estimate, the caller's own, or else the kernel estimate."""
     if is_named(bandwidth, "adaptive"):
         return Adaptive.of(sample)
-    estimator = (factory or KernelEstimator.of)(sample, resolve(bandwidth, sample, kernel), kernel)
+    matrix = _suited(resolve(bandwidth, sample, kernel), sample, kernel)
+    if sample.walls is not None:
+        return Walled.of(sample, matrix, kernel.order)
+    estimator = (factory or KernelEstimator.of)(sample, matrix, kernel)
     if not isinstance(estimator, Estimator):
         raise ValueError(f"estimator must return an Estimator, not {type(estimator).__name__}.")
     return estimator

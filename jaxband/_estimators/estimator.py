@@ -17,6 +17,7 @@ from jaxband._estimators import integrals
 from jaxband._estimators.kernels import GAUSSIAN, Kernel, Profile
 from jaxband._estimators.sums import kernel_sum, kernel_terms
 from jaxband._estimators.surface import Surface
+from jaxband._sample.domain import Domain
 from jaxband._sample.sample import Sample, Terms
 from jaxband._xla import linalg
 from jaxband._xla.control import require_shape
@@ -67,6 +68,10 @@ class Estimator(Surface):
         """`compute(reference)`, if it reads that at the points x only, `widening` times as wide."""
         return compute(self.reference(x.reshape(-1, x.shape[-1])[0]))
 
+    @property
+    def walls(self) -> Domain | None:
+        return self.sample.walls
+
     def support(self, x: Float[Array, " d"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         reference = self.reference(x)
         value = reference.nonnegative().jet(x, 0).value
@@ -93,7 +98,7 @@ class KernelEstimator(Estimator):
     #: The height of f̂ for each unit of the kernel's profile.
     normalizer: Float[Array, ""]
     _whiten: Float[Array, "d d"]
-    _whitened: Float[Array, "blocks d size"]
+    _whitened: Sample
     _profile: Profile | None = None
     is_kernel_sum: ClassVar[bool] = True
 
@@ -108,7 +113,7 @@ class KernelEstimator(Estimator):
             kernel=kernel,
             normalizer=jnp.exp(linalg.log_determinant(whiten) - math.log(mass)),
             _whiten=whiten,
-            _whitened=sample.mapped(whiten).points,
+            _whitened=sample.mapped(whiten),
         )
 
     @property
@@ -136,10 +141,12 @@ class KernelEstimator(Estimator):
         base = self.kernel.with_order(2)
         return self.with_profile(functools.partial(base.profile, self.sample.dimension))
 
+    def _in_widths(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        return linalg.apply(self._whiten, self.sample.wrap(x))
+
     def jet(self, x: Float[Array, "... d"], order: int, widening: Array | None = None) -> Jet:
         """The estimate and its derivatives; with `widening`, at so many bandwidths for each x."""
-        rows = dataclasses.replace(self.sample, points=self._whitened)
-        jet = kernel_sum(self.profile, rows, linalg.apply(self._whiten, x), order, widening)
+        jet = kernel_sum(self.profile, self._whitened, self._in_widths(x), order, widening)
         jet = jet.pulled_back(self._whiten).scaled(self.normalizer)
         if widening is None:
             return jet
@@ -150,27 +157,26 @@ class KernelEstimator(Estimator):
 
     def influence(self, x: Float[Array, "m d"], response: Jet) -> Terms:
         value, gradient, hessian = response.scaled(self.normalizer)
-        whiten, z = self._whiten, linalg.apply(self._whiten, x)
+        whiten, z = self._whiten, self._in_widths(x)
         hessian = None if hessian is None else whiten @ hessian @ whiten.T
         whitened = Jet(value, gradient @ whiten.T, hessian)
         return lambda rows: kernel_terms(self.profile, linalg.product(whiten, rows), z, whitened)
 
     def refit(self, sample: Sample) -> "KernelEstimator":
-        whitened = sample.mapped(self._whiten).points
-        return dataclasses.replace(self, sample=sample, _whitened=whitened)
+        return dataclasses.replace(self, sample=sample, _whitened=sample.mapped(self._whiten))
 
     def reference(self, x: Float[Array, " d"]) -> "KernelEstimator":
         return self
 
     def neighbours(self, x: Float[Array, "m d"]) -> Float[Array, " m"]:
         """The effective number of rows near each point, each counted by its kernel's height."""
-        profile, z = self.nonnegative().profile, linalg.apply(self._whiten, x)
+        profile, z = self.nonnegative().profile, self._in_widths(x)
 
         def block(points: Array, weights: Array, squares: Array) -> tuple[Array, Array]:
             heights = profile(half_squares(z, points), 0)
             return heights @ weights, heights @ squares
 
-        first, second = dataclasses.replace(self.sample, points=self._whitened).total(block)
+        first, second = self._whitened.total(block)
         return jnp.where(second > 0, first * (first / second), 0)
 
     def is_ripple(self, x: Float[Array, " d"]) -> Bool[Array, ""]:

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxband import _recipe as recipe
-from jaxband._estimators import hermite
+from jaxband._estimators import hermite, walls
 from jaxband._estimators.local_fit import LocalFits, Sums, detail_variance
 from jaxband._sample.layout import scattered
 from jaxband._sample.sample import Sample
@@ -45,11 +45,15 @@ def _survey(fits: LocalFits, most: int, widths: Array, degree: int) -> tuple[Arr
     return sites.T, weights / weights.sum(), sums
 
 
-def _details(fits: LocalFits, sums: Sums) -> Float[Array, "k details d"]:
+def _details(fits: LocalFits, sites: Array, sums: Sums) -> Float[Array, "k details d"]:
     """The details' gradients, scaled so that pure noise has a mean square of one."""
-    widths = jnp.asarray(ladder(sums.dtype))
-    steps = jnp.diff(fits.logs(sums, widths)[..., 1:], axis=-2)
+    widths, domain = jnp.asarray(ladder(sums.dtype)), fits.rows.walls
+    steps = jnp.diff(fits.logs(sites, sums, widths)[..., 1:], axis=-2)
     noise = detail_variance(fits.rows.dimension) / (sums[..., 1:, :1] + 1e-12)
+    noise *= fits.design_effects(widths[1:])[:, None]
+    if domain is not None:
+        excess = walls.excess_noise(domain.distances(sites)[:, None] / widths[1:, None])
+        noise *= 1 + excess.sum(axis=-1, keepdims=True)
     return steps * widths[1:, None] * jax.lax.rsqrt(noise)
 
 
@@ -60,14 +64,13 @@ def measure(fits: LocalFits) -> tuple[Array, Array, Float[Array, "k details"]]:
     """
     many = fits.rows.exceeds(recipe.SMALL_CAPACITY)
     rows = either(many ^ True, lambda: level_piles(fits.rows), lambda: fits.rows)
-    rows = select(
-        many, fits.rows, rows
-    )  # under vmap, one lane's few rows take all down that branch
+    # Under vmap, one lane's few rows take all lanes down that branch.
+    rows = select(jnp.asarray(many), fits.rows, rows)
     fits = dataclasses.replace(fits, rows=rows, count=1 / rows.squares.sum())
     sites, shares, sums = _survey(
         fits, recipe.SURVEY_SITES, jnp.asarray(ladder(rows.points.dtype)), 3
     )
-    energies = linalg.squared_norm(_details(fits, sums)) + recipe.ENERGY_RANGE[0]
+    energies = linalg.squared_norm(_details(fits, sites, sums)) + recipe.ENERGY_RANGE[0]
     # Without a ceiling, one sharp edge would open the gates far beyond its own reach.
     return sites, shares, energies / (1 + energies / recipe.ENERGY_RANGE[1])
 
@@ -86,6 +89,21 @@ def _whitened(sample: Sample, root: Array) -> LocalFits:
     return LocalFits(sample.mapped(linalg.inverse(root)), 1 / sample.squares.sum())
 
 
+def _squared(sample: Sample, root: Array) -> Array:
+    """The nearest root in whose coordinates the walls meet at right angles."""
+    if sample.walls is None:
+        return root
+    return jnp.linalg.cholesky(sample.walls.squared(root @ root.T))
+
+
+def _within(sample: Sample, root: Array) -> Array:
+    """The root, shrunk until the widest kernel fits into every period and between all walls."""
+    if sample.domain is None or not sample.domain.closed:
+        return root
+    widths = recipe.LADDER[0] * recipe.WIDTHS_ACROSS * linalg.norm(sample.domain.spans() @ root)
+    return root * (1 + jnp.sum(widths**16)) ** (-1 / 16)
+
+
 def choose_root(sample: Sample) -> Float[Array, "d d"]:
     """R such that in z = R⁻¹x the density is about equally rough in every direction.
 
@@ -94,7 +112,7 @@ def choose_root(sample: Sample) -> Float[Array, "d d"]:
     that stand out from the noise is evened out. Last, R shrinks if those details lie so low on
     the ladder that few widths are left below them.
     """
-    dimension, few = sample.dimension, level_piles(sample.thin(recipe.SHAPE_ROWS))
+    dimension, few = sample.dimension, level_piles(sample.thin(recipe.SHAPE_ROWS).without_piles())
     rate = (few.effective_count / 2000) ** (-1 / (dimension + 4))
     pilot = (recipe.INFORMATION_WIDTH * math.sqrt(dimension / 2) * rate)[None]
 
@@ -108,12 +126,17 @@ def choose_root(sample: Sample) -> Float[Array, "d d"]:
         information = (scores.T * weights) @ scores / weights.sum()
         # It is at least the inverse covariance. A little of that holds it up when rows are few.
         information += linalg.sandwich(root.T, linalg.inverse(covariance)) / (1 + counts @ shares)
+        if few.domain is not None and few.domain.closed:
+            # Around a period it may be nil. No kernel needs to be wider than a uniform density.
+            spans = few.domain.spans() @ root
+            information += 12 * spans.T @ spans
         return root @ jnp.linalg.cholesky(linalg.inverse(information)), None
 
     def to_even_roughness(root: Array, _: None) -> tuple[Array, Array]:
+        root = _within(few, _squared(few, root))
         fits = _whitened(few, root)
-        shares, sums = _survey(fits, recipe.SHAPE_SITES, jnp.asarray(ladder(root.dtype)), 3)[1:]
-        energies = jnp.tensordot(shares, linalg.outer(_details(fits, sums)), 1)
+        sites, shares, sums = _survey(fits, recipe.SHAPE_SITES, jnp.asarray(ladder(root.dtype)), 3)
+        energies = jnp.tensordot(shares, linalg.outer(_details(fits, sites, sums)), 1)
         totals = linalg.trace(energies) + recipe.ENERGY_RANGE[0]
         logs = jnp.log(totals)
         weights = jax.nn.softmax(-2 * (logs - math.log(recipe.SHAPE_ENERGY)) ** 2 - logs)
@@ -126,4 +149,5 @@ def choose_root(sample: Sample) -> Float[Array, "d d"]:
     root = lean_scan(to_unit_information, root, None, recipe.SHAPE_ROUNDS[0])[0]
     root, totals = lean_scan(to_even_roughness, root, None, recipe.SHAPE_ROUNDS[1])
     used = jnp.exp(jnp.cumsum(log_signal(totals[-1], totals[-1]))).sum()
-    return root * 2 ** (-jax.nn.softplus(2 * (used + recipe.SPARE_WIDTHS - totals.shape[1])) / 4)
+    root *= 2 ** (-jax.nn.softplus(2 * (used + recipe.SPARE_WIDTHS - totals.shape[1])) / 4)
+    return _within(few, _squared(few, root))

@@ -6,7 +6,7 @@ and the Hessian of log N, per width. The Gaussian that would give that N, g and 
     log f(z) = log N − d log h − ½ log det C − ½ gᵀ C⁻¹ g + constant,    C = I + B N/(N + κ).
 
 It is positive, its bias is of order h⁴, and a normal density gives it none at any h. The κ rows'
-worth of caution keep C invertible where rows are few.
+worth of caution keep C invertible where rows are few. Near a wall the Gaussian is a truncated one.
 """
 
 import dataclasses
@@ -19,15 +19,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.special import hyp0f1
 
 from jaxband import _recipe as recipe
-from jaxband._estimators import hermite
+from jaxband._estimators import hermite, walls
 from jaxband._estimators.tables import offered_lattice
 from jaxband._sample.sample import Sample, Terms
 from jaxband._xla import linalg
 from jaxband._xla.batching import chunk_size, map_points
 from jaxband._xla.control import either, only_if
 from jaxband._xla.pairs import half_squares, inner
+from jaxband._xla.spline import Spline
 
 T = TypeVar("T")
 #: For each width, N and its derivatives per width, in the order of `hermite.powers`.
@@ -69,7 +71,7 @@ class LocalFits(eqx.Module):
 
     def sums(self, z: Float[Array, "... d"], widths: Widths, degree: int) -> Sums:
         """N and its derivatives up to a degree. Only the widths' common factor may be traced."""
-        dimension = z.shape[-1]
+        dimension, z = z.shape[-1], self.rows.wrap(z)
         widths = jnp.broadcast_to(widths, z.shape[:-1] + widths.shape[-1:])
         narrowed = jnp.sqrt(widths**2 - self.blur)
 
@@ -100,15 +102,32 @@ class LocalFits(eqx.Module):
     def gaussians(self, sums: Sums, widths: Widths, prior: float) -> tuple[Array, Array]:
         """The gradient C⁻¹g/h and the Hessian of each fitted Gaussian's own logarithm.
 
-        `sums` are of degree 2, and `prior` is κ.
+        `sums` are of degree 2 or more, and `prior` is κ. Walls are ignored.
         """
-        _, trust, first, bend = self._cumulants(sums, widths, prior)
+        _, trust, first, bend, *_ = self._cumulants(sums, widths, prior)
         eye, widths = np.eye(first.shape[-1], dtype=first.dtype), widths[..., None]
         precision = linalg.inverse(eye + trust * bend)
         return linalg.apply(precision, first) / widths, (eye - precision) / widths[..., None] ** 2
 
-    def logs(self, sums: Sums, widths: Widths) -> Float[Array, "... widths 1+d"]:
-        """log f and its gradient in z, for κ = 1, from sums of degree 3."""
+    def _wall_terms(self, z: Float[Array, "... d"], sums: Sums, widths: Widths) -> Widths:
+        """What truncation adds to log f, summed over the walls, which meet at right angles."""
+        domain, (_, trust, first, bend) = self.rows.walls, self._cumulants(sums, widths, 1.0)
+        assert domain is not None
+        normals, distances = domain.normals(), domain.distances(z)[..., None, :] / widths[..., None]
+        inwards = linalg.apply(normals, first)
+        spread = jnp.sqrt(1 + linalg.diagonal(linalg.sandwich(normals, trust * bend)))
+        return walls.quadratic_term((distances + inwards) / spread, -inwards / spread).sum(axis=-1)
+
+    def logs(self, z: Array, sums: Sums, widths: Widths) -> Float[Array, "... widths 1+d"]:
+        """log f and its gradient at z, for κ = 1, from the sums of degree 3 there."""
+        logs = self._open_logs(sums, widths)
+        if self.rows.walls is None:
+            return logs
+        return logs + with_gradient(
+            functools.partial(self._wall_terms, widths=widths), z, sums, widths
+        )
+
+    def _open_logs(self, sums: Sums, widths: Widths) -> Float[Array, "... widths 1+d"]:
         count, trust, first, bend, third = self._cumulants(sums, widths, 1.0)
         dimension = first.shape[-1]
         spread = np.eye(dimension, dtype=first.dtype) + trust * bend
@@ -134,6 +153,7 @@ class LocalFits(eqx.Module):
         It is a cubic in the row times the kernel. The cubics are expanded about the last point,
         so that one matrix product evaluates them all.
         """
+        z = self.rows.wrap(z)
         center = jax.lax.stop_gradient(z[-1])
         cubics = self.count * hermite.cubics(slopes, z - center, widths)
 
@@ -149,13 +169,56 @@ class LocalFits(eqx.Module):
 
         return of
 
+    def over_sources(self, compute: Callable[[Sample], T]) -> T:
+        """`over_rows` for a covariance. A summary no longer knows which rows depend on which."""
+        return self.over_rows(compute) if self.rows.sources is None else compute(self.rows)
 
-@functools.cache
-def detail_variance(dimension: int) -> float:
-    """N h² E‖∇D‖² under pure noise, where D is the fit at h less the fit at √2 h.
+    def design_effects(self, widths: Widths) -> Widths:
+        """The factor by which dependence raises the variance of a detail's gradient, by width."""
+        if self.rows.pairs is None:
+            return jnp.ones_like(widths)
+        table = _detail_correlation(self.rows.dimension)
+        return self.rows.pairs.design_effect(
+            lambda squares: table(linalg.safe_sqrt(squares) / widths[..., None])[..., 0]
+        )
+
+
+def with_gradient(
+    function: Callable[[Array, Sums], Widths], z: Float[Array, "... d"], sums: Sums, widths: Widths
+) -> Float[Array, "... widths 1+d"]:
+    """A function of a point and its sums, with its gradient, from sums of one degree more."""
+
+    def nearby(step: Array) -> tuple[Array, Array]:
+        values = function(z + step, hermite.moved(sums, step / widths[..., None]))
+        return values, values
+
+    slopes, values = jax.jacfwd(nearby, has_aux=True)(jnp.zeros(z.shape[-1], z.dtype))
+    return jnp.concatenate([values[..., None], slopes], axis=-1)
+
+
+_FREQUENCIES = np.linspace(0, 12, 4000)
+
+
+def _detail_spectrum(dimension: int) -> np.ndarray:
+    """The power of a detail's gradient at each radial frequency, under pure noise.
 
     To first order a fit is the Gaussian kernel of order 4, with transform (1 + ω²/2) exp(−ω²/2).
     """
-    w = np.linspace(0, 12, 4000)
+    w = _FREQUENCIES
     gap = (1 + w**2 / 2) * np.exp(-(w**2) / 2) - (1 + w**2) * np.exp(-(w**2))
-    return float(gap**2 @ w ** (dimension + 1) / (np.exp(-(w**2) / 2) @ w ** (dimension - 1)))
+    return gap**2 * w ** (dimension + 1)
+
+
+@functools.cache
+def detail_variance(dimension: int) -> float:
+    """N h² E‖∇D‖² under pure noise, where D is the fit at h less the fit at √2 h."""
+    volume = np.exp(-(_FREQUENCIES**2) / 2) @ _FREQUENCIES ** (dimension - 1)
+    return float(_detail_spectrum(dimension).sum() / volume)
+
+
+@functools.cache
+def _detail_correlation(dimension: int) -> Spline:
+    """The correlation of two rows' terms in ∇D, by their distance in widths."""
+    power, distances = _detail_spectrum(dimension)[::10], np.linspace(0, 12, 100)
+    waves = hyp0f1(dimension / 2, -(np.outer(distances, _FREQUENCIES[::10]) ** 2) / 4)
+    return Spline.through(distances, waves @ power / power.sum())

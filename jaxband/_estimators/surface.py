@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxband._sample.domain import Domain
 from jaxband._xla import linalg
 from jaxband._xla.jet import Jet
 
@@ -24,6 +25,11 @@ class Surface(eqx.Module):
     @abc.abstractmethod
     def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         """The bandwidth matrix at x: the squared lengths over which the density can change."""
+
+    @property
+    def walls(self) -> Domain | None:
+        """The domain, if lines must stay between its walls."""
+        return None
 
     def scales(self, x: Float[Array, "m d"]) -> Float[Array, "m d d"]:
         """`scale` at each of several points."""
@@ -44,6 +50,10 @@ class Transformed(Surface):
 
     surface: Surface
     matrix: Float[Array, "d d"]
+
+    @property
+    def walls(self) -> Domain | None:
+        return self.surface.walls and self.surface.walls.mapped(linalg.inverse(self.matrix))
 
     def jet(self, x: Float[Array, "... d"], order: int) -> Jet:
         jet = self.surface.jet(linalg.apply(self.matrix, x), order)

@@ -32,8 +32,10 @@ def offered_lattice(
     This is the only rule: a sum gets the largest lattice on offer in its dimension that it has
     enough rows to repay. Where the number of rows is traced, the arrays fit the largest that it
     may be, and the lattice covers only what the actual number would get. `resolution` is the
-    kernel's spacing and margin, as measured by `whiten`.
+    kernel's spacing and margin, as measured by `whiten`. Walls and periods get no lattice.
     """
+    if sample.domain is not None and not sample.domain.is_open:
+        return None
     offers = [(nodes, sample.exceeds(rows or -1)) for nodes, rows in use.sizes.get(len(center), ())]
     offers = [(nodes, repaid) for nodes, repaid in offers if repaid is not False]
     if not offers:
@@ -140,8 +142,8 @@ class Summarized(Estimator):
 def summarized(estimator: Estimator, center: Float[Array, " d"]) -> Estimator:
     """The same estimate, made cheap around `center` if `lattice_for` gives it a summary."""
     lattice = lattice_for(estimator, center, recipe.SUMMARY)
-    if lattice is None:
-        return estimator
+    if lattice is None or estimator.sample.sources is not None:
+        return estimator  # A summary no longer knows which rows depend on which.
     exact = estimator.reference(center)
     binned = exact.refit(lattice.summarize(exact.sample))
     return Summarized(sample=exact.sample, exact=exact, binned=binned, lattice=lattice)

@@ -2,7 +2,7 @@
 
 Every flow is integrated as the gradient flow, in a clock s of its own, with the flow's time t as
 one more coordinate: dx/ds = ∇f and dt/ds = 1/φ. That stays regular where φ does not: the level
-flow reaches its mode at infinite speed.
+flow reaches its mode at infinite speed. At a wall, the part of ∇f that points out is dropped.
 """
 
 import dataclasses
@@ -11,10 +11,11 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxband._estimators.surface import Surface
 from jaxband._flow.flows import Flow
+from jaxband._sample.domain import Domain
 from jaxband._xla import linalg
 from jaxband._xla.jet import Jet
 
@@ -41,31 +42,69 @@ class Field(eqx.Module):
     #: A caller's φ at the start.
     first_factor: Float[Array, ""]
     log_unit: Float[Array, ""]
+    walls: Domain | None
+    #: In bandwidths, the depth of the layer in which a line slows to a stop against a wall.
+    layer: Array | float
 
     @classmethod
-    def plain(cls, ruler: Float[Array, "d d"]) -> "Field":
+    def plain(cls, ruler: Array, walls: Domain | None, layer: Array | float) -> "Field":
         """The gradient flow of a function that is of order one already."""
         pace = jax.lax.stop_gradient(1 / jnp.sum(ruler**2))
         one, flow = jnp.ones_like(pace), Flow("gradient")
-        return cls(flow=flow, ruler=ruler, pace=pace, gain=one, first_factor=one, log_unit=0 * one)
+        units = {"pace": pace, "gain": one, "first_factor": one, "log_unit": 0 * one}
+        return cls(flow=flow, ruler=ruler, walls=walls, layer=layer, **units)
 
     @classmethod
-    def at(cls, surface: Surface, start: Array, flow: Flow) -> tuple["Field", Bool[Array, ""]]:
+    def at(
+        cls, surface: Surface, start: Array, flow: Flow, layer: Array | float
+    ) -> tuple["Field", Bool[Array, ""]]:
         """The field for a line from `start`, and whether the start is too far out to have one."""
         # Results do not depend on these scales, so neither do their derivatives.
         height, far = jax.lax.stop_gradient(surface).support(jax.lax.stop_gradient(start))
-        field, height = cls.plain(linalg.whitener(surface.scale(start))), jnp.where(far, 1, height)
+        field = cls.plain(linalg.whitener(surface.scale(start)), surface.walls, layer)
+        height = jnp.where(far, 1, height)
         first, (lengths, heights) = field.first_factor, flow.time_powers
         if flow.phi is not None:
             first = jax.lax.stop_gradient(flow.factor(start, surface.jet(start, 2), 0.0))
             first = jnp.where(first > 0, first, jnp.nan)
         log_unit = lengths / 2 * jnp.log(field.pace) + heights * jnp.log(height) - jnp.log(first)
-        changes = {"gain": 1 / height, "first_factor": first, "log_unit": log_unit}
+        changes: PyTree = {"gain": 1 / height, "first_factor": first, "log_unit": log_unit}
         return dataclasses.replace(field, flow=flow, **changes), far
+
+    def clearances(self, x: Float[Array, "... d"]) -> Float[Array, "... walls"]:
+        """The distance from each wall, in bandwidths."""
+        assert self.walls is not None
+        return self.walls.distances(x) * self.length(self.walls.normals())
+
+    def _slide(self, x: Float[Array, " d"], gradient: Array) -> Float[Array, " d"]:
+        """The gradient less its push against the walls; behind one, that push is turned back.
+
+        A sharp stop would stall the solver. The second round is for corners that the metric skews.
+        """
+        if self.walls is None:
+            return gradient
+        normals, grip = self.walls.normals(), 1 - jnp.tanh(self.clearances(x) / self.layer)
+        inwards = linalg.apply(normals, gradient)
+        pushes = grip * jax.nn.relu(-inwards)
+        if len(self.walls.walled) > 1:
+            pushes = grip * jax.nn.relu(
+                pushes - inwards - linalg.apply(normals @ normals.T, pushes)
+            )
+        return gradient + linalg.apply(normals.T, pushes)
+
+    def slid(self, x: Float[Array, " d"], jet: Jet) -> Jet:
+        """The jet with the gradient that a line follows, and that one's Jacobian as its Hessian."""
+        if self.walls is None:
+            return jet
+
+        def nearby(step: Array) -> Array:
+            return self._slide(x + step, jet.gradient + linalg.apply(jet.hessian, step))
+
+        return Jet(jet.value, self._slide(x, jet.gradient), jax.jacfwd(nearby)(jnp.zeros_like(x)))
 
     def _ascent_and_clock(self, x: Array, jet: Jet) -> tuple[Float[Array, " d"], Float[Array, ""]]:
         """dx/ds and dt/ds, from the jet times the gain."""
-        ascent = self.pace * jet.gradient
+        ascent = self.pace * self._slide(x, jet.gradient)
         match self.flow.name:
             case "gradient":
                 return ascent, jnp.ones_like(self.gain)
@@ -96,7 +135,7 @@ class Field(eqx.Module):
 
         def nearby(step: Array) -> Array:
             value = jet.value + jnp.sum(jet.gradient * step)
-            return function(x, Jet(value, jet.gradient + linalg.apply(jet.hessian, step)))
+            return function(x + step, Jet(value, jet.gradient + linalg.apply(jet.hessian, step)))
 
         return jax.jacfwd(nearby)(jnp.zeros_like(x))
 

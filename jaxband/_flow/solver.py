@@ -42,8 +42,8 @@ class Settings(eqx.Module):
             return cls(Rosenbrock(), tolerance, arrival, max_steps)
         if not isinstance(solver, diffrax.AbstractSolver):
             raise ValueError(
-                f"solver={solver!r} is unknown. Valid options are None or a diffrax solver such "
-                "as diffrax.Tsit5()."
+                f"solver={repr(solver)[:60]} is unknown. Valid options are None or a diffrax "
+                "solver such as diffrax.Tsit5()."
             )
         if isinstance(solver, diffrax.AbstractRungeKutta):
             solver = dataclasses.replace(solver, scan_kind="bounded")
@@ -127,7 +127,8 @@ def integrate(
         y, x = state.y, state.y[:-1]
         jet = source(x, 2)
         slope, jacobian = field.rates(x, jet), field.jacobian(field.rates, source, x, jet)
-        gap = field.gap(jet) if to_mode else jax.lax.stop_gradient(field.gap(jet))
+        gap = field.gap(field.slid(x, jet))
+        gap = gap if to_mode else jax.lax.stop_gradient(gap)
         bend = jnp.sum(jacobian[:-1] * jacobian[:-1].T)
         rate = jnp.sqrt(jnp.abs(bend) + field.squared_length(slope[:-1]) + 1e-20)
         size = jnp.where(state.size > 0, state.size, 0.1 / rate)

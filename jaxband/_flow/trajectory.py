@@ -119,7 +119,7 @@ def follow(
     count: int,
 ) -> tuple[Field, Trajectory]:
     """The flow's field, and its line up to the horizon or the mode, at `count` times."""
-    field, far = Field.at(surface, start, flow)
+    field, far = Field.at(surface, start, flow, settings.arrival)
     limit = None if horizon is None else horizon.over(field.log_unit)
     solution = integrate(field, surface.jet, start, settings, limit, lambda _: ~far)
     place = _arrival(solution, settings.arrival) if limit is None else solution.locate(limit)
@@ -129,12 +129,14 @@ def follow(
         # Where a large φ all but stops the clock, rounding could turn it back.
         times = linalg.running_maximum(times)
 
-    fixed, end = jax.lax.stop_gradient((surface, points[-1]))
-    jet = fixed.jet(end, 2)
-    at_critical = jax.lax.stop_gradient(field).gap(jet) < recipe.AT_CRITICAL_POINT
-    concave = linalg.is_positive_definite(-jet.hessian * field.gain)
+    fixed, still, end = jax.lax.stop_gradient((surface, field, points[-1]))
+    jet, valid = still.slid(end, fixed.jet(end, 2)), jnp.isfinite(start).all()
+    at_critical = still.gap(jet) < recipe.AT_CRITICAL_POINT
+    concave = linalg.is_positive_definite(-(jet.hessian + jet.hessian.T) * field.gain)
+    if field.walls is not None:
+        points, valid = field.walls.clip(points), valid & ~(field.clearances(start).min() < -1e-4)
     failures = [
-        flag(~jnp.isfinite(start).all(), Status.INVALID_START),
+        flag(~valid, Status.INVALID_START),
         flag(far, Status.FAR_FROM_DATA),
         flag(~solution.defined, Status.FLOW_UNDEFINED),
     ]

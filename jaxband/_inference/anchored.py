@@ -56,11 +56,11 @@ def _place(
 
 def _noise_factor(fits: LocalFits, z: Array, widths: Array, sums: Sums, joint: bool) -> Array:
     """F `(k, 1 + d, sources)` such that F @ u is the noise in the fits, for a standard normal u."""
-    slopes = jax.vmap(jax.jacrev(fits.logs))(sums, widths)[:, 0]
+    slopes = jax.vmap(jax.jacrev(fits.logs, 1))(z, sums, widths)[:, 0]
     effects, size = fits.effects(z, widths, slopes), z.size + len(z)
     if joint:
-        return fits.over_rows(lambda rows: rows.sketch(effects))
-    covariance = fits.over_rows(lambda rows: rows.covariance(effects)).reshape(size, size)
+        return fits.over_sources(lambda rows: rows.sketch(effects))
+    covariance = fits.over_sources(lambda rows: rows.covariance(effects)).reshape(size, size)
     return linalg.regular_cholesky(covariance, recipe.ANCHOR_JITTER).reshape(len(z), -1, size)
 
 
@@ -69,6 +69,19 @@ def _strays(surface: Interpolant, ends: Float[Array, "draws d"]) -> Bool[Array, 
     there, between = jax.vmap(jax.vmap(surface.log_height))(jnp.stack([ends, (ends + ends[0]) / 2]))
     valley = between < jnp.minimum(there, there[0]) + math.log(recipe.OTHER_MODE_VALLEY)
     return valley | ~jax.vmap(surface.reaches)(ends)
+
+
+def _winsorized(errors: Float[Array, "draws m d"], whiten: Array) -> Float[Array, "m d d"]:
+    """The errors' second moments, with the longest ones shortened.
+
+    One draw in a thousand that ends at another mode would otherwise set the band's shape.
+    """
+    squares = linalg.squared_norm(linalg.apply(whiten, errors)) + 1e-18
+    weights = jnp.ones_like(squares)
+    for _ in range(3):
+        ratios = squares / (recipe.LONGEST_DRAW * jnp.mean(weights * squares, axis=0))
+        weights = (1 + ratios**4) ** -0.25
+    return jnp.einsum("bma,bmc->mac", weights[..., None] * errors, errors) / len(errors)
 
 
 def _doubt(sizes: Float[Array, " m"], counts: Float[Array, " k"], dimension: int) -> Int[Array, ""]:
@@ -93,6 +106,10 @@ class _AnchoredDraws(Method):
         whiten, root = estimator.whiten, linalg.inverse(estimator.whiten)
         sizes = jnp.sqrt(linalg.trace(linalg.sandwich(whiten, line.bandwidths)) / len(whiten))
         z, widths = _place(linalg.apply(whiten, line.trajectory.points), sizes)
+        walls = estimator.fits.rows.walls
+        z = z if walls is None else walls.clip(z)
+        # A draw's steps must be fine enough to find the layer at a wall.
+        accuracy = recipe.ANCHORED_LINE if walls is None else recipe.RESAMPLED_LINE
         value, gradient, _ = estimator.jet(linalg.apply(root, z), 1).pulled_back(root)
         level = jnp.log(value).mean()
         logs = jnp.column_stack([jnp.log(value) - level, gradient / value[:, None]])
@@ -108,7 +125,7 @@ class _AnchoredDraws(Method):
 
         def follow(noise: Array) -> tuple[Array, Array]:
             drawn = surface.with_values(mean + noise)
-            return follow_again(drawn, line.field, line.trajectory, recipe.ANCHORED_LINE)[0]
+            return follow_again(drawn, line.field, line.trajectory, accuracy)[0]
 
         # The first has no noise. Measured from its line, the error of interpolating cancels.
         normal = random.normal(key, (num_draws + 1, factor.shape[-1]), z.dtype)
@@ -123,9 +140,9 @@ class _AnchoredDraws(Method):
         status = _doubt(sizes, sums[:, 0, 0], len(whiten))
         # A line's own rounding keeps the band open where the draws are too close to differ.
         errors, moved = lines[0] - lines[1:], line.trajectory.times[:, None] > 0
-        rounding = moved * float(jnp.finfo(z.dtype).eps) * jnp.abs(lines[0]).max(axis=0)
-        covariance = jnp.einsum("bma,bmc->mac", errors, errors) / num_draws
-        covariance += jax.vmap(jnp.diag)(rounding**2)
+        extent = jnp.abs(lines[0]).max(axis=0) + jnp.sqrt(linalg.diagonal(line.bandwidths[0]))
+        rounding = moved * float(jnp.finfo(z.dtype).eps) * extent
+        covariance = _winsorized(errors, whiten) + jax.vmap(jnp.diag)(rounding**2)
         process = Process(errors, covariance, status=status, stray_share=share)
         return process.converted(fit.frame.outward)
 

@@ -28,6 +28,8 @@ class Target(eqx.Module):
     level: Float[Array, ""]
     shape: Shape
     coverage: str = eqx.field(static=True)
+    #: Whether to cut back radii that no draw comes near, as the default shape does.
+    capped: bool = eqx.field(static=True, default=False)
 
 
 class Tube(NamedTuple):
@@ -136,11 +138,20 @@ def calibrate_tube(
     )
     # Draws that failed are NaN already.
     factor = jnp.where(possible & usable & jnp.isfinite(log_factor), jnp.exp(log_factor), jnp.nan)
+    axes = factor * outline
+    radius = factor * linalg.safe_sqrt(jnp.linalg.eigvalsh(outline @ outline.mT)[:, -1])
+    if target.capped:
+        # Draws with heavy tails early on need a large factor, which would make later radii absurd.
+        # The cut holds the same draws as before.
+        floor = linalg.trace(draws.covariance).max()
+        widest = recipe.WIDEST_BAND * jnp.sqrt(linalg.squared_norm(draws.errors).max() + floor)
+        cut = widest / jnp.maximum(radius, widest)
+        axes, radius = cut[:, None, None] * axes, cut * radius
     return Tube(
-        axes=factor * outline,
-        radius=factor * linalg.safe_sqrt(jnp.linalg.eigvalsh(outline @ outline.mT)[:, -1]),
+        axes=axes,
+        radius=radius,
         factor=factor * guess,
         relative_error=found.error,
-        log_volume=geometry.log_volume(line.points, factor * outline),
+        log_volume=geometry.log_volume(line.points, axes),
         status=status,
     )

@@ -32,12 +32,8 @@ def _start_is_flat(model: FittedLine) -> Bool[Array, ""]:
     def statistic(own: KernelEstimator) -> Array:
         wide = KernelEstimator.of(own.sample, widening**2 * own.bandwidth, own.kernel)
         terms = wide.influence(start, gradient)
-
-        def block(points: Array, weights: Array, squares: Array) -> tuple[Array, Array]:
-            psi = terms(points)[0]
-            return psi @ weights, (psi * squares) @ psi.T
-
-        mean, noise = own.sample.total(block)
+        mean = own.sample.total(lambda points, weights, _: terms(points)[0] @ weights)
+        noise = own.sample.covariance(terms, centred=False)[0, :, 0]
         return mean @ linalg.inverse(noise) @ mean
 
     threshold = chi_square_quantile(recipe.START_TEST_LEVEL, start.shape[1])
@@ -68,17 +64,22 @@ def _stray_share(model: FittedLine, ruler: Array, spread: Array) -> Float[Array,
     # The table is wider than these few steps are long, so no point leaves it.
     surface = tabulated(model.estimator, center, recipe.BASIN_CHECK) or model.estimator
 
+    def inside(z: Array) -> Array:
+        x, walls = linalg.apply(unruler, z), model.field.walls
+        return x if walls is None else walls.clip(x)
+
     def slope(z: Array) -> Jet:
         # Over the height, a step is that of mean shift; the length keeps it under a width.
-        jet = surface.jet(linalg.apply(unruler, z), 1).pulled_back(unruler).scaled(gain)
+        jet = surface.jet(inside(z), 1).pulled_back(unruler).scaled(gain)
         return Jet(jnp.hypot(jet.value, 2 * linalg.norm(jet.gradient)), jet.gradient)
 
     points, jets = mean_shift(slope, ruler @ center + offsets, unruler.T @ unruler)
-    steps, heights = points[-1] - points[-1, 0], jets.value[-1]
+    ends = linalg.apply(ruler, inside(points[-1]))
+    steps, heights = ends - ends[0], jets.value[-1]
     # Bumps of noise on one broad peak are not other modes: there must be distance or a valley.
     scatter = linalg.sandwich(ruler, model.estimator.sample.thin(4 * recipe.GLANCE).moments()[1])
     deviations = jnp.sqrt(jnp.sum(steps @ linalg.inverse(scatter) * steps, axis=-1))
-    between = gain * surface.jet(linalg.apply(unruler, points[-1] - steps / 2), 0).value
+    between = gain * surface.jet(linalg.apply(unruler, ends - steps / 2), 0).value
     valley = between < recipe.OTHER_MODE_VALLEY * jnp.minimum(heights, heights[0])
     apart = linalg.norm(steps) > recipe.OTHER_MODE_WIDTHS
     strays = apart & ((deviations > recipe.OTHER_MODE_DEVIATIONS) | valley)
@@ -112,7 +113,9 @@ def diagnose(
         estimator = KernelEstimator.of(estimator.sample, model.bandwidths[0], Gaussian(order=6))
     checks = np.linspace(0, len(line.points) - 1, recipe.NEIGHBOUR_CHECKS).round().astype(int)
     neighbours = estimator.locally(line.points[checks], lambda e: e.neighbours(line.points[checks]))
+    sources = estimator.sample.sources
     status = combine(
+        0 if sources is None else sources.status,
         flag(neighbours.min() < recipe.FEWEST_NEIGHBOURS, Status.FEW_OBSERVATIONS),
         flag(
             exposed & _start_is_flat(dataclasses.replace(model, estimator=estimator)),

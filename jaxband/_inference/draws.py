@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxband import _recipe as recipe
 from jaxband._estimators.bias import bias_estimator, pilot_ratio
 from jaxband._estimators.choice import estimate_in_frame, is_named, resolve
 from jaxband._estimators.estimator import EstimatorFactory
@@ -119,8 +120,15 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
     if covariance is None:
         covariance = jnp.einsum("bma,bmc->mac", errors, errors) / len(errors)
 
-    doubt, stray_share = diagnose(model, covariance, process.stray_share)
     singular = line.at_mode & (method.is_linearized and model.field.flow.is_singular)
+    if model.field.walls is not None:
+        # Every draw may come to rest at one corner, which the line finds only to the layer's depth.
+        layer = model.field.layer**2 * linalg.inverse(model.field.ruler.T @ model.field.ruler)
+        covariance += (line.times > 0)[:, None, None] * layer
+        clearance = model.field.clearances(line.points).min()
+        singular |= method.is_linearized & (clearance < recipe.LINEAR_CLEARANCE)
+
+    doubt, stray_share = diagnose(model, covariance, process.stray_share)
     overflow = flag(~jnp.isfinite(covariance).all(), Status.NOT_FINITE)
     failure: Int[Array, ""] = combine(fit.frame.status, line.failure, process.status, overflow)
 

@@ -79,12 +79,14 @@ class PluginSDE(Method):
             )
         if self.diffusion == "limit" and not kernel_sum:
             raise ValueError(
-                'PluginSDE("limit") needs a kernel estimate of one bandwidth, and no other '
-                'estimator. Use PluginSDE("finite").'
+                'PluginSDE("limit") needs a kernel estimate of one bandwidth, with no bounds and '
+                'no other estimator. Use PluginSDE("finite").'
             )
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
         model = fit.line.linearized()
+        if self.diffusion == "limit" and model.estimator.sample.sources is not None:
+            raise ValueError('PluginSDE("limit") is for independent rows. Use PluginSDE("finite").')
         rates = limit_rates(model) if self.diffusion == "limit" else finite_rates(model)
         keys, equation = jax.random.split(key, num_draws), (fit.times, model.drift, rates)
         return simulate(keys, equation, fit.schedule, self.solver).converted(fit.frame.outward)

@@ -47,13 +47,15 @@ class SmoothedBootstrap(Method):
     def check_request(self, to_mode: bool, kernel_sum: bool) -> None:
         if not kernel_sum:
             raise ValueError(
-                "SmoothedBootstrap samples from a kernel estimate of one bandwidth, and from no "
-                "other estimator. Use Bootstrap()."
+                "SmoothedBootstrap samples from a kernel estimate of one bandwidth and no bounds, "
+                "and from no other estimator. Use Bootstrap()."
             )
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
         model, (first, second) = fit.line, jax.random.split(key)
         sample, line = model.estimator.sample, model.trajectory.points
+        if sample.sources is not None:
+            raise ValueError("SmoothedBootstrap draws independent rows. Use Bootstrap().")
         sampler = PositivePart.of(model.estimator.reference(line[0]))
         lines, biases, status = resampled_lines(
             first, fit, num_draws, lambda key: sampler.resample(key, sample.count, sample.limits[1])

@@ -2,7 +2,7 @@
 
 import decimal
 import numbers
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jaxtyping import PyTree
 
+from jaxband._inputs import units
 from jaxband._types import Numbers
 from jaxband._xla.control import is_opaque, is_traced
 
@@ -22,26 +23,51 @@ def is_key(value: object) -> bool:
     return typed or (value.dtype == np.uint32 and value.shape in ((2,), (4,)))
 
 
+def brief(value: object) -> str:
+    """The value as a message may show it: on one line, and short."""
+    text = " ".join((repr(value) if isinstance(value, str) else str(value)).split())
+    return text if len(text) <= 60 else f"{text[:40]} ... {text[-15:]}"
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """A few items for a message, and how many more there are."""
     items = list(items)
-    shown = ", ".join(repr(i) if isinstance(i, str) else str(i) for i in items[:most])
+    shown = ", ".join(map(brief, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
 def column_labels(value: PyTree) -> tuple[Hashable, ...] | None:
-    """The columns of a frame or of a structured array."""
+    """The columns of a frame, an astropy or Arrow table, a mapping or a structured array."""
     if isinstance(value, np.ndarray):
         return value.dtype.names
-    return tuple(value.columns) if hasattr(value, "columns") else None
+    if isinstance(value, Mapping):
+        return tuple(value)
+    names = [name for name in ("colnames", "column_names") if hasattr(type(value), name)]
+    labels = getattr(value, names[0] if names else "columns", None)
+    return None if labels is None else tuple(labels)
+
+
+def columns_of(table: PyTree) -> list[tuple[Hashable, PyTree]]:
+    """The label and the values of each column of a table."""
+    labels = column_labels(table) or ()
+    if hasattr(table, "iloc"):
+        return [(label, table.iloc[:, k]) for k, label in enumerate(labels)]
+    by_position = hasattr(type(table), "column_names")
+    return [(label, table[k if by_position else label]) for k, label in enumerate(labels)]
+
+
+def is_missing(entry: object) -> bool:
+    """Whether one entry is None, NaN, masked, or one of pandas' marks for a missing value."""
+    marked = entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType")
+    return marked or (isinstance(entry, float) and entry != entry)
 
 
 def _number(entry: object) -> float:
     if isinstance(entry, numbers.Real | decimal.Decimal | np.bool_):
         return float(entry)
-    if entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType"):
+    if is_missing(entry):
         return np.nan
-    raise TypeError(f"values such as {entry!r}")
+    raise TypeError(f"values such as {brief(entry)}")
 
 
 def _real(value: PyTree) -> np.ndarray:
@@ -62,20 +88,26 @@ def _real(value: PyTree) -> np.ndarray:
     return array
 
 
-def _from_columns(frame: PyTree, labels: tuple[Hashable, ...], name: str) -> np.ndarray:
-    columns, trouble = [], {}
-    for position, label in enumerate(labels):
-        column = frame.iloc[:, position] if hasattr(frame, "iloc") else frame[label]
+def from_columns(columns: list[tuple[Hashable, PyTree]], name: str) -> PyTree:
+    """Labelled columns as one array `(n, d)`."""
+    parts, trouble = [], {}
+    for label, column in columns:
         try:
-            columns.append(_real(column))
-        except TypeError as error:
+            parts.append(to_numbers(column, name) if is_opaque(column) else _real(column))
+        except (TypeError, ValueError) as error:
             trouble[label] = error
     if trouble:
         raise ValueError(
             f"{name} has columns that are not numeric: {listing(trouble)} (text or other "
-            f"{next(iter(trouble.values()))}). Select the numeric columns, or convert these."
+            f"{brief(next(iter(trouble.values())))}). Select the numeric columns, or convert these."
         )
-    return np.stack(columns).T if columns else np.empty((0, 0))
+    if len({part.shape for part in parts}) > 1 or any(part.ndim > 1 for part in parts):
+        shapes = listing(
+            f"{label}: {p.shape}" for (label, _), p in zip(columns, parts, strict=True)
+        )
+        raise ValueError(f"{name} has columns of the shapes {shapes}. Give each one value a row.")
+    xp: PyTree = jnp if any(map(is_opaque, parts)) else np
+    return xp.stack(parts).T if parts else np.empty((0, 0))
 
 
 def automatic(mesh: Mesh) -> Mesh:
@@ -99,14 +131,18 @@ def to_numbers(value: PyTree, name: str) -> PyTree:
     """A real NumPy array, or a JAX array if the value is opaque. Never a changed input."""
     if is_key(value) and value.dtype != np.uint32:
         raise ValueError(f"{name} is a random key. Check the order of the arguments.")
+    if units.has_units(value):
+        several = isinstance(value, list | tuple)
+        value = (
+            [to_numbers(v, name) for v in value] if several else units.in_unit(value, None, name)
+        )
+    if column_labels(value) is not None:
+        return from_columns([(k, units.in_unit(v, None, name)) for k, v in columns_of(value)], name)
     if is_opaque(value):
         array = _automatically_sharded(jnp.asarray(value), name)
         if jnp.iscomplexobj(array):
             raise ValueError(f"{name} must be real, but is complex.")
         return array
-    labels = column_labels(value)
-    if labels is not None:
-        return _from_columns(value, labels, name)
     try:
         return _real(value)
     except TypeError as error:

@@ -45,13 +45,15 @@ def describe(status: Numbers, stray_share: Numbers | None = None) -> str:
     return "\n".join(texts) or "ok"
 
 
-def report(subject: str, status: Numbers, stray_share: Numbers | None = None) -> None:
+def report(
+    subject: str, status: Numbers, stray_share: Numbers | None = None, details: str = ""
+) -> None:
     """One warning if a known status is not ok. Bad data found on the devices raises."""
     if is_traced(status) or not np.asarray(status).any():
         return
-    if np.isin(status, (Status.INVALID_DATA, Status.INVALID_WEIGHTS)).any():
+    if np.isin(status, (Status.INVALID_DATA, Status.INVALID_WEIGHTS, Status.OUTSIDE_BOUNDS)).any():
         raise ValueError(describe(np.asarray(status).max()))
-    warn(f"The {subject} is not ok. {describe(status, stray_share)}.")
+    warn(f"The {subject} is not ok. {describe(status, stray_share)}. {details}".rstrip())
 
 
 def warn_about_units(sample: Sample, basis: Numbers | None = None) -> None:

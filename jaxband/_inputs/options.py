@@ -14,10 +14,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.choice import is_named
 from jaxband._estimators.estimator import EstimatorFactory
-from jaxband._estimators.kernels import GAUSSIAN, Kernel
+from jaxband._estimators.kernels import GAUSSIAN, Gaussian, Kernel
 from jaxband._flow.flows import TIME_POWERS, Flow
 from jaxband._inputs import arrays
+from jaxband._inputs.header import Header, lengths_by_column
 from jaxband._sample.frame import Magnitude
+from jaxband._sample.sample import Sample
 from jaxband._xla.control import as_pytree
 
 T = TypeVar("T")
@@ -40,7 +42,9 @@ def as_choice(value: object, name: str, valid: Collection[str], others: str = ""
     """One of a set of named options."""
     if not isinstance(value, str) or value not in valid:
         choices = arrays.listing(valid, len(valid))
-        raise ValueError(f"{name}={value!r} is unknown. Valid options are {choices}{others}.")
+        raise ValueError(
+            f"{name}={arrays.brief(value)} is unknown. Valid options are {choices}{others}."
+        )
     return value
 
 
@@ -49,7 +53,7 @@ def as_instance(value: object, name: str, kind: type[T]) -> T:
     if not isinstance(value, kind):
         public = [c.__name__ for c in kind.__subclasses__() if c.__name__[0] != "_"]
         raise ValueError(
-            f"{name}={value!r} is unknown. Valid options are "
+            f"{name}={arrays.brief(value)} is unknown. Valid options are "
             f"{', '.join(f'jaxband.{member}(...)' for member in sorted(public))}."
         )
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, value)
@@ -63,8 +67,15 @@ def as_kernel(kernel: object) -> Kernel:
     return cast(Kernel, kernel)
 
 
-def as_estimator(estimator: object, bandwidth: object, kernel: Kernel) -> EstimatorFactory | None:
+def as_estimator(
+    estimator: object, bandwidth: object, kernel: Kernel, sample: Sample
+) -> EstimatorFactory | None:
     """None, or a function that makes an `Estimator`, in a form that can cross `jit`."""
+    if sample.walls and (estimator is not None or kernel not in (GAUSSIAN, Gaussian(order=4))):
+        raise ValueError(
+            "With bounds, the kernel must be Gaussian of order 2 or 4, and estimator must be None: "
+            "no others are corrected at a wall."
+        )
     if is_named(bandwidth, "adaptive") and (estimator is not None or kernel != GAUSSIAN):
         raise ValueError(
             'bandwidth="adaptive" is an estimate of its own. Pass no kernel and no estimator.'
@@ -88,7 +99,8 @@ def as_count(value: object, name: str, least: int) -> int:
     """A Python integer, which fixes a shape."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(
-            f"{name} must be an integer of at least {least}, and static under jit, not {value!r}."
+            f"{name} must be an integer of at least {least}, and static under jit, not "
+            f"{arrays.brief(value)}."
         )
     return int(value)
 
@@ -96,7 +108,9 @@ def as_count(value: object, name: str, least: int) -> int:
 def as_switch(value: object, name: str) -> bool:
     """A Python bool."""
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name}={value!r} is unknown. Valid options are True and False.")
+        raise ValueError(
+            f"{name}={arrays.brief(value)} is unknown. Valid options are True and False."
+        )
     return bool(value)
 
 
@@ -109,7 +123,7 @@ def as_scalar(value: object, name: str, below: float, remedy: str) -> PyTree:
         return scalar
     if not 0 < scalar < below:
         wanted = "positive and finite" if below == np.inf else f"between 0 and {below:g}"
-        raise ValueError(f"{name} must be {wanted}, not {value}. {remedy}")
+        raise ValueError(f"{name} must be {wanted}, not {arrays.brief(value)}. {remedy}")
     return scalar.astype(np.float64)
 
 
@@ -126,12 +140,13 @@ def as_horizon(horizon: object, dtype: DTypeLike) -> Magnitude | None:
     return Magnitude.of(as_scalar(horizon, "horizon", np.inf, remedy), dtype)
 
 
-def as_lengths(value: object, name: str, dimension: int, dtype: DTypeLike) -> Float[Array, "d d"]:
+def as_lengths(value: object, name: str, origin: Array, header: Header) -> Float[Array, "d d"]:
     """A length, d lengths or a (d, d) matrix, as a matrix of squared lengths.
 
     Traced input that is not valid becomes NaN, which the program reports by status.
     """
-    array = arrays.to_numbers(value, name)
+    dimension, dtype = len(origin), origin.dtype
+    array = lengths_by_column(value, name, dimension, header)
     if array.shape not in ((), (dimension,), (dimension, dimension)):
         raise ValueError(
             f"{name} has shape {array.shape}. Give one length, {dimension} lengths or a "
@@ -152,7 +167,7 @@ def as_lengths(value: object, name: str, dimension: int, dtype: DTypeLike) -> Fl
     if on_host and not _is_positive_definite(matrix):
         raise ValueError(
             f"{name} is not positive definite. Give positive, finite lengths, or a symmetric "
-            f"matrix with positive eigenvalues; got {np.array2string(array, threshold=16)}."
+            f"matrix with positive eigenvalues; got {arrays.brief(array)}."
         )
     return matrix
 
@@ -165,19 +180,19 @@ def _is_positive_definite(matrix: np.ndarray) -> bool:
 
 
 def as_bandwidth(
-    bandwidth: object, dimension: int, dtype: DTypeLike, rules: Collection[str] = RULES
+    bandwidth: object, origin: Array, header: Header, rules: Collection[str] = RULES
 ) -> Float[Array, "d d"] | str:
     """The matrix H, or the name of a rule."""
     if isinstance(bandwidth, str) or bandwidth is None:
         return as_choice(bandwidth, "bandwidth", (*rules, "adaptive"), ", lengths or a matrix")
-    return as_lengths(bandwidth, "bandwidth", dimension, dtype)
+    return as_lengths(bandwidth, "bandwidth", origin, header)
 
 
-def as_metric(metric: object, dimension: int, dtype: DTypeLike) -> Float[Array, "d d"] | str:
+def as_metric(metric: object, origin: Array, header: Header) -> Float[Array, "d d"] | str:
     """The matrix G, or "std"."""
     if isinstance(metric, str):
         return as_choice(metric, "metric", ("std",), ", None, lengths or a matrix")
-    return as_lengths(1.0 if metric is None else metric, "metric", dimension, dtype)
+    return as_lengths(1.0 if metric is None else metric, "metric", origin, header)
 
 
 def as_mesh(mesh: object) -> Mesh | None:

@@ -2,18 +2,19 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, TypeVar, Unpack
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxband._api.band import Band
 from jaxband._api.draws import ErrorDraws
+from jaxband._inputs.declared import Declared
 from jaxband._inputs.options import as_count
-from jaxband._plots import canvas
+from jaxband._plots import background, canvas
 from jaxband._plots.outline import outline, project
 from jaxband._status import Status
-from jaxband._types import Points
+from jaxband._types import Data, DataOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,13 +55,27 @@ def _legend(ax: "Axes") -> None:
             text.set(parse_math=False, usetex=False)
 
 
+def _prepare(
+    ax: "Axes", first: R, data: Data | None, columns: Sequence[int | str], given: DataOptions
+) -> tuple[list[int], Declared]:
+    """Label the axes and draw the data. Returns the two columns, and the walls and periods."""
+    center = np.asarray(first.center, np.float64)
+    pair = canvas.choose_columns(ax, columns, first.columns, center.shape[-1])
+    declared = background.declared_for(first.frame, first.header, given)
+    if data is not None:
+        middle = (center.min(axis=0) + center.max(axis=0))[pair] / 2
+        background.draw_data(ax, data, given, declared, first.header, pair, middle)
+    return pair, declared
+
+
 def plot_band(
     band: Band | Sequence[Band],
-    data: Points | None = None,
+    data: Data | None = None,
     *,
     columns: Sequence[int | str] = (0, 1),
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
+    **given: Unpack[DataOptions],
 ) -> "Axes":
     """Draw bands as outlines, each with a circle at its start and a star at its end.
 
@@ -70,14 +85,13 @@ def plot_band(
         columns: the two columns, by name or position, that the tube is projected on.
         labels: one legend entry for each band.
         ax: the matplotlib axes to draw on, or None for a new figure.
+        **given: `weights`, `bounds`, `periodic`, `groups`, `dependence` and `resolution`, for the
+            contours. Walls and periods are the band's own unless you pass others.
     """
     bands, ax = _each(band, Band, labels), canvas.axes_or_new(ax)
     from matplotlib import colors, patches, path
 
-    names, dimension = bands[0][0].columns, bands[0][0].axes.shape[-1]
-    pair = canvas.choose_columns(ax, columns, names, dimension)
-    if data is not None:
-        canvas.draw_background(ax, data, pair, names, dimension)
+    pair, declared = _prepare(ax, bands[0][0], data, columns, given)
     for one, color, label in bands:
         center = np.asarray(one.center, np.float64)[:, pair]
         if np.isfinite(one.axes).all():
@@ -86,33 +100,33 @@ def plot_band(
             ax.add_patch(patches.PathPatch(tube, edgecolor=color, zorder=3, **style))
         ax.plot(*center.T, color=color, label=label, zorder=4)
         canvas.mark_ends(ax, center, color)
+    background.draw_walls(ax, declared, pair)
     _legend(ax)
     return ax
 
 
 def plot_draws(
     draws: ErrorDraws,
-    data: Points | None = None,
+    data: Data | None = None,
     *,
     count: int = 100,
     columns: Sequence[int | str] = (0, 1),
     ax: "Axes | None" = None,
+    **given: Unpack[DataOptions],
 ) -> "Axes":
     """Draw the estimated line plus each of the first `count` errors; otherwise as `plot_band`."""
     sets, ax = _each(draws, ErrorDraws, None), canvas.axes_or_new(ax)
     from matplotlib.collections import LineCollection
 
-    names, dimension = sets[0][0].columns, sets[0][0].errors.shape[-1]
-    pair, count = canvas.choose_columns(ax, columns, names, dimension), as_count(count, "count", 1)
-    if data is not None:
-        canvas.draw_background(ax, data, pair, names, dimension)
+    count = as_count(count, "count", 1)
+    pair, declared = _prepare(ax, sets[0][0], data, columns, given)
     for one, color, label in sets:
         center = np.asarray(one.center, np.float64)[:, pair]
         lines = center + np.asarray(one.errors)[:count, :, pair]
         ax.add_collection(LineCollection(list(lines), colors=color, linewidths=0.6, alpha=0.3))
         ax.plot(*center.T, color="black", label=label, zorder=4)
         canvas.mark_ends(ax, center, "black")
-    ax.autoscale_view()
+    background.draw_walls(ax, declared, pair)
     _legend(ax)
     return ax
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxband._api.clusters import ClusterConfidence, Clusters, rows_of
-from jaxband._plots import canvas
+from jaxband._plots import background, canvas
 from jaxband._plots.outline import ellipses, project
 
 if TYPE_CHECKING:
@@ -47,11 +47,15 @@ def plot_clusters(
     strength = np.clip(2 * sure - 1, 0.1, 1)[:, None]
     size, small = float(np.clip(20_000 / len(labels), 2, 22)), np.asarray(clusters.one_point)
 
-    loose = np.append(small, True)[labels]
+    shown = np.isfinite(points).all(axis=1)
+    shown[shown] = background.in_view(points[shown])
+    loose = np.append(small, True)[labels] & shown
     xs, ys = points.T
     ax.scatter(xs[loose], ys[loose], size, marker="x", color="0.4", linewidths=0.8)
     for k in np.flatnonzero(~small):
-        color, rows = canvas.COLORS[k % len(canvas.COLORS)], labels == k
+        color, rows = canvas.COLORS[k % len(canvas.COLORS)], (labels == k) & shown
+        if not rows.any():
+            continue
         shades = 1 - strength[rows] * (1 - np.array(to_rgb(color)))
         marker = _MARKERS[k % len(_MARKERS)]
         ax.scatter(
@@ -68,4 +72,6 @@ def plot_clusters(
         ax.annotate(
             text, modes[k], (9, 9), textcoords="offset points", fontsize=8, bbox=box, zorder=6
         )
+    frame, header = clusters.density.frame, clusters.density.header
+    background.draw_walls(ax, background.declared_for(frame, header, {}), pair)
     return ax

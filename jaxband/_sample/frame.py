@@ -10,8 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxband import _recipe as recipe
-from jaxband._sample.sample import Sample
+from jaxband._sample.domain import LOW, Domain, whole_periods
 from jaxband._status import Status, combine, flag
 from jaxband._types import Numbers
 from jaxband._xla import linalg
@@ -52,10 +51,6 @@ class Magnitude(eqx.Module):
     def value(self) -> Array:
         """The value itself, which may overflow."""
         return self.mantissa * jnp.ldexp(jnp.ones_like(self.exponent), self.exponent.astype(int))
-
-
-# E log|Z| for a standard normal Z.
-_MEAN_LOG_NORMAL = -0.635
 
 
 class Conversion(NamedTuple):
@@ -102,9 +97,18 @@ class Frame(eqx.Module):
     outward: Conversion
     #: Whether the data, the weights and the metric were valid.
     status: Int[Array, ""]
+    #: The walls and periods of x − origin, or None if it has neither.
+    domain: Domain | None
 
     @classmethod
-    def of(cls, origin: Array, metric: Array, log_volume: Array, status: Array | int) -> "Frame":
+    def of(
+        cls,
+        origin: Array,
+        metric: Array,
+        log_volume: Array,
+        status: Array | int,
+        domain: Domain | None = None,
+    ) -> "Frame":
         """The frame whose unit cube has about this volume in the caller's units."""
         valid, dimension = linalg.is_positive_definite(metric), len(origin)
         root = jnp.linalg.cholesky(jnp.where(valid, metric, jnp.eye(dimension, dtype=metric.dtype)))
@@ -117,7 +121,16 @@ class Frame(eqx.Module):
             inward=Conversion(linalg.inverse(length * root), 1 / length),
             outward=Conversion(length * root, length),
             status=combine(status, flag(~valid, Status.INVALID_METRIC)),
+            domain=None if domain is None or domain.is_open else domain,
         )
+
+    def into_period(self, points: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """Points y, moved by whole periods so that x lies between the ends that the caller gave."""
+        if self.domain is None or not self.domain.periodic:
+            return points
+        periods = self.domain.periods()
+        middle = self.domain.ends[LOW] + periods / 2
+        return points - self.inward(whole_periods(self.outward(points) - middle, periods))
 
     @property
     def log_volume(self) -> Float[Array, ""]:
@@ -137,33 +150,6 @@ class Frame(eqx.Module):
             return jnp.asarray(points) @ self.outward.linear.mT + self.origin[..., None, :]
         wide = self.outward.on_host(points) + np.asarray(self.origin)[..., None, :]
         return _narrowed(wide, self.origin.dtype, 1e-3 * np.asarray(resolution)[..., None, :])
-
-
-class Dataset(eqx.Module):
-    """Checked data on their way in: less the origin, but still in the caller's units."""
-
-    sample: Sample
-    origin: Float[Array, " d"]
-    status: Int[Array, ""]
-
-    def inward(self, metric: Array | str, bandwidth: Array | str) -> tuple[Frame, Sample]:
-        """The frame for a metric or "std", and the sample in it.
-
-        A bandwidth matrix sets the frame's scale, and otherwise the columns' typical size does.
-        """
-        if isinstance(metric, str):
-            metric = jnp.diag(linalg.diagonal(self.sample.moments()[1]))
-        if isinstance(bandwidth, str):
-            # A geometric mean, which gross outliers hardly move.
-            glance = jax.lax.stop_gradient(self.sample).thin(recipe.GLANCE)
-            counted = (glance.points != 0) & (glance.weights[:, None] > 0)
-            logs = jnp.log(jnp.where(counted, jnp.abs(glance.points), 1)).sum(axis=(0, 2))
-            log_spread = jnp.sum(logs / jnp.maximum(counted.sum(axis=(0, 2)), 1) - _MEAN_LOG_NORMAL)
-        else:
-            log_spread = linalg.log_determinant(jnp.linalg.cholesky(bandwidth))
-        log_volume = log_spread + len(self.origin) / 2 * math.log(2 * math.pi)
-        frame = Frame.of(self.origin, metric, log_volume, self.status)
-        return frame, self.sample.mapped(frame.inward.linear)
 
 
 def subtract_origin(points: Numbers, origin: Numbers) -> Float[Array, "... d"]:

@@ -47,6 +47,12 @@ def join(blocks: Float[Array, "blocks ... size"], filled: bool) -> Float[Array, 
     return jnp.moveaxis(blocks, 0, -2 if filled else -1).reshape(*blocks.shape[1:-1], -1)
 
 
+def split(array: Array, blocks: int, filled: bool) -> Float[Array, "blocks ... size"]:
+    """The inverse of `join`."""
+    shape = (*array.shape[:-1], *((blocks, -1) if filled else (-1, blocks)))
+    return jnp.moveaxis(array.reshape(shape), -2 if filled else -1, 0)
+
+
 def scattered(count: PyTree, wanted: PyTree, room: int | None = None) -> Int[Array, " room"]:
     """Row numbers: one from each of `wanted` equal stretches of `count` rows, or all of fewer.
 

@@ -9,10 +9,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jaxband import _recipe as recipe
-from jaxband._sample import layout
+from jaxband._sample import dependence, layout
+from jaxband._sample.dependence import Pairs, Sources
+from jaxband._sample.domain import Domain
 from jaxband._xla import linalg, random
 from jaxband._xla.batching import chunk_size, map_first
 from jaxband._xla.control import either, lean_scan
@@ -24,10 +26,11 @@ Terms = Callable[[Array], Array]
 
 
 class Sample(eqx.Module):
-    """Independent rows Xᵢ with weights wᵢ that sum to one, as an `Estimator` receives them.
+    """Rows Xᵢ with weights wᵢ that sum to one, as an `Estimator` receives them.
 
     Their coordinates are the library's own: centred, and scaled so that the metric is the
     identity. They are stored in blocks, and followed by rows of zero weight that count for nothing.
+    Sums, covariances and resamples allow for the periods and the dependence that were declared.
 
     Attributes:
         count: n, the number of rows of positive weight. It is traced, so that one compiled
@@ -44,6 +47,10 @@ class Sample(eqx.Module):
     #: Whether rows fill one block after another, so that sums can skip the empty ones. Otherwise
     #: they are dealt out in turn, which leaves data that are sharded by rows on their devices.
     padded: bool = eqx.field(static=True)
+    domain: Domain | None = None
+    #: Both are None for independent rows.
+    sources: Sources | None = None
+    pairs: Pairs | None = None
 
     @classmethod
     def of(
@@ -77,7 +84,9 @@ class Sample(eqx.Module):
     def filled(cls, points: Array, weights: Array, squares: Array, count: Array) -> Self:
         """These rows in blocks of `recipe.SKETCH`. Those after `count` must have no weight."""
         parts = {"points": points, "weights": weights, "squares": squares}
-        blocks = {name: layout.fill(p, len(weights), recipe.SKETCH) for name, p in parts.items()}
+        blocks: PyTree = {
+            name: layout.fill(p, len(weights), recipe.SKETCH) for name, p in parts.items()
+        }
         return cls(**blocks, count=count, limits=(0, len(weights)), padded=True)
 
     def with_rows(self, points: Array, weights: Array, count: Array, least: int) -> Self:
@@ -85,8 +94,31 @@ class Sample(eqx.Module):
         weights = jnp.where(jnp.arange(len(weights)) < count, weights, 0)
         cut = (lambda a: layout.fill(a, len(weights))) if self.padded else layout.deal
         limits = (least, len(weights))
+        pairs = self.pairs and self.pairs.thinned(count.astype(weights.dtype) / self.count)
         rows = dataclasses.replace(self, points=cut(points), count=count, limits=limits)
-        return rows.with_weights(cut(weights))
+        return dataclasses.replace(rows, sources=None, pairs=pairs).with_weights(cut(weights))
+
+    def with_dependence(self, labels: Int[Array, " rows"] | None, serial: bool) -> Self:
+        """The same rows, as groups or as a series. `labels` has one entry for each of `flat`."""
+        sources, pairs = dependence.summarize(*self.flat(), self.count, labels, serial)
+        if self.domain is not None:
+            pairs = Pairs(self.domain.wrap(pairs.offsets.T).T, pairs.shares)
+        numbers = layout.split(sources.numbers, len(self.weights), self.padded)
+        sources = dataclasses.replace(sources, numbers=numbers)
+        return dataclasses.replace(self, sources=sources, pairs=pairs)
+
+    def _without(self, chosen: Bool[Array, "blocks size"]) -> Self:
+        """With no weight on the chosen rows, unless they are most of the sample."""
+        kept = jnp.where(chosen, 0, self.weights)
+        return self.with_weights(jnp.where(kept.sum() > 0.25, kept, self.weights))
+
+    def without_piles(self) -> Self:
+        """Less the rows that share one value of a column, which no smooth density describes."""
+        return self if self.domain is None else self._without(self.domain.in_pile(self.points))
+
+    def bulk(self) -> Self:
+        """Less the rows with a gross outlier, such as a code for a missing value."""
+        return self if self.domain is None else self._without(~self.domain.in_bulk(self.points))
 
     def with_weights(self, weights: Float[Array, "blocks size"]) -> Self:
         """The same rows with other weights, of any scale."""
@@ -95,11 +127,39 @@ class Sample(eqx.Module):
 
     def mapped(self, matrix: Float[Array, "d d"]) -> Self:
         """The rows `matrix @ Xᵢ`."""
-        return dataclasses.replace(self, points=linalg.product(matrix, self.points))
+        domain = self.domain and self.domain.mapped(matrix)
+        pairs = self.pairs and self.pairs.mapped(matrix)
+        points = linalg.product(matrix, self.points)
+        return dataclasses.replace(self, points=points, domain=domain, pairs=pairs)
 
     def scaled(self, factor: Array | float) -> Self:
         """The rows `factor × Xᵢ`."""
-        return dataclasses.replace(self, points=self.points * factor)
+        others = self.mapped(factor * jnp.eye(self.dimension, dtype=self.points.dtype))
+        return dataclasses.replace(others, points=self.points * factor)
+
+    @property
+    def walls(self) -> Domain | None:
+        """The domain, if it has a wall."""
+        return self.domain if self.domain is not None and self.domain.walls else None
+
+    def wrap(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """The points, moved by whole periods to where sums over the rows' images hold."""
+        return x if self.domain is None else self.domain.wrap(x)
+
+    def _over_images(self, function: Callable[..., T]) -> Callable[..., T]:
+        """A function of a block of points and more, summed over the block's periodic images."""
+        domain = self.domain
+        if domain is None or not domain.periodic:
+            return function
+
+        def summed(points: Array, *rest: Array) -> T:
+            def image(_: None, shift: Array) -> tuple[None, T]:
+                return None, function(points + shift[:, None], *rest)
+
+            each = lean_scan(image, None, domain.shifts())[1]
+            return jax.tree.map(lambda part: part.sum(axis=0), each)
+
+        return summed
 
     @property
     def dimension(self) -> int:
@@ -167,8 +227,12 @@ class Sample(eqx.Module):
     def total(self, summand: Callable[[Array, Array, Array], T]) -> T:
         """The sum over blocks of `summand(points, weights, squares)`, which is any pytree.
 
-        `points` is `(d, size)`. A row of zero weight must add nothing.
+        `points` is `(d, size)`. A row of zero weight must add nothing. Where a column is periodic,
+        the sum takes in each row's images one period up and down.
         """
+        return self._total(self._over_images(summand))
+
+    def _total(self, summand: Callable[[Array, Array, Array], T]) -> T:
         first = (self.points[0], self.weights[0], self.squares[0])
         if len(self.weights) == 1:
             return summand(*first)
@@ -187,8 +251,13 @@ class Sample(eqx.Module):
         """The sampling covariance of Σᵢ wᵢ ψᵢ, where `terms(points)` gives ψ, `(..., size)`.
 
         It is Σᵢ wᵢ² ψᵢ ψᵢᵀ, with ψ less its mean if `centred`, and has each axis of ψ twice.
+        For dependent rows it is that of `sketch`, which is always centred.
         """
         shape = jax.eval_shape(terms, self.points[0]).shape[:-1]
+        if self.sources is not None:
+            factor = self.sketch(terms).reshape(-1, recipe.SKETCH)
+            return gram(factor, jnp.ones_like(factor[0])).reshape(shape + shape)
+        terms = self._over_images(terms)
 
         def moments(points: Array, weights: Array, squares: Array) -> tuple[Array, ...]:
             psi = terms(points).reshape(-1, len(weights))
@@ -199,9 +268,9 @@ class Sample(eqx.Module):
             most = max(chunk_size(int(np.prod(shape))), 2 * recipe.SMALL_BLOCK)
             points, weights, squares = (layout.deal(p, most) for p in (points, weights, squares))
             pieces = dataclasses.replace(self, points=points, weights=weights, squares=squares)
-            return dataclasses.replace(pieces, padded=False).total(moments)
+            return dataclasses.replace(pieces, padded=False)._total(moments)
 
-        second, mean, cross = self.total(in_pieces)
+        second, mean, cross = self._total(in_pieces)
         if centred:
             shift = jnp.outer(mean, mean * self.squares.sum() / 2 - cross)
             second += shift + shift.T
@@ -212,7 +281,11 @@ class Sample(eqx.Module):
 
         Each row is added, with a fixed sign, to one of `recipe.SKETCH` sources of noise. So the
         same u gives any other terms of the same rows their right correlation with these.
+        Rows that depend on each other share their source.
         """
+        terms = self._over_images(terms)
+        if self.sources is not None:
+            return self._by_source(terms, self.sources)
         points, weights, squares = (
             layout.join(part, self.padded) for part in (self.points, self.weights, self.squares)
         )
@@ -226,6 +299,22 @@ class Sample(eqx.Module):
         folded, mean, roots = rows.total(summand)
         return folded - mean[..., None] * roots
 
+    def _by_source(self, terms: Terms, sources: Sources) -> Float[Array, "... sources"]:
+        shape = jax.eval_shape(terms, self.points[0]).shape[:-1]
+
+        def add(totals: tuple[Array, Array], *block: Array) -> tuple[Array, Array]:
+            (points, weights, numbers), (by_slot, mean) = block, totals
+            psi = terms(points).reshape(-1, len(weights))
+            psi = jnp.pad(psi, ((0, 1), (0, 0)), constant_values=1)
+            slots, signs = sources.slots(numbers)
+            return by_slot.at[slots].add((psi * (weights * signs)).T), mean + psi @ weights
+
+        zeros = jnp.zeros((recipe.SKETCH, int(np.prod(shape)) + 1), self.weights.dtype)
+        numbered = dataclasses.replace(self, squares=sources.numbers)
+        by_slot, mean = numbered.fold(add, (zeros, zeros[0]))
+        centred = by_slot.T[:-1] - mean[:-1, None] * by_slot[:, -1]
+        return jnp.sqrt(sources.inflation) * sources.smoothed(centred).reshape(*shape, -1)
+
     def moments(self) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
         """The weighted mean of the rows, and their unbiased covariance matrix."""
         weights = self.weights[:, None]
@@ -236,6 +325,8 @@ class Sample(eqx.Module):
 
     def resample(self, key: PRNGKeyArray) -> Self:
         """One draw of the Bayesian bootstrap: each weight times a standard exponential."""
+        if self.sources is not None:
+            return self.with_weights(self.weights * self.sources.multipliers(key))
         blocks, size = self.weights.shape
 
         def factors(block: Array) -> Array:

@@ -47,6 +47,8 @@ def level_piles(sample: Sample) -> Sample:
     copies = _copies(jax.lax.stop_gradient(sample.points), used)
     most = recipe.PILE_COPIES * used.sum() / jnp.sum(used / copies)
     sample = sample.with_weights(sample.weights * jnp.minimum(1, most / copies))
+    if sample.pairs is not None:
+        return sample  # Copies are dependent rows, and counted as such.
     factors = jnp.minimum(copies, 2 * jnp.min(jnp.where(used > 0, copies, jnp.inf)))
     return dataclasses.replace(sample, squares=factors * sample.squares)
 

@@ -10,12 +10,14 @@ import optax
 from jaxtyping import Array, Float, Int
 
 from jaxband import _recipe as recipe
+from jaxband._estimators.bandwidth import fitted
 from jaxband._estimators.choice import estimate_in_frame
 from jaxband._estimators.kernels import Gaussian
 from jaxband._estimators.line_bandwidth import for_line
 from jaxband._inference.calibration import Target, calibrate_tube
 from jaxband._inference.draws import Draws, Problem
 from jaxband._inference.shapes import Shape, Spread
+from jaxband._inputs.arrays import brief
 from jaxband._inputs.options import as_count
 from jaxband._sample.sample import Sample
 from jaxband._status import Status, combine, flag
@@ -52,7 +54,7 @@ def as_optimizer(optimizer: object, steps: object) -> Optimizer:
     """A checked optimiser and number of steps."""
     optimizer = _ADAM if optimizer is None else optimizer
     if not isinstance(optimizer, optax.GradientTransformation):
-        raise ValueError(f"optimizer must be like optax.adam(0.05), not {optimizer!r}.")
+        raise ValueError(f"optimizer must be like optax.adam(0.05), not {brief(optimizer)}.")
     return Optimizer(optimizer, as_count(steps, "steps", 1))
 
 
@@ -94,7 +96,9 @@ def search_weight(
     """The target with the best weight on its shape, and the log volume and weight by step."""
 
     def reweighted(log_weights: Array) -> Target:
-        return dataclasses.replace(target, shape=_Reweighted(target.shape, log_weights))
+        return dataclasses.replace(
+            target, shape=_Reweighted(target.shape, log_weights), capped=False
+        )
 
     flat = jnp.zeros(recipe.THINNEST_KNOTS, draws.errors.dtype)
     history = descend(
@@ -104,9 +108,6 @@ def search_weight(
     return reweighted(history.best), History(history.loss, weights)
 
 
-_PILOT_KERNEL = Gaussian(order=6)
-
-
 def search_bandwidth(
     sample: Sample, problem: Problem, start: Float[Array, " d"], optimizer: Optimizer
 ) -> tuple[History, Int[Array, ""]]:
@@ -114,10 +115,10 @@ def search_bandwidth(
 
     Both terms are linearised along a pilot line, and are root mean squares over its times.
     """
-    bandwidth = recipe.TUNING_PILOT_WIDENING**2 * for_line(sample, start, _PILOT_KERNEL)
-    changes = dataclasses.replace(
-        problem, kernel=_PILOT_KERNEL, bandwidth=bandwidth, estimator=None
-    )
+    kernel = Gaussian(6 if sample.walls is None else 4)
+    bandwidth = recipe.TUNING_PILOT_WIDENING**2 * for_line(sample, start, kernel)
+    bandwidth = fitted(bandwidth, sample, kernel)
+    changes = dataclasses.replace(problem, kernel=kernel, bandwidth=bandwidth, estimator=None)
     pilot, first = (
         changes.fit_line(sample, start).linearized(),
         problem.select_bandwidth(sample, start),
@@ -127,7 +128,7 @@ def search_bandwidth(
 
     def matrix(parameters: Array) -> Array:
         factor = root @ (jnp.tril(parameters, -1) + jnp.diag(jnp.exp(jnp.diag(parameters))))
-        return factor @ factor.T
+        return fitted(factor @ factor.T, sample, problem.kernel)
 
     def loss(parameters: Array) -> Array:
         candidate = estimate_in_frame(sample, matrix(parameters), problem.kernel, problem.estimator)

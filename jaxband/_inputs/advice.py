@@ -1,0 +1,130 @@
+"""What the symptoms in a sample mean for a result, and which argument would allow for them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from jaxband import _recipe as recipe
+from jaxband._inputs import notices
+from jaxband._inputs.data import Checked
+from jaxband._status import Status
+from jaxband._types import Numbers
+from jaxband._xla.control import is_opaque, is_traced, self_contained
+
+#: For each status that a symptom gives, the ends or columns in which it matters.
+Findings = dict[Status, Bool[Numbers, "... ends d"]]
+
+
+def _sentence(checked: Checked, status: Status, end: int, column: int) -> str:
+    symptoms, name = checked.symptoms, checked.header.name(column)
+    origin = float(np.asarray(checked.dataset.origin)[column])
+
+    def shown(offset: PyTree) -> str:
+        # Centring cost the value its last digits.
+        digits = 5 - int(np.log10(max(abs(offset), symptoms.spread[column])) // 1)
+        return f"{round(origin + float(offset), digits) + 0:.12g}"
+
+    if status == Status.DEPENDENT_ROWS:
+        return (
+            f"In column {name}, successive rows are alike: pass dependence='serial' or groups, "
+            "or dependence='none' if the rows are independent."
+        )
+    if status == Status.ROUNDED:
+        return (
+            f"Column {name} is rounded to steps of {symptoms.step[column]:.4g}, which the "
+            "bandwidth resolves: pass resolution, or a larger bandwidth."
+        )
+    if status == Status.PILE:
+        return (
+            f"Column {name} has {symptoms.pile_shares[end, column]:.0%} of its rows at "
+            f"{shown(symptoms.piles[end, column])}: drop them; if they were clipped, pass bounds."
+        )
+    angle = ", or periodic if it is an angle" * bool(np.isfinite(symptoms.walls[:, column]).all())
+    return f"Column {name} stops at {shown(symptoms.walls[end, column])}: pass bounds{angle}."
+
+
+def details(checked: Checked, findings: Findings) -> str:
+    """A sentence for each of the first few findings, with the column and the remedy."""
+    if is_traced(findings, checked.symptoms, checked.dataset.origin):
+        return ""
+    sentences: dict[object, str] = {}
+    for status, found in findings.items():
+        for end, column in np.argwhere(np.reshape(found, (-1, *found.shape[-2:])).any(axis=0)):
+            # A pile at a column's end looks like a wall too.
+            place = (status in (Status.PILE, Status.WALL) or status, column)
+            sentences.setdefault(place, _sentence(checked, status, end, column))
+    return " ".join(list(sentences.values())[:3])
+
+
+def status_of(findings: Findings, status: Int[Numbers, "..."]) -> Int[Numbers, "..."]:
+    """The status, or where that is ok, the first finding's."""
+    xp: PyTree = jnp if is_traced(findings, status) else np
+    for code, found in findings.items():
+        status = xp.where((status == 0) & found.any(axis=(-1, -2)), np.int32(code), status)
+    return status
+
+
+@self_contained
+def along_line(
+    checked: Checked,
+    offsets: Float[Numbers, "... m d"],
+    widths: Float[Array, "... m d"],
+    errors: Float[Numbers, "... m d"],
+) -> Findings:
+    """The symptoms that touch a line, given its kernel widths and standard errors by column."""
+    symptoms, (of_width, of_error) = checked.symptoms, recipe.NEAR_SYMPTOM
+    reach = (of_width * widths + of_error * errors)[..., None, :]
+
+    def near(places: Numbers) -> PyTree:
+        return (abs(offsets[..., None, :] - places) < reach).any(axis=-3)
+
+    # The adaptive estimate may be far wider than a step, and still feel the variance that it adds.
+    felt = symptoms.step > recipe.RESOLVED_STEP * widths.min(axis=-2, keepdims=True)
+    felt |= symptoms.step > recipe.FELT_STEP * symptoms.spread
+    return {
+        Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
+        Status.ROUNDED: felt,
+        Status.PILE: near(symptoms.piles),
+        Status.WALL: near(symptoms.walls),
+    }
+
+
+def _gross_values(checked: Checked) -> str:
+    """A sentence on the first column that has a gross outlier."""
+    (table, weights, _, header), sample = checked.rows, checked.dataset.sample
+    if any(map(is_opaque, (table, weights))) or is_traced(checked.symptoms, sample.count):
+        return ""
+    offsets = np.asarray(table, np.float64) - np.asarray(checked.dataset.origin)
+    gross = (offsets < checked.symptoms.bulk[0]) | (offsets > checked.symptoms.bulk[1])
+    gross &= True if weights is None else (weights > 0)[:, None]
+    for column in np.flatnonzero(gross.any(axis=0)).tolist():
+        if sample.domain is None or column not in sample.domain.periodic:
+            values = table[gross[:, column], column]
+            return (
+                f"Column {header.name(column)} has {len(values):,} value(s) such as {values[0]:g} "
+                "far from all others, which scales leave out. Drop them if they mean 'missing'."
+            )
+    return ""
+
+
+def warn_about_scales(checked: Checked) -> None:
+    """Warn if metric="std" leaves rows out."""
+    if text := _gross_values(checked):
+        notices.warn(text)
+
+
+def warn_about_density(checked: Checked, widths: Float[Numbers, " d"]) -> None:
+    """One warning for all the symptoms, since an estimate of the whole density meets each."""
+    symptoms = checked.symptoms
+    if is_traced(symptoms, widths):
+        return
+    findings: Findings = {
+        Status.PILE: np.isfinite(symptoms.piles),
+        Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
+        Status.ROUNDED: symptoms.step[None] > recipe.RESOLVED_STEP * jax.device_get(widths),
+        Status.WALL: np.isfinite(symptoms.walls),
+    }
+    gross = "" if findings[Status.PILE].any() else _gross_values(checked)
+    if text := f"{gross} {details(checked, findings)}".strip():
+        notices.warn(text)

@@ -1,0 +1,124 @@
+"""Checks of `bounds`, `periodic`, `dependence` and `resolution`."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
+
+from jaxband import _recipe as recipe
+from jaxband._inputs import arrays, options
+from jaxband._inputs.header import Header, some_columns
+from jaxband._inputs.units import in_unit
+from jaxband._sample.domain import HIGH, LOW
+from jaxband._types import DataOptions, Numbers
+from jaxband._xla.control import is_opaque
+
+
+class Declared(eqx.Module):
+    """What the caller said about the data, in their own coordinates; in float64 on the host."""
+
+    #: The low and the high end of each column's walls or period. Zero where there is none.
+    ends: Float[Numbers, "2 d"]
+    #: NaN where the step is to be detected.
+    steps: Float[Numbers, " d"]
+    walls: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    periodic: tuple[int, ...] = eqx.field(static=True)
+    #: The columns whose step was given, and may be positive.
+    rounded: tuple[int, ...] = eqx.field(static=True)
+    dependence: str | None = eqx.field(static=True)
+
+    @property
+    def has_ends(self) -> Bool[np.ndarray, "2 d"]:
+        """Which of `ends` are walls or a period's."""
+        columns = range(self.ends.shape[1])
+        return np.array(
+            [[j in self.periodic or (e, j) in self.walls for j in columns] for e in (LOW, HIGH)]
+        )
+
+    def intervals(self, column: int) -> tuple[PyTree, PyTree]:
+        """The column's entries for `bounds` and for `periodic`."""
+        pair = [self.ends[end, column] if (end, column) in self.walls else None for end in (0, 1)]
+        return pair, tuple(self.ends[:, column]) if column in self.periodic else None
+
+
+def _number(value: PyTree, name: str, column: int, header: Header) -> PyTree:
+    number = arrays.to_numbers(in_unit(value, header.unit(column), name), name)
+    if number.shape or (not is_opaque(number) and np.isnan(number)):
+        raise ValueError(
+            f"{name} has {arrays.brief(value)} for column {header.name(column)}, where one number "
+            "or None is wanted."
+        )
+    return number if is_opaque(number) else number.astype(np.float64)
+
+
+def _ends(
+    value: PyTree, name: str, dimension: int, header: Header
+) -> dict[tuple[int, int], PyTree]:
+    """The finite ends, by end and column."""
+    found: dict[tuple[int, int], PyTree] = {}
+    for column, pair in enumerate(
+        () if value is None else some_columns(value, name, dimension, header)
+    ):
+        if pair is None:
+            continue
+        scalar = not hasattr(pair, "__len__") or getattr(pair, "ndim", 1) == 0
+        if scalar or len(pair) != 2:
+            raise ValueError(
+                f"{name} has {arrays.brief(pair)} for column {header.name(column)}. Give a pair "
+                "(low, high) or None for each column."
+            )
+        low, high = (
+            np.float64(open_end) if end is None else _number(end, name, column, header)
+            for end, open_end in zip(pair, (-np.inf, np.inf), strict=True)
+        )
+        if not is_opaque((low, high)) and not low < high:
+            raise ValueError(
+                f"{name} has ({low:g}, {high:g}) for column {header.name(column)}. The low end "
+                "must be below the high one."
+            )
+        own = {
+            (e, column): x for e, x in ((LOW, low), (HIGH, high)) if is_opaque(x) or np.isfinite(x)
+        }
+        if name == "periodic" and len(own) < 2:
+            raise ValueError(f"periodic needs two finite ends for column {header.name(column)}.")
+        found |= own
+    return found
+
+
+def _steps(value: PyTree, dimension: int, header: Header) -> list[PyTree]:
+    one = value is None or isinstance(value, int | float) or getattr(value, "shape", None) == ()
+    entries = [value] * dimension if one else some_columns(value, "resolution", dimension, header)
+    steps = [
+        np.nan if entry is None else _number(entry, "resolution", column, header)
+        for column, entry in enumerate(entries)
+    ]
+    if any(not is_opaque(step) and (step < 0 or step == np.inf) for step in steps):
+        raise ValueError("resolution must be each column's finite step, or 0 if it is not rounded.")
+    return steps
+
+
+def as_declared(given: DataOptions, dimension: int, header: Header) -> Declared:
+    """Check what was said about the columns and the rows' dependence."""
+    walls, periods = (_ends(given.get(k), k, dimension, header) for k in ("bounds", "periodic"))
+    periodic = tuple(sorted({column for _, column in periods}))
+    if both := [header.name(column) for _, column in walls if column in periodic]:
+        raise ValueError(f"Column {both[0]} is in both bounds and periodic. A period has no walls.")
+    if len(periodic) > recipe.MOST_PERIODS:
+        raise ValueError(
+            f"periodic has {len(periodic)} columns; the limit is {recipe.MOST_PERIODS}."
+        )
+    dependence = given.get("dependence")
+    if dependence is not None:
+        options.as_choice(dependence, "dependence", ("serial", "none"), " or None")
+    if dependence == "none" and given.get("groups") is not None:
+        raise ValueError('groups makes rows dependent, and dependence="none" denies it. Drop one.')
+    ends = [[(walls | periods).get((e, j), 0.0) for j in range(dimension)] for e in (LOW, HIGH)]
+    steps = _steps(given.get("resolution"), dimension, header)
+    return Declared(
+        ends=(jnp if is_opaque(ends) else np).asarray(ends),
+        steps=(jnp if is_opaque(steps) else np).asarray(steps),
+        walls=tuple(sorted(walls)),
+        periodic=periodic,
+        rounded=tuple(j for j, step in enumerate(steps) if is_opaque(step) or step > 0),
+        dependence=dependence,
+    )

@@ -1,0 +1,143 @@
+"""Where the rows can lie: between walls, around periods, and in piles."""
+
+import dataclasses
+import itertools
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxband._types import Numbers
+from jaxband._xla import linalg
+
+#: The two ends of a column.
+LOW, HIGH = 0, 1
+
+
+class Domain(eqx.Module):
+    """A box in the caller's centred columns, seen from coordinates that are linear in those."""
+
+    to_columns: Float[Array, "d d"]
+    from_columns: Float[Array, "d d"]
+    #: The low and the high end of each column's walls or period. Zero where there is none.
+    ends: Float[Array, "2 d"]
+    #: The two faces of up to two slabs in each column, each around a pile of equal values; or NaN.
+    piles: Float[Array, "2 2 d"]
+    #: The ends of the range outside which a value is a gross outlier.
+    bulk: Float[Array, "2 d"]
+    #: Each wall's end and column.
+    walls: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    periodic: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it is the whole space."""
+        return not (self.walls or self.periodic)
+
+    @property
+    def walled(self) -> list[int]:
+        """The columns that have a wall."""
+        return sorted({column for _, column in self.walls})
+
+    @property
+    def closed(self) -> list[int]:
+        """The columns of finite length: periodic, or with two walls."""
+        return [*self.periodic, *(j for end, j in self.walls if end and (LOW, j) in self.walls)]
+
+    def mapped(self, matrix: Float[Array, "d d"]) -> "Domain":
+        """The domain of the points `matrix @ x`."""
+        inverse = jnp.linalg.inv(matrix) if not self.is_open else linalg.inverse(matrix)
+        changes = (linalg.product(self.to_columns, inverse), matrix @ self.from_columns)
+        return dataclasses.replace(self, to_columns=changes[0], from_columns=changes[1])
+
+    def _mask(self, columns: PyTree) -> Bool[np.ndarray, " d"]:
+        return np.isin(np.arange(self.ends.shape[-1]), columns)
+
+    def periods(self) -> Float[Numbers, "... d"]:
+        """Each column's period, or zero."""
+        ends: PyTree = self.ends
+        lengths = ends[..., HIGH, :] - ends[..., LOW, :]
+        return lengths * self._mask(self.periodic).reshape((1,) * (lengths.ndim - 1) + (-1,))
+
+    def wrap(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """The image of each point, or of each offset, that is nearest the origin."""
+        if not self.periodic:
+            return x
+        whole = whole_periods(linalg.apply(self.to_columns, x), self.periods())
+        return x - linalg.apply(self.from_columns, whole)
+
+    def shifts(self) -> Float[Array, "images d"]:
+        """The moves by at most one period in each column. Sums over rows take in these images."""
+        turns = itertools.product(*((0, -1, 1) if p else (0,) for p in self._mask(self.periodic)))
+        return jnp.asarray(list(turns), self.ends.dtype) * self.periods() @ self.from_columns.T
+
+    def mirrored(self, x: Float[Array, "k d"]) -> Float[Array, "images k d"]:
+        """The points themselves, and then their reflection in each wall."""
+        steps = self.distances(x).T[..., None] * self.normals()[:, None]
+        return jnp.concatenate([x[None], x - 2 * steps])
+
+    def _planes(self) -> tuple[Float[Array, "walls d"], Float[Array, " walls"]]:
+        ends, columns = np.transpose(self.walls)
+        rows = self.to_columns[columns]
+        scales = (1 - 2 * ends).astype(rows.dtype) / linalg.norm(rows)
+        return rows * scales[:, None], self.ends[ends, columns] * scales
+
+    def normals(self) -> Float[Array, "walls d"]:
+        """The unit vector that points inwards from each wall."""
+        return self._planes()[0]
+
+    def distances(self, x: Float[Array, "... d"]) -> Float[Array, "... walls"]:
+        """From each wall; negative behind it."""
+        normals, offsets = self._planes()
+        return linalg.apply(normals, x) - offsets
+
+    def limits(self) -> Float[Array, "2 d"]:
+        """The walls' places in the columns; infinite where there is none."""
+        has = np.array([self._mask([j for e, j in self.walls if e == end]) for end in (LOW, HIGH)])
+        return jnp.where(has, self.ends, np.array([[-np.inf], [np.inf]], self.ends.dtype))
+
+    def clip(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+        """The points, with those behind a wall moved onto it."""
+        if not self.walls:
+            return x
+        columns, (low, high) = linalg.apply(self.to_columns, x), self.limits()
+        inside = jnp.where(columns < low, low, jnp.where(columns > high, high, columns))
+        return x + linalg.apply(self.from_columns, inside - columns)
+
+    def spans(self) -> Float[Array, "closed d"]:
+        """For each closed column, the vector v such that v · x grows by one from end to end."""
+        closed = np.array(self.closed, int)
+        return self.to_columns[closed] / jnp.diff(self.ends, axis=0)[0, closed, None]
+
+    def squared(self, matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+        """A bandwidth matrix near this one, in whose coordinates the walls meet at right angles.
+
+        The walled columns lose their correlation, and each keeps its variance given the others.
+        """
+        if len(self.walled) < 2:
+            return matrix
+        rows = self.to_columns[np.array(self.walled)]
+        across = linalg.sandwich(rows, matrix)
+        precision = linalg.inverse(across)
+        change = jnp.diag(1 / linalg.diagonal(precision)) - across
+        return matrix + linalg.sandwich(matrix @ rows.T @ precision, change)
+
+    def in_pile(self, points: Float[Array, "... d n"]) -> Bool[Array, "... n"]:
+        """Whether each row lies in a pile."""
+        columns = linalg.product(self.to_columns, points)
+        slabs = ((columns > low[:, None]) & (columns < high[:, None]) for low, high in self.piles)
+        return jnp.logical_or(*slabs).any(axis=-2)
+
+    def in_bulk(self, points: Float[Array, "... d n"]) -> Bool[Array, "... n"]:
+        """Whether each row is free of gross outliers."""
+        columns, (low, high) = linalg.product(self.to_columns, points), self.bulk[..., None]
+        return ~((columns < low) | (columns > high)).any(axis=-2)
+
+
+def whole_periods(offsets: Float[Numbers, "... d"], periods: Float[Numbers, "... d"]) -> PyTree:
+    """The multiple of each column's period that is nearest the offset; zero if it has none."""
+    on_host = isinstance(offsets, np.ndarray) and isinstance(periods, np.ndarray)
+    xp: PyTree = np if on_host else jnp
+    offsets, periods = xp.broadcast_arrays(offsets, periods)
+    return xp.where(periods > 0, periods * xp.round(offsets / xp.where(periods > 0, periods, 1)), 0)
