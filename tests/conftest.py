@@ -32,6 +32,9 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 import jax
 import pytest
 
+from jaxband._api.request import Request
+from jaxband._estimators.choice import is_named
+
 # As strict as a caller can be: the library must not rely on implicit promotion outside itself.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
@@ -50,6 +53,28 @@ def optimized():
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True)
+def _optimized_default(monkeypatch):
+    """Many tests share the plainest band's program, which is ten times as slow unoptimised.
+
+    JAX keeps whichever version was compiled first, so every test must ask for the fast one.
+    """
+    run = Request.run
+
+    def optimized_run(request, *arguments):
+        hurried, problem = jax.config.read("jax_disable_most_optimizations"), request.problem
+        plainest = is_named(problem.bandwidth, "adaptive") and problem.horizon is None
+        plainest &= request.starts.shape[-1] == 2 and not request.traced
+        plainest &= request.dataset.sample.domain.is_open and not request.dataset.sample.sources
+        jax.config.update("jax_disable_most_optimizations", hurried and not plainest)
+        try:
+            return run(request, *arguments)
+        finally:
+            jax.config.update("jax_disable_most_optimizations", hurried)
+
+    monkeypatch.setattr(Request, "run", optimized_run)
 
 
 @pytest.fixture(autouse=True, scope="module")

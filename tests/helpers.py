@@ -11,6 +11,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxband as jb
+from benchmarks import kinds
 
 ROOT = pathlib.Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -97,3 +98,12 @@ def assert_close_matrices(actual, expected, tolerance):
     scale = np.sqrt(np.diagonal(expected, axis1=-2, axis2=-1))
     gaps = np.abs(np.asarray(actual) - expected) / scale[..., :, None] / scale[..., None, :]
     assert gaps.max() < tolerance
+
+
+def coverage_of(names, trials):
+    """The share of declared default bands that are ok, and of those that hold SciPy's line."""
+    records = [
+        kinds.trial(kinds.KINDS[name], True, [1, k]) for name in names for k in range(trials)
+    ]
+    ok, held = np.mean(records, axis=0)[:2]
+    return ok, held / ok

@@ -44,17 +44,20 @@ def _nearest(places: np.ndarray, modes: np.ndarray, landscape: Landscape) -> np.
     return np.where(distances < recipe.SAME_RESAMPLED_MODE, numbers % len(modes), -1)
 
 
-def _ellipsoid(shifts: np.ndarray, level: float) -> np.ndarray:
-    """The multiple of the shifts' second moment that holds a share `level` of them."""
+def _ellipsoid(shifts: np.ndarray, level: float, floor: np.ndarray) -> np.ndarray:
+    """The multiple of the shifts' second moment that holds a share `level` of them.
+
+    It is no smaller than the matrix `floor`, since a mode in a corner may never move at all.
+    """
     count, dimension = shifts.shape
     if count < recipe.ELLIPSOID_DRAWS * dimension:
         return np.full((dimension, dimension), np.nan)
-    moment = shifts.T @ shifts / count
+    moment = shifts.T @ shifts / count + floor
     factor = np.linalg.cholesky(moment + np.diag(1e-9 * np.diag(moment) + 1e-300))
     squares = np.sum(np.linalg.solve(factor, shifts.T) ** 2, axis=0)
     # Each shift is measured against the others alone, as the true error would be.
     squares *= (count - 1) / np.maximum(count - squares, 1)
-    return factor * np.sqrt(np.quantile(squares, level, method="weibull"))
+    return factor * np.sqrt(max(np.quantile(squares, level, method="weibull"), floor.any()))
 
 
 def assess(
@@ -85,5 +88,8 @@ def assess(
         pulls = 2 * pull - bias_terms(draw.estimator, modes)[1]
         bias = np.einsum("kab,kb->ka", compliance, pulls)
         shifts.append(np.where(same[:count, None], moved - modes + bias, np.nan))
-    axes = np.stack([_ellipsoid(s[~np.isnan(s[:, 0])], level) for s in np.swapaxes(shifts, 0, 1)])
+    depth = recipe.CLUSTER_ROW.arrival * (landscape.estimator.walls is not None)
+    floor = depth**2 * np.linalg.inv(ruler.T @ ruler)
+    by_mode = np.swapaxes(shifts, 0, 1).astype(np.float64)
+    axes = np.stack([_ellipsoid(s[~np.isnan(s[:, 0])], level, floor) for s in by_mode])
     return kept[count:] / len(shifts), kept[:count] / len(shifts), axes

@@ -63,14 +63,16 @@ def measure(fits: LocalFits) -> tuple[Array, Array, Float[Array, "k details"]]:
     Ties would pass for detail, so they are allowed for wherever finding them is cheap.
     """
     many = fits.rows.exceeds(recipe.SMALL_CAPACITY)
-    rows = either(many ^ True, lambda: level_piles(fits.rows), lambda: fits.rows)
+    plain = dataclasses.replace(fits.rows, squares=fits.rows.weights**2)
+    noisier = fits.rows.squares.sum() / plain.squares.sum()  # if the rows were rounded
+    rows = either(many ^ True, lambda: level_piles(plain), lambda: plain)
     # Under vmap, one lane's few rows take all lanes down that branch.
-    rows = select(jnp.asarray(many), fits.rows, rows)
+    rows = select(jnp.asarray(many), plain, rows)
     fits = dataclasses.replace(fits, rows=rows, count=1 / rows.squares.sum())
     sites, shares, sums = _survey(
         fits, recipe.SURVEY_SITES, jnp.asarray(ladder(rows.points.dtype)), 3
     )
-    energies = linalg.squared_norm(_details(fits, sites, sums)) + recipe.ENERGY_RANGE[0]
+    energies = linalg.squared_norm(_details(fits, sites, sums)) / noisier + recipe.ENERGY_RANGE[0]
     # Without a ceiling, one sharp edge would open the gates far beyond its own reach.
     return sites, shares, energies / (1 + energies / recipe.ENERGY_RANGE[1])
 

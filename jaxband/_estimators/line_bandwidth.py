@@ -25,7 +25,7 @@ def for_line(sample: Sample, start: Float[Array, " d"], kernel: Kernel) -> Float
     """H for a band along the line from `start` to its mode, small enough to hide the bias."""
     dimension, (of_finest, of_best) = len(start), recipe.ONE_BANDWIDTH
     if dimension > recipe.ADAPTIVE_COLUMNS:
-        return of_best**2 * plugin(sample, kernel)
+        return plugin(sample, kernel)  # Noise outweighs any bias here, so nothing is taken off.
     estimator, few = Adaptive.of(sample), sample.thin(recipe.PILOT_ROWS)
     whiten = estimator.whiten / normal_length(GAUSSIAN, dimension, few.effective_count)
     root, profile = linalg.inverse(whiten), functools.partial(GAUSSIAN.profile, dimension)

@@ -49,6 +49,10 @@ class LocalEstimate(Estimator):
             constant[None] - jnp.log(self.fits.count), (0, len(z))
         )
 
+    def logs(self, z: Float[Array, "... d"]) -> Float[Array, "... 1+d"]:
+        """log f̂ with its gradient in z. Far out, it has a value where f̂ itself underflows."""
+        return self.at_each(self._normalized, z, 3)
+
     def at_each(self, function: Callable[[Array, Sums], T], z: Array, degree: int) -> T:
         """A function of one point and its sums, at each of the points z."""
         size = chunk_size(self.work * z.shape[-1])

@@ -103,16 +103,16 @@ class _AnchoredDraws(Method):
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
         line, estimator = fit.line, fit.line.estimator
         assert isinstance(estimator, Adaptive)
-        whiten, root = estimator.whiten, linalg.inverse(estimator.whiten)
+        whiten = estimator.whiten
         sizes = jnp.sqrt(linalg.trace(linalg.sandwich(whiten, line.bandwidths)) / len(whiten))
         z, widths = _place(linalg.apply(whiten, line.trajectory.points), sizes)
         walls = estimator.fits.rows.walls
         z = z if walls is None else walls.clip(z)
         # A draw's steps must be fine enough to find the layer at a wall.
         accuracy = recipe.ANCHORED_LINE if walls is None else recipe.RESAMPLED_LINE
-        value, gradient, _ = estimator.jet(linalg.apply(root, z), 1).pulled_back(root)
-        level = jnp.log(value).mean()
-        logs = jnp.column_stack([jnp.log(value) - level, gradient / value[:, None]])
+        logs = estimator.logs(z)
+        level = logs[:, 0].mean()
+        logs = logs.at[:, 0].add(-level)
 
         narrow = estimator.noise_widths(z)[:, None]
         sums = estimator.fits.sums(z, narrow, 3)
@@ -137,7 +137,9 @@ class _AnchoredDraws(Method):
         )
         strays = _strays(*jax.lax.stop_gradient((surface, lines[:, -1]))) | ~finished
         share = jnp.mean(strays[1:], dtype=z.dtype)
-        status = _doubt(sizes, sums[:, 0, 0], len(whiten))
+        # In a field that is not finite all draws stay at the start, and so would seem to agree.
+        broken = flag(~jnp.isfinite(mean.sum() + factor.sum()), Status.NOT_FINITE)
+        status = combine(broken, _doubt(sizes, sums[:, 0, 0], len(whiten)))
         # A line's own rounding keeps the band open where the draws are too close to differ.
         errors, moved = lines[0] - lines[1:], line.trajectory.times[:, None] > 0
         extent = jnp.abs(lines[0]).max(axis=0) + jnp.sqrt(linalg.diagonal(line.bandwidths[0]))

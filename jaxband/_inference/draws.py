@@ -129,6 +129,9 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
         singular |= method.is_linearized & (clearance < recipe.LINEAR_CLEARANCE)
 
     doubt, stray_share = diagnose(model, covariance, process.stray_share)
+    if model.field.walls is not None:
+        # The probes for other basins start from the linear draws, and so fail with them.
+        doubt = jnp.where(singular & (doubt == Status.BASIN_BOUNDARY.value), 0, doubt)
     overflow = flag(~jnp.isfinite(covariance).all(), Status.NOT_FINITE)
     failure: Int[Array, ""] = combine(fit.frame.status, line.failure, process.status, overflow)
 

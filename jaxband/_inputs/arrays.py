@@ -36,6 +36,11 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def is_pandas(value: object) -> bool:
+    """Whether the value is a pandas frame or series, and so has labelled rows."""
+    return hasattr(type(value), "iloc") and hasattr(type(value), "index")
+
+
 def column_labels(value: PyTree) -> tuple[Hashable, ...] | None:
     """The columns of a frame, an astropy or Arrow table, a mapping or a structured array."""
     if isinstance(value, np.ndarray):
@@ -50,7 +55,7 @@ def column_labels(value: PyTree) -> tuple[Hashable, ...] | None:
 def columns_of(table: PyTree) -> list[tuple[Hashable, PyTree]]:
     """The label and the values of each column of a table."""
     labels = column_labels(table) or ()
-    if hasattr(table, "iloc"):
+    if is_pandas(table):
         return [(label, table.iloc[:, k]) for k, label in enumerate(labels)]
     by_position = hasattr(type(table), "column_names")
     return [(label, table[k if by_position else label]) for k, label in enumerate(labels)]

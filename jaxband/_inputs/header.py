@@ -107,7 +107,7 @@ def lengths_by_column(value: PyTree, name: str, dimension: int, header: Header) 
     if labels is None or array.ndim < 2:
         return array
     # A frame's rows are labelled by its index, or else stand in the order of its columns.
-    index = list(value.index) if hasattr(value, "iloc") else []
+    index = list(value.index) if arrays.is_pandas(value) else []
     rows = _positions(
         index if any(isinstance(i, str) for i in index) else list(labels), name, header
     )

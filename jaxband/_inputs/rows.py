@@ -54,7 +54,7 @@ def _check_layout(shape: tuple[int, ...]) -> None:
 
 def _aligned(value: PyTree, name: str, index: PyTree) -> PyTree:
     """A pandas series in the order of the data's index. Anything else goes by position."""
-    if index is None or not hasattr(value, "iloc") or value.index.equals(index):
+    if index is None or not arrays.is_pandas(value) or value.index.equals(index):
         return value
     if value.index.is_unique and index.is_unique and len(value) == len(index):
         positions = value.index.get_indexer(index)
@@ -68,7 +68,7 @@ def _aligned(value: PyTree, name: str, index: PyTree) -> PyTree:
 
 def _index(data: PyTree, columns: list[tuple[Hashable, PyTree]]) -> PyTree:
     """The row labels of a pandas frame, or of the first series in a mapping."""
-    labelled = (part for part in (data, *(v for _, v in columns)) if hasattr(part, "iloc"))
+    labelled = (part for part in (data, *(v for _, v in columns)) if arrays.is_pandas(part))
     return getattr(next(labelled, None), "index", None)
 
 

@@ -116,10 +116,11 @@ def _memory(series: Float[Array, "d rows"], count: Int[Array, ""]) -> Float[Arra
 
 def _kept_by_window(memory: Float[Array, ""]) -> Float[Array, ""]:
     """The share of a mean's variance that the window keeps, for an AR(1) series of that memory."""
-    time = jnp.maximum(memory / recipe.MEMORY_WINDOW[0], 1.001)
-    # The sum over lags, as an integral. It is exact for the long memories that lose the most.
-    ratio = memory * jnp.log((time + 1) / (time - 1))
-    return ratio * math.sqrt(2 * math.pi) * jnp.exp(ratio**2 / 2 + log_ndtr(-ratio))
+    # Past some dozens of rows it no longer depends on the memory.
+    time = linalg.clip(memory / recipe.MEMORY_WINDOW[0], 1.001, 50)
+    lags, window = np.arange(1, 400, dtype=memory.dtype), recipe.MEMORY_WINDOW[0] * time
+    logs = lags * jnp.log((time - 1) / (time + 1)) - (lags / window) ** 2 / 2
+    return (1 + 2 * jnp.exp(logs).sum()) / time
 
 
 def summarize(

@@ -124,6 +124,7 @@ class Frame(eqx.Module):
             domain=None if domain is None or domain.is_open else domain,
         )
 
+    @self_contained
     def into_period(self, points: Float[Array, "... d"]) -> Float[Array, "... d"]:
         """Points y, moved by whole periods so that x lies between the ends that the caller gave."""
         if self.domain is None or not self.domain.periodic:

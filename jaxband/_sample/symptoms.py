@@ -123,7 +123,7 @@ def _column(
 
 
 def _memory(xp: PyTree, rows: PyTree, count: PyTree, spread: PyTree) -> PyTree:
-    """Whether the first `count` of consecutive rows `(d, k)` are more like the next than later ones.
+    """Whether each of `count` consecutive rows `(d, k)` is more like the next than later ones.
 
     The later ones are only some places on, so that stacking by class makes little difference.
     Correlations show a weak memory, and a comparison of distances one within narrow clusters.

@@ -154,7 +154,7 @@ def test_integration_and_grid_errors_are_under_one_percent():
     ("file", "start"),
     [
         ("faithful.csv", {"eruptions": 3.8, "waiting": 75}),
-        ("quakes.csv", {"long": 181, "lat": -20, "depth": 500}),
+        ("quakes.csv", {"long": 181.5, "lat": -21.5, "depth": 560}),
         ("penguins.csv", {"bill_length_mm": 44, "flipper_length_mm": 212}),
         ("gvhd_control.csv", {"CD3": 200, "CD8": 280}),
     ],
@@ -166,8 +166,10 @@ def test_real_data_with_nothing_but_a_start(file, start):
         # Lengths share the program of None, so only one file pays for that of "std".
         metric = "std" if file == "faithful.csv" else data.std().values
         bands = [jb.confidence_band(KEY, data, start, metric=m) for m in (None, metric)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jb.BandWarning)  # of walls that the lines do not near
+        density = jb.kde(data, bandwidth="adaptive")
     for band in bands:
-        density = jb.kde(data, bandwidth=band.bandwidth, kernel=jb.Gaussian(6))
         hessian = np.asarray(density.hessian(band.center[-1]), float)
         newton = np.linalg.solve(hessian, density.gradient(band.center[-1]))
         assert band.ok and np.linalg.eigvalsh(hessian).max() < 0

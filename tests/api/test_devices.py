@@ -71,11 +71,8 @@ def test_rows_stay_sharded(programs):
     )
     assert_same(sharded, single)
     shapes = re.findall(r"= \(?f32\[([\d,]+)\]\S* all-(?:gather|reduce|to-all)", programs[0])
-    moved = [
-        shape
-        for shape in shapes
-        if max(map(int, shape.split(","))) > 16_000 and "16384,16" not in shape
-    ]
+    # The devices add up their lattices, of 256² cells whatever n is.
+    moved = [s for s in shapes if max(map(int, s.split(","))) > 16_000 and s != "65536,32"]
     assert shapes and moved == []
     with pytest.raises(ValueError, match="NaN"):
         jb.confidence_band(KEY, data * np.float32("nan"), START, 8.0)

@@ -93,13 +93,14 @@ def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
     pull = jax.jit(jax.value_and_grad(lambda v: summary(v, shape, **options)))
     slopes = pull(values)[1]
     assert all(np.isfinite(slope).all() for slope in slopes.values())
-    for name, direction in (("level", 0.3), ("data", values["data"] * jnp.array([[0.0, 1.0]]))):
+    stretch = values["data"] * jnp.array([[0.0, 1.0]])
+    for name, direction, count in (("level", 0.3, 16), ("data", stretch, 128)):
         # A step that float32 resolves is too long for a difference, so the slope is integrated.
-        steps = np.linspace(-0.008, 0.008, 129, dtype=np.float32)
+        steps = np.linspace(-0.008, 0.008, count + 1, dtype=np.float32)
         path = [pull(values | {name: values[name] + s * direction}) for s in steps]
         along = np.array([np.sum(slope[name] * direction) for _, slope in path])
         chord = (path[-1][0] - path[0][0]) / 0.016
-        assert np.trapezoid(along) / 128 == approx(chord, rel=0.02, abs=0.05), name
+        assert np.trapezoid(along) / count == approx(chord, rel=0.02, abs=0.05), name
         # On the way the solver's number of steps changes, and rounding decides where.
         assert np.abs(np.diff(along)).max() < 0.1 * np.abs(along).max(), name
 

@@ -12,7 +12,7 @@ from tests.helpers import KEY, ROOT, START, quiet, sample
 @pytest.mark.parametrize(
     ("start", "options", "status", "words"),
     [
-        ([-3.9, 2.7], {}, "FEW_OBSERVATIONS", "too few observations"),
+        ([-4.5, 3.0], {}, "FEW_OBSERVATIONS", "too few observations"),
         ([-1.488757, 0.0], {}, "CRITICAL_START", "critical point"),
         ([0.03, 0.9], {}, "BASIN_BOUNDARY", r"different modes.*\d+% ends elsewhere"),
         (START, {"level": 0.999}, "FEW_DRAWS", "raise num_draws"),

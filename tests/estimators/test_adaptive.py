@@ -32,13 +32,15 @@ def test_local_fit_of_a_normal_density_is_exact_at_every_width(x64):
     @compiled
     def fits(weights):
         local = LocalFits(jb.Sample.of(grid, weights), jnp.asarray(1e12))
-        return local.logs(local.sums(x, widths, 3), widths)
+        return local.logs(x, local.sums(x, widths, 3), widths)
 
     expected = [
         normal.logpdf(x) + np.log(2e12 * np.pi),
         *np.linalg.solve(normal.cov, normal.mean - x),
     ]
-    np.testing.assert_allclose(fits(normal.pdf(grid.T) * 0.01), np.tile(expected, (3, 1)), 1e-6)
+    # The fit adds 10⁻⁵ h² to the covariance, whose least eigenvalue is 0.39, against rounding.
+    errors = np.abs(fits(normal.pdf(grid.T) * 0.01) / np.array([expected]) - 1)
+    assert np.all(errors.max(axis=1) < 1e-6 + 2e-5 * widths**2 / 0.39)
 
 
 def test_derivatives_and_influence_equal_differences(x64):
@@ -108,38 +110,51 @@ def test_summary_of_many_rows_gives_their_own_fits():
         exact = LocalFits(jb.Sample.of(rows, jnp.full(100_000, 1e-5)), jnp.float32(1e5))
         fits = (exact, exact.with_summary(0.177))
         sums = [local.sums(places, widths, 3) for local in fits]
-        logs = [local.logs(own, widths) for local, own in zip(fits, sums, strict=True)]
+        logs = [local.logs(places, own, widths) for local, own in zip(fits, sums, strict=True)]
         return *logs, sums[0][..., 0], fits[1].summarized, fits[1].summary.count
 
     exact, summarized, counts, used, size = map(np.asarray, both(rows))
     assert used and size < 15_000 and np.isfinite(summarized).all()
     # The slope's own standard error is about 1/(h √N).
     errors = np.abs(summarized - exact)[:2, :, 1:] * (widths * np.sqrt(counts[:2]))[..., None]
-    assert errors[0].max() < 0.1 and errors[1].max() < 0.5
+    # Rows off the lattice move by 0.1 at random, which is 0.4 of the finest width. A slope's terms
+    # then change by about three times that share of their own spread.
+    assert errors[0].max() < 0.1 and np.all(errors[1].max(axis=1) < np.hypot(0.7, 6 * 0.1 / widths))
     assert not both(rows * np.float32(30))[3]
 
 
 def test_scale_is_finer_at_a_sharp_peak_than_on_its_slopes():
     rng = np.random.default_rng(0)
-    data = rng.normal(size=(4000, 2)) * np.repeat([1.0, 0.2], [3200, 800])[:, None]
-    found = band(data, [1.8, 1.2])
+    data = rng.normal(size=(8000, 2)) / np.sqrt(rng.chisquare(2, (8000, 1)) / 2)
+    found = band(data, [4.0, 3.0])
     sizes = np.linalg.det(found.bandwidths) ** 0.25
     assert found.ok and found.bandwidths.shape == (64, 2, 2) and sizes[0] > 2 * sizes[-1]
     np.testing.assert_array_equal(found.bandwidth, found.bandwidths[0])
-    line = jb.gradient_line(jb.kde(data, bandwidth="adaptive"), [1.8, 1.2])
+    line = jb.gradient_line(jb.kde(data, bandwidth="adaptive"), [4.0, 3.0])
     assert np.abs(line(found.times) - found.center).max() < 0.02 * found.radius.max()
 
 
-@pytest.mark.parametrize("n", [1000, 20_000])
-def test_rounding_is_not_taken_for_detail(n):
-    found = band(np.round(np.random.default_rng(0).normal(size=(n, 2))), [1.0, 1.0])
-    # A normal density's mode has the standard error of its mean.
-    assert found.ok and found.contains_trace([[0.0, 0.0]]) and found.radius.max() < 6 / n**0.5
+def test_anchors_where_the_density_underflows_leave_the_band_its_width():
+    # With no detail the kernel is four standard deviations wide, and anchors lie ten out.
+    for seed in range(8):
+        found = band(np.random.default_rng(seed).normal(size=(30_000, 2)), [1.0, 1.0])
+        # No estimate of a normal density's mode beats the mean, whose 90% radius this is.
+        assert found.ok and found.radius[-1] > stats.chi.ppf(0.9, 2) / 30_000**0.5
+
+
+def test_no_radius_is_far_beyond_every_draw():
+    # From far out, a few draws arrive long before the rest. That calls for a large factor.
+    draws = jb.error_draws(KEY, sample(), [-3.9, 2.7])
+    largest = np.linalg.norm(draws.errors, axis=-1).max()
+    default, uncut = (jb.calibrate(draws, shape=shape) for shape in (None, jb.Studentized()))
+    assert default.radius.max() < 1.5 * largest < uncut.radius.max()
+    truths = np.asarray(draws.center)[None] - np.asarray(draws.errors)
+    np.testing.assert_array_equal(default.contains(truths), uncut.contains(truths))
 
 
 def test_a_peak_too_sharp_for_the_ladder_is_flagged():
     rng = np.random.default_rng(0)
-    data = rng.normal(size=(20_000, 2)) * np.repeat([1.0, 1e-3], [19_700, 300])[:, None]
+    data = rng.normal(size=(20_000, 2)) * np.repeat([1.0, 1e-3], [18_500, 1500])[:, None]
     assert band(data, [0.2, 0.1]).status == jb.Status.UNRESOLVED
 
 

@@ -63,9 +63,10 @@ def test_auto_takes_the_shape_of_the_cluster():
     assert stretched[0, 1] / np.sqrt(stretched[0, 0] * stretched[1, 1]) == pytest.approx(
         0.7, abs=0.15
     )
-    # Two round clusters: the sample's covariance is 3.8 times as long in x, theirs is not.
-    round_ = jb.confidence_band(KEY, sample(), START).bandwidth
-    assert 0.6 < round_[0, 0] / round_[1, 1] < 1.7
+    # Two round clusters: the sample's covariance is 3.8 times as long in x. The kernel is shorter
+    # there instead, since the density is normal in y, where a local Gaussian fit has no bias.
+    pair = jb.confidence_band(KEY, sample(), START).bandwidth
+    assert 1 / 3 < pair[0, 0] / pair[1, 1] < 1
 
 
 @quiet

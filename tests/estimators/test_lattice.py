@@ -102,7 +102,7 @@ def test_tables_and_draws_that_leave_them(monkeypatch):
     def lines(request, other, share):
         """Each smoothed draw's error, with a `share` of fresh noise added to its weights."""
         frame, rows, problem = request.inward()
-        model = problem.linearize(rows, frame.inward(request.starts))
+        model = problem.fit_line(rows, frame.inward(request.starts))
         sampler = PositivePart.of(model.estimator)
 
         def resample(key):
@@ -115,7 +115,7 @@ def test_tables_and_draws_that_leave_them(monkeypatch):
         return frame.outward(found - model.trajectory.points)
 
     def errors(kernel, other=0, share=0.0):
-        request = as_request(KEY, sample(), START, 25.0, {"bandwidth": h, "kernel": kernel})
+        request, _ = as_request(KEY, sample(), START, 25.0, {"bandwidth": h, "kernel": kernel})
         return np.asarray(lines(request, np.int32(other), np.float32(share)))
 
     def largest(offsets):

@@ -70,3 +70,18 @@ def test_unsure_rows_are_paler(ax):
     shades = jb.plot_clusters(clusters, confidence, ax=ax).collections[1].get_facecolors()
     stability = np.asarray(confidence.stability)[np.asarray(clusters.labels) == 0]
     assert np.corrcoef(shades[:, :3].sum(axis=1), stability)[0, 1] < -0.9
+
+
+def test_view_frames_the_bulk(ax):
+    data = np.vstack([np.tile([-9999, 0.5], (5, 1)), sample()])
+    jb.plot_band(jb.confidence_band(KEY, data, START), data, ax=ax)
+    assert -8 < ax.get_xlim()[0] < -3 and len(ax.collections[0].get_offsets()) > 1990
+
+
+def test_view_ends_at_a_wall_and_follows_a_line_across_the_seam(ax):
+    data = np.random.default_rng(0).normal(size=(500, 2)) * [30, 20]
+    data = np.column_stack([data[:, 0] % 360, abs(data[:, 1])])
+    given = {"periodic": [(0, 360), None], "bounds": [None, (0, None)], "bandwidth": 12.0}
+    band = jb.confidence_band(KEY, data, [320, 25], num_draws=30, num_points=8, **given)
+    angles = jb.plot_band(band, data, ax=ax).collections[0].get_offsets()[:, 0]
+    assert 240 < angles.min() < 320 and 400 < angles.max() < 480 and -3 < ax.get_ylim()[0] < 0

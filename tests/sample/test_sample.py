@@ -70,8 +70,9 @@ def test_piles_are_levelled_by_their_exact_counts(step):
     rows = np.round(POINTS[:, :8000] / step) * np.float32(step)
     _, which, counts = np.unique(rows, axis=1, return_inverse=True, return_counts=True)
     expected = np.minimum(1, 10 * 8000 / len(counts) / counts[which])
-    levelled, ties = compiled(level_piles)(
+    levelled = compiled(level_piles)(
         jb.Sample.padded_on_host(rows, np.full(8000, 1 / 8000)).thin(8192)
     )
     np.testing.assert_allclose(levelled.flat()[1][:8000], expected / expected.sum(), 1e-4)
-    assert ties == pytest.approx(np.minimum(counts[which], 2 * counts.min()).mean(), rel=1e-5)
+    ties = np.ravel(levelled.squares)[:8000] / np.ravel(levelled.weights)[:8000] ** 2
+    np.testing.assert_allclose(ties, np.minimum(counts[which], 2 * counts.min()), 1e-5)
