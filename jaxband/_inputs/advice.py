@@ -38,7 +38,8 @@ def _sentence(checked: Checked, status: Status, end: int, column: int) -> str:
     if status == Status.PILE:
         return (
             f"Column {name} has {symptoms.pile_shares[end, column]:.0%} of its rows at "
-            f"{shown(symptoms.piles[end, column])}: drop them; if they were clipped, pass bounds."
+            f"{shown(symptoms.piles[end, column])}: drop them if it is a placeholder or a "
+            "limit, and pass a limit in bounds."
         )
     angle = ", or periodic if it is an angle" * bool(np.isfinite(symptoms.walls[:, column]).all())
     return f"Column {name} stops at {shown(symptoms.walls[end, column])}: pass bounds{angle}."

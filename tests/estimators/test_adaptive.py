@@ -123,14 +123,18 @@ def test_summary_of_many_rows_gives_their_own_fits():
     assert not both(rows * np.float32(30))[3]
 
 
-def test_scale_is_finer_at_a_sharp_peak_than_on_its_slopes():
+def test_scale_is_finer_at_a_sharp_peak_than_in_a_normal_cluster():
     rng = np.random.default_rng(0)
-    data = rng.normal(size=(8000, 2)) / np.sqrt(rng.chisquare(2, (8000, 1)) / 2)
-    found = band(data, [4.0, 3.0])
-    sizes = np.linalg.det(found.bandwidths) ** 0.25
-    assert found.ok and found.bandwidths.shape == (64, 2, 2) and sizes[0] > 2 * sizes[-1]
-    np.testing.assert_array_equal(found.bandwidth, found.bandwidths[0])
-    line = jb.gradient_line(jb.kde(data, bandwidth="adaptive"), [4.0, 3.0])
+    data = rng.normal(size=(6000, 2)) * np.repeat([1.0, 0.25], [5000, 1000])[:, None]
+    data[:3000, 0] += 25
+    sharp, smooth = (band(rng.permutation(data), start) for start in ([0.3, 0.2], [26.0, 1.0]))
+    sizes = [np.linalg.det(found.bandwidths) ** 0.25 for found in (sharp, smooth)]
+    assert (
+        sharp.ok and smooth.ok and sizes[0].shape == (64,) and sizes[1].min() > 2 * sizes[0].max()
+    )
+    np.testing.assert_array_equal(sharp.bandwidth, sharp.bandwidths[0])
+    found = band(data, [26.0, 1.0])
+    line = jb.gradient_line(jb.kde(data, bandwidth="adaptive"), [26.0, 1.0], metric=1.0)
     assert np.abs(line(found.times) - found.center).max() < 0.02 * found.radius.max()
 
 
