@@ -120,7 +120,6 @@ UNROUNDING_ROWS = 4096  # read by the pilot that puts rounded values back in the
 STEP_MATTERS = 1.0  # in plug-in bandwidths: a detected step above this is undone
 NEGLIGIBLE_STEP = 0.1  # in normal-scale bandwidths: a detected step below this is not examined
 RESOLVED_STEP = 1.5  # in kernel widths: a step above this shows in the estimate
-FELT_STEP = 0.45  # in standard deviations: a step above this adds enough variance to slow a line
 
 # ---- Symptoms of what was not declared. `_sample/symptoms.py` has the rules.
 SYMPTOM_ROWS = 2048  # rows that are examined

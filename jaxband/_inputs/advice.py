@@ -80,9 +80,8 @@ def along_line(
     def near(places: Numbers) -> PyTree:
         return (abs(offsets[..., None, :] - places) < reach).any(axis=-3)
 
-    # The adaptive estimate may be far wider than a step, and still feel the variance that it adds.
-    felt = symptoms.step > recipe.RESOLVED_STEP * widths.min(axis=-2, keepdims=True)
-    felt |= symptoms.step > recipe.FELT_STEP * symptoms.spread
+    finest: PyTree = widths.min(axis=-2, keepdims=True)
+    felt = (symptoms.step > recipe.RESOLVED_STEP * finest) | (symptoms.step > checked.step_limits)
     return {
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
         Status.ROUNDED: felt,

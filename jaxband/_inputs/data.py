@@ -31,6 +31,8 @@ class Checked(NamedTuple):
     #: Those that nothing has allowed for.
     symptoms: Symptoms
     rows: Rows
+    #: The steps above which a rule would have undone rounding, had the data not been traced.
+    step_limits: PyTree
 
     @property
     def header(self) -> Header:
@@ -75,17 +77,19 @@ _with_dependence: Callable[..., Sample] = compiled(Sample.with_dependence)
 
 
 def _unrounded(
-    sample: Sample, symptoms: Symptoms, declared: Declared, by_rule: bool, count: int
+    sample: Sample, symptoms: Symptoms, declared: Declared, lengths: PyTree
 ) -> tuple[Sample, PyTree]:
-    """The sample with given steps undone, and detected ones that matter; and the steps left."""
+    """The sample with given steps undone, and detected ones that matter; and the steps left.
+
+    `lengths` are rough bandwidths by column. They are infinite if the caller gave the bandwidth.
+    """
     xp: PyTree = jnp if is_traced(symptoms, declared) else np
     dtype, detected = symptoms.step.dtype, xp.isnan(declared.steps)
     steps, left = xp.nan_to_num(declared.steps), xp.where(detected, symptoms.step, np.nan)
     large = False
-    if by_rule and not is_traced(symptoms):
-        length = normal_length(GAUSSIAN, len(steps), np.asarray(count))
-        large = bool((symptoms.step > recipe.NEGLIGIBLE_STEP * length * symptoms.spread).any())
-        steps += xp.nan_to_num(left)
+    if not is_traced(symptoms):
+        large = bool((symptoms.step > recipe.NEGLIGIBLE_STEP * lengths).any())
+        steps += xp.nan_to_num(left) * large
     if not declared.rounded and (not large or (xp is np and not steps.any())):
         return sample, left
     least = xp.where(detected, recipe.STEP_MATTERS, 0)
@@ -119,7 +123,9 @@ def as_checked(data: PyTree, given: DataOptions, bandwidth: object, *others: obj
         )
     if serial or labels is not None:
         sample = _with_dependence(sample, labels, serial)
-    by_rule = isinstance(bandwidth, str)
-    sample, steps = _unrounded(sample, symptoms, declared, by_rule, len(rows.table))
+    length = normal_length(GAUSSIAN, rows.table.shape[1], len(rows.table))
+    lengths = symptoms.spread * (length if isinstance(bandwidth, str) else np.inf)
+    limits = recipe.STEP_MATTERS * lengths if is_traced(symptoms) else np.inf
+    sample, steps = _unrounded(sample, symptoms, declared, lengths)
     symptoms = _unexplained(symptoms._replace(step=steps), declared, sample.sources is not None)
-    return Checked(dataclasses.replace(dataset, sample=sample), symptoms, rows)
+    return Checked(dataclasses.replace(dataset, sample=sample), symptoms, rows, limits)
