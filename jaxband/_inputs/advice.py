@@ -69,9 +69,9 @@ def status_of(findings: Findings, status: Int[Numbers, "..."]) -> Int[Numbers, "
 @self_contained
 def along_line(
     checked: Checked,
-    offsets: Float[Numbers, "... m d"],
+    offsets: Float[Array, "... m d"],
     widths: Float[Array, "... m d"],
-    errors: Float[Numbers, "... m d"],
+    errors: Float[Array, "... m d"],
 ) -> Findings:
     """The symptoms that touch a line, given its kernel widths and standard errors by column."""
     symptoms, (of_width, of_error) = checked.symptoms, recipe.NEAR_SYMPTOM

@@ -9,7 +9,6 @@ from jaxtyping import PyTree
 from jaxband._api.kde import kde
 from jaxband._inputs.declared import Declared, as_declared
 from jaxband._inputs.header import Header
-from jaxband._inputs.options import as_choice
 from jaxband._inputs.points import as_points
 from jaxband._inputs.rows import weights_and_labels
 from jaxband._sample.domain import whole_periods
@@ -27,8 +26,6 @@ _MOST_DOTS = 20_000
 
 def declared_for(frame: Frame, header: Header, given: DataOptions) -> Declared:
     """What was passed to the plot; by default, the walls and periods that the result has."""
-    for name in given:
-        as_choice(name, "option", DataOptions.__annotations__)
     dimension, domain = len(frame.origin), frame.domain
     if domain is not None and given.get("bounds") is None and given.get("periodic") is None:
         ends = np.asarray(domain.ends, np.float64) + np.asarray(frame.origin)

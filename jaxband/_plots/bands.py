@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, TypeVar, Unpack
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from jaxtyping import PyTree
@@ -14,7 +14,7 @@ from jaxband._inputs.options import as_count
 from jaxband._plots import background, canvas
 from jaxband._plots.outline import outline, project
 from jaxband._status import Status
-from jaxband._types import Data, DataOptions
+from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Steps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -75,7 +75,12 @@ def plot_band(
     columns: Sequence[int | str] = (0, 1),
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
-    **given: Unpack[DataOptions],
+    weights: ArrayLike | str | None = None,
+    bounds: Intervals | None = None,
+    periodic: Intervals | None = None,
+    groups: Labels | None = None,
+    dependence: str | None = None,
+    resolution: Steps | None = None,
 ) -> "Axes":
     """Draw bands as outlines, each with a circle at its start and a star at its end.
 
@@ -85,12 +90,14 @@ def plot_band(
         columns: the two columns, by name or position, that the tube is projected on.
         labels: one legend entry for each band.
         ax: the matplotlib axes to draw on, or None for a new figure.
-        **given: `weights`, `bounds`, `periodic`, `groups`, `dependence` and `resolution`, for the
+        weights, bounds, periodic, groups, dependence, resolution: as in `confidence_band`, for the
             contours. Walls and periods are the band's own unless you pass others.
     """
     bands, ax = _each(band, Band, labels), canvas.axes_or_new(ax)
     from matplotlib import colors, patches, path
 
+    given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
+    given |= DataOptions(dependence=dependence, resolution=resolution)
     pair, declared = _prepare(ax, bands[0][0], data, columns, given)
     for one, color, label in bands:
         center = np.asarray(one.center, np.float64)[:, pair]
@@ -112,13 +119,20 @@ def plot_draws(
     count: int = 100,
     columns: Sequence[int | str] = (0, 1),
     ax: "Axes | None" = None,
-    **given: Unpack[DataOptions],
+    weights: ArrayLike | str | None = None,
+    bounds: Intervals | None = None,
+    periodic: Intervals | None = None,
+    groups: Labels | None = None,
+    dependence: str | None = None,
+    resolution: Steps | None = None,
 ) -> "Axes":
     """Draw the estimated line plus each of the first `count` errors; otherwise as `plot_band`."""
     sets, ax = _each(draws, ErrorDraws, None), canvas.axes_or_new(ax)
     from matplotlib.collections import LineCollection
 
     count = as_count(count, "count", 1)
+    given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
+    given |= DataOptions(dependence=dependence, resolution=resolution)
     pair, declared = _prepare(ax, sets[0][0], data, columns, given)
     for one, color, label in sets:
         center = np.asarray(one.center, np.float64)[:, pair]
