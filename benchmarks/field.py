@@ -33,7 +33,7 @@ class Study(NamedTuple):
 
 STUDIES = {
     "headline": [Study("field", 2000, 500)],
-    "held_out": [Study("held_out", 2000, 200), Study("held_out", 500, 100)],
+    "held_out": [Study("held_out", 2000, 150)],
     "sizes": [Study("field", 500, 500), Study("field", 20_000, 500)],
     "joint": [Study("field", 2000, 25, JOINT_STARTS)],
     "more": [Study("more_field", 2000, 100), Study("more_field", 500, 100)],

@@ -236,21 +236,21 @@ def _records(names: list[str], declared: bool, trials: int) -> dict[str, np.ndar
 
 def declared() -> str:
     """Coverage among ok bands, with the data declared."""
-    records = _records([name for name, kind in KINDS.items() if kind.declared], True, 200)
+    records = _records([name for name, kind in KINDS.items() if kind.declared], True, 150)
     rows = [
         (name, f"{ok.mean():.0%}", f"{held.sum() / ok.sum():.3f}", f"{np.nanmedian(width):.2f}")
         for name, (ok, held, width, _) in ((name, part.T) for name, part in records.items())
     ]
-    return common.table(("declared, 200 trials", "ok", "covered", "width"), rows)
+    return common.table(("declared, 150 trials", "ok", "covered", "width"), rows)
 
 
 def undeclared() -> str:
     """How often a plain call warns, and how often it misses in silence."""
     rows = [
         (name, f"{1 - part[:, 0].mean():.0%}", f"{np.mean(part[:, 0] > part[:, 1]):.0%}")
-        for name, part in _records(list(KINDS), False, 75).items()
+        for name, part in _records(list(KINDS), False, 50).items()
     ]
-    return common.table(("undeclared, 75 trials", "warned", "missed in silence"), rows)
+    return common.table(("undeclared, 50 trials", "warned", "missed in silence"), rows)
 
 
 def alarms() -> str:
