@@ -28,7 +28,6 @@ class Status(enum.IntEnum):
     HORIZON_PAST_MODE = 11
     SOLVER_FAILED = 12
     NOT_FINITE = 13
-    OUTSIDE_BOUNDS = 14
     FEW_OBSERVATIONS = 20
     CRITICAL_START = 21
     SADDLE = 22
@@ -55,7 +54,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "ok",
     Status.INVALID_DATA: "the data have NaN or infinite values, or a constant or collinear "
-    "column; call once without jit to see which",
+    "column, or do not fit their bounds, periods or resolution; call once without jit to see which",
     Status.INVALID_WEIGHTS: "the weights are negative, not finite, or positive on too few "
     "rows; give non-negative weights",
     Status.INVALID_START: "the start is NaN, infinite or outside the bounds; give a finite point "
@@ -78,8 +77,6 @@ _MESSAGES = {
     "solver, a larger bandwidth or a shorter horizon",
     Status.NOT_FINITE: "the error overflowed; use a shorter horizon, a start nearer the data, "
     "or float64",
-    Status.OUTSIDE_BOUNDS: "rows lie outside the bounds, or a low end of bounds or periodic is not "
-    "below its high end, or a resolution is negative; call once without jit to see which",
     Status.FEW_OBSERVATIONS: "too few observations lie near the line; start where the data are "
     "denser, or use more data or fewer columns",
     Status.CRITICAL_START: "the start is at a critical point, or its gradient cannot be told "

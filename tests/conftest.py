@@ -55,8 +55,8 @@ def optimized():
     jax.config.update("jax_disable_most_optimizations", True)
 
 
-@pytest.fixture(autouse=True)
-def _optimized_default(monkeypatch):
+@pytest.fixture(autouse=True, scope="session")
+def _optimized_default():
     """Many tests share the plainest band's program, which is ten times as slow unoptimised.
 
     JAX keeps whichever version was compiled first, so every test must ask for the fast one.
@@ -74,7 +74,9 @@ def _optimized_default(monkeypatch):
         finally:
             jax.config.update("jax_disable_most_optimizations", hurried)
 
-    monkeypatch.setattr(Request, "run", optimized_run)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Request, "run", optimized_run)
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

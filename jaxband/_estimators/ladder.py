@@ -60,11 +60,11 @@ def _details(fits: LocalFits, sites: Array, sums: Sums) -> Float[Array, "k detai
 def measure(fits: LocalFits) -> tuple[Array, Array, Float[Array, "k details"]]:
     """Some rows `(k, d)`, their shares of the weight, and the energy of each detail at each.
 
-    Ties would pass for detail, so they are allowed for wherever finding them is cheap.
+    Piles and ties would pass for detail, so they are allowed for wherever that is cheap.
     """
     many = fits.rows.exceeds(recipe.SMALL_CAPACITY)
-    plain = dataclasses.replace(fits.rows, squares=fits.rows.weights**2)
-    noisier = fits.rows.squares.sum() / plain.squares.sum()  # if the rows were rounded
+    noisier = fits.rows.squares.sum() * fits.rows.effective_count  # if the rows were rounded
+    plain = fits.rows.without_piles()
     rows = either(many ^ True, lambda: level_piles(plain), lambda: plain)
     # Under vmap, one lane's few rows take all lanes down that branch.
     rows = select(jnp.asarray(many), plain, rows)

@@ -186,8 +186,7 @@ def on_device(
     for wall in declared.walls:
         outside |= jnp.any(used & _behind(parts[0], declared, *wall))
     status = combine(
-        flag(outside, Status.OUTSIDE_BOUNDS),
-        flag(bad_data & ~bad_weights, Status.INVALID_DATA),
+        flag((bad_data | outside) & ~bad_weights, Status.INVALID_DATA),
         flag(bad_weights, Status.INVALID_WEIGHTS),
     )
     weights = weights / jax.lax.stop_gradient(weights.max())

@@ -51,7 +51,7 @@ def report(
     """One warning if a known status is not ok. Bad data found on the devices raises."""
     if is_traced(status) or not np.asarray(status).any():
         return
-    if np.isin(status, (Status.INVALID_DATA, Status.INVALID_WEIGHTS, Status.OUTSIDE_BOUNDS)).any():
+    if np.isin(status, (Status.INVALID_DATA, Status.INVALID_WEIGHTS)).any():
         raise ValueError(describe(np.asarray(status).max()))
     warn(f"The {subject} is not ok. {describe(status, stray_share)}. {details}".rstrip())
 

@@ -125,10 +125,10 @@ def test_draws_are_reused_for_an_earlier_horizon(draws):
 
 def test_monte_carlo_error_is_the_spread_across_keys():
     bands = [jb.confidence_band(key, sample(), START) for key in jax.random.split(KEY, 60)]
-    spread = np.std([b.critical_value for b in bands], ddof=1)
-    assert np.mean([b.critical_value_error for b in bands]) == approx(
-        spread, rel=3.5 / np.sqrt(120)
-    )
+    # The default's shape comes from the same draws, so only its product with the factor is judged.
+    spread = np.std(np.log([b.radius.max() for b in bands]), ddof=1)
+    error = np.mean([b.critical_value_error / b.critical_value for b in bands])
+    assert error == approx(spread, rel=3.5 / np.sqrt(120))
 
 
 @quiet

@@ -90,7 +90,9 @@ def estimates():
         values |= {f"{name} hessian": density.hessian(points), name: density.bandwidth}
     for n in (300, 2048, 5000, 20_000, 50_000):
         values[f"plugin, {n} rows"] = jb.select_bandwidth(rows(n, "skewed"))
-    values["plugin, rounded"] = jb.select_bandwidth(np.round(sample() * 2))
+    # The release took rounded values as they are, which now has to be asked for.
+    raw = {"resolution": 0} if "resolution" in inspect.signature(jb.kde).parameters else {}
+    values["plugin, rounded"] = jb.select_bandwidth(np.round(sample() * 2), **raw)
     return values
 
 
