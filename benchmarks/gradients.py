@@ -33,7 +33,7 @@ def _cost(horizon: float | None, options: dict[str, bool] | None) -> list[str]:
 
 def cost() -> str:
     """Value and gradient in the data against the value alone, with the defaults at n = 100,000."""
-    jobs = {"to the mode": (None, None), f"T = {HORIZON:g}": (HORIZON, None)}
+    jobs = {"to the mode": (None, None)}
     if jax.__version__.startswith("0.10."):
         jobs["to the mode, old emitters"] = (None, {"xla_cpu_use_fusion_emitters": False})
     header = ("band", "value, s", "with gradient, s", "ratio", "compiling, s")

@@ -82,9 +82,9 @@ def main() -> None:
     if "peers" in tables:
         print(common.in_fresh_process(peers.compare, unit), flush=True)
     if "scaling" in tables:
-        jobs = {f"n = {n:,}": (n, 2, 1, {}) for n in (10**5, 10**6, 10**7)}
+        jobs = {f"n = {n:,}": (n, 2, 1, {}) for n in (10**5, 10**7)}
         jobs |= {f"d = {d}, n = 100,000": (10**5, d, 1, {}) for d in (3, 5, 10)}
-        jobs["100 starts, 10,000 draws, n = 10,000"] = (N, 2, 100, {"num_draws": 10_000})
+        jobs["100 starts, n = 10,000"] = (N, 2, 100, {})
         _report(jobs, unit)
 
 
