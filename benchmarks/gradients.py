@@ -13,11 +13,15 @@ from benchmarks.common import START
 KEY, HORIZON, LEVEL = jax.random.key(0), 25.0, 0.9
 
 
-def _cost(horizon: float | None, options: dict[str, bool] | None) -> list[str]:
-    data = jnp.asarray(common.paper_rows(100_000))
+def _cost(n: int) -> list[str]:
+    data = jnp.asarray(common.paper_rows(n))
+    # What a plain call uses. The newer emitters of this series need twice the memory to compile.
+    options = (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else None
+    )
 
     def width(data: jax.Array) -> jax.Array:
-        return jb.confidence_band(KEY, data, START, horizon).radius.mean()
+        return jb.confidence_band(KEY, data, START).radius.mean()
 
     begun = time.perf_counter()
     both = jax.jit(jax.value_and_grad(width)).lower(data).compile(options)
@@ -32,12 +36,9 @@ def _cost(horizon: float | None, options: dict[str, bool] | None) -> list[str]:
 
 
 def cost() -> str:
-    """Value and gradient in the data against the value alone, with the defaults at n = 100,000."""
-    jobs = {"to the mode": (None, None)}
-    if jax.__version__.startswith("0.10."):
-        jobs["to the mode, old emitters"] = (None, {"xla_cpu_use_fusion_emitters": False})
-    header = ("band", "value, s", "with gradient, s", "ratio", "compiling, s")
-    rows = [(name, *common.in_fresh_process(_cost, *job)) for name, job in jobs.items()]
+    """A default band's value and gradient in the data, against its value alone."""
+    header = ("n", "value, s", "with gradient, s", "ratio", "compiling, s")
+    rows = [(f"{n:,}", *common.in_fresh_process(_cost, n)) for n in (10_000, 100_000)]
     return common.table((*header, "buffers, GB", "process's peak, GB"), rows)
 
 
