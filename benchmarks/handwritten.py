@@ -69,7 +69,7 @@ def solvers() -> str:
 
 
 def loop() -> str:
-    """What `diffeqsolve` allows, with the same solver, beside the scan in `_flow/solver.py`."""
+    """What `diffeqsolve` allows, with the same solver, beside the loop in `_flow/stepping.py`."""
     truth, start = common.paper_mixture(), jnp.array(START)
 
     def theirs(start: jax.Array) -> jax.Array:
@@ -94,7 +94,7 @@ def loop() -> str:
             works(lambda f=f: jax.eval_shape(jax.jacfwd(f), start)),
             works(lambda f=f: jax.eval_shape(jax.jacrev(f), start)),
         )
-        for name, f in (("our scan", ours), ("`diffeqsolve`", theirs))
+        for name, f in (("our loop", ours), ("`diffeqsolve`", theirs))
     ]
     return common.table(("loop", "exports", "forward mode", "reverse mode"), rows)
 

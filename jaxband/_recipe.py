@@ -12,6 +12,7 @@ WORKING_SET = 2**18  # elements in one temporary array
 ACCELERATOR_FACTOR = 8  # how many times larger it is on a GPU or TPU; a caller's vmap multiplies it
 ACCELERATOR_BLOCK = 2**15  # rows in a block there
 STARTS_AT_ONCE = 100  # there, with the default numbers of draws and times in the plane
+HOST_THREADS = 8  # the most starts, or pages of rows to cluster, that a CPU takes side by side
 SMALL_CAPACITY = 2**15  # plain calls with up to this many rows share one program
 CAPACITY_GROWTH = 4  # each later program holds this many times the rows of the one before
 SMALL_BLOCK = 1024  # rows in a block of the first program; its cost rises in steps of these
@@ -72,7 +73,9 @@ CLUSTER_ROW, CLUSTER_MODE = Accuracy(2e-3, 2e-2), Accuracy(2e-5, 5e-4)
 EXPLICIT_SOLVER_STEPS = 2**14  # for a caller's solver, which may need one per relaxation time
 BLIND_STEPS = 8  # attempts that an accelerator makes between two looks at whether a line is done
 BLIND_RESAMPLED_STEPS = 48  # and for resamples, of which those that need more are redone
+SECOND_TRIES = 1 / 8  # the share of resamples that it can redo at once, with twice those attempts
 STEP_SAFETY, STEP_CHANGE = 0.85, (0.2, 6.0)  # on the predicted best step; the limits of a change
+STEP_NOTCH = 0.125  # with walls, the log of that change is rounded to a multiple of this
 AT_CRITICAL_POINT = 0.02  # in bandwidths: a line that ends this near one has reached it
 # A line's times are evenly spaced in this blend of length, log time and log remaining length.
 GRID_BLEND = (0.55, 0.35, 0.025)
@@ -192,6 +195,8 @@ ADAPTIVE_ELLIPSOIDS = (20, 10)  # from the adaptive estimate: for so many cluste
 NEIGHBOURS = 10  # of each row, in the graph that finds where basins meet
 SADDLE_CELL = 0.3  # one row in each cell of this side is enough for that graph
 SADDLE_STEPS = 24  # of Newton's method, from a link in that graph to a saddle
+SADDLE_REACH = 0.5  # the longest such step
+LEAST_BEND = (1e-3, 0.02)  # added to a curvature of log f̂: in those steps; in finding a ridge
 LOWEST_LEVEL = -25.0  # the log of the share of one row's peak below which f̂ counts as zero
 
 # ---- The test of modes. Lengths are in kernel widths.

@@ -39,7 +39,7 @@ from jaxband._types import (
     Scalar,
 )
 from jaxband._xla.batching import Schedule, map_chunks, map_on_host, on_accelerator
-from jaxband._xla.control import is_nested, is_opaque, is_traced
+from jaxband._xla.control import is_nested, is_opaque, is_traced, placed
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Result)
@@ -137,13 +137,16 @@ class Request(eqx.Module):
         if self.starts.ndim == 1 or is_nested(self, arguments):
             return with_header(program(request, *arguments), self.header)
 
+        request, arguments = placed((dataclasses.replace(request, progress=False), arguments))
+
         def some(starts: Array) -> T:
             changes: PyTree = {"starts": starts, "key": jax.random.clone(self.key)}
-            return program(dataclasses.replace(request, progress=False, **changes), *arguments)
+            return program(dataclasses.replace(request, **changes), *arguments)
 
         size = self.lanes * getattr(self.mesh, "size", 1)
         size, label = size * (size > 1), "starts" if self.progress else None
-        return with_header(map_on_host(some, self.starts, size, label), self.header)
+        threads = self.mesh is None and bool(self.method == ANCHORED_DRAWS)
+        return with_header(map_on_host(some, self.starts, size, label, threads), self.header)
 
 
 def _as_problem(

@@ -95,7 +95,7 @@ class Landscape(eqx.Module):
         progress: str | None = None,
     ) -> PyTree:
         filled = points if len(points) else np.zeros((1, len(self.ruler)))
-        results = map_on_host(program, filled.astype(self.ruler.dtype), size, progress)
+        results = map_on_host(program, filled.astype(self.ruler.dtype), size, progress, True)
         return jax.tree.map(lambda part: np.array(part)[: len(points)], results)
 
     def _exactly(self, program: Callable[..., PyTree], points: np.ndarray) -> PyTree:

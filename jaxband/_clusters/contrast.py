@@ -92,7 +92,9 @@ def _along_ridge(landscape: Landscape, peaks: np.ndarray, saddles: np.ndarray) -
     """At each peak, the way to a saddle in kernel widths, turned to where the peak is flattest."""
     chords = landscape.wrap(saddles - peaks) @ np.asarray(landscape.ruler).T
     values, vectors = np.linalg.eigh(landscape.slopes_and_bends(peaks)[1])
-    return np.einsum("kab,kb,kcb,kc->ka", vectors, 1 / (np.abs(values) + 0.02), vectors, chords)
+    return np.einsum(
+        "kab,kb,kcb,kc->ka", vectors, 1 / (np.abs(values) + recipe.LEAST_BEND[1]), vectors, chords
+    )
 
 
 def _ratio(

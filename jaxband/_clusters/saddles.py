@@ -58,14 +58,14 @@ def _search(landscape: Landscape, points: np.ndarray) -> tuple[np.ndarray, ...]:
     Returns the last points, that direction at each, and whether the steps converged on a saddle.
     """
     points, directions = points.copy(), np.zeros_like(points)
-    radii, previous = np.full(len(points), 0.5), np.zeros_like(points)
+    radii, previous = np.full(len(points), recipe.SADDLE_REACH), np.zeros_like(points)
     found, active = np.zeros(len(points), bool), np.arange(len(points))
     for _ in range(recipe.SADDLE_STEPS):
         if not len(active):
             break
         slopes, bends = landscape.slopes_and_bends(points[active])
         values, vectors = np.linalg.eigh(bends)
-        moves = np.einsum("kab,ka->kb", vectors, slopes) / (np.abs(values) + 1e-3)
+        moves = np.einsum("kab,ka->kb", vectors, slopes) / (np.abs(values) + recipe.LEAST_BEND[0])
         moves[:, -1] *= -1
         moves = np.einsum("kab,kb->ka", vectors, moves)
         lengths = np.linalg.norm(moves, axis=1) + 1e-12

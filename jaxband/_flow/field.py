@@ -164,6 +164,5 @@ class Field(eqx.Module):
 
         # At an inflection there is no step, and its derivative must not turn others into NaN.
         exists = newton(hessian) < _NO_GAP
-        return jnp.where(
-            exists, newton(jnp.where(exists, hessian, self.ruler.T @ self.ruler)), _NO_GAP
-        )
+        stand_in = linalg.product(self.ruler.T, self.ruler)
+        return jnp.where(exists, newton(jnp.where(exists, hessian, stand_in)), _NO_GAP)

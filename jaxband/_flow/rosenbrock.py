@@ -146,3 +146,12 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
             for other in (first, args.near(there, new) - here.at(new)):
                 error = jnp.abs(error) + jnp.abs(linalg.apply(maps[2], other - rest))
         return y0 + outputs[0], error, dense, there, diffrax.RESULTS.successful
+
+
+def with_clock(
+    new: Array, error: PyTree, dense: dict[str, Array], time: Array, size: Array
+) -> tuple[Array, Array, dict[str, Array]]:
+    """The results of a step, with one more coordinate that starts at `time` and has speed one."""
+    terms = jnp.column_stack([dense["terms"], jnp.pad(size[None], (0, 2))])
+    dense = {"y0": jnp.append(dense["y0"], time), "terms": terms}
+    return jnp.append(new, time + size), jnp.pad(error, (0, 1)), dense

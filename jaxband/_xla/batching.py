@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ from jaxtyping import Array, PyTree
 from tqdm.auto import tqdm
 
 from jaxband import _recipe as recipe
-from jaxband._xla.control import is_traced, only_if
+from jaxband._xla.control import is_traced, only_if, recomputed
 
 
 def on_accelerator() -> bool:
@@ -96,7 +98,7 @@ def map_batches(
 
     def body(numbered: tuple[Array | int, PyTree]) -> PyTree:
         number, chunk = numbered
-        result = (jax.checkpoint(run, prevent_cse=False) if chunks > 1 else run)(chunk)
+        result = (recomputed(run) if chunks > 1 else run)(chunk)
         if schedule.progress is not None:
             report = functools.partial(_report, schedule.progress, count)
             jax.debug.callback(report, (number + 1) * width)
@@ -143,21 +145,42 @@ def map_first(function: Callable[[Array], PyTree], used: Array, count: int) -> P
     return jax.lax.map(lambda i: only_if(i < used, lambda: function(i)), jnp.arange(count))
 
 
-def map_on_host(program: Function, items: PyTree, size: int, progress: str | None = None) -> PyTree:
+def _side_by_side(program: Function, pages: list[PyTree]) -> Iterator[PyTree]:
+    """`map(program, pages)` on several threads. XLA runs a chain of small kernels on one core."""
+    yield program(pages[0])  # This compiles it.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, recipe.HOST_THREADS)) as pool:
+        # Settings from a `with` block, such as `jax.enable_x64`, hold in the caller's thread alone.
+        alike = pool.submit(lambda: jax.config.values).result() == jax.config.values
+        each = pool.map if alike else map
+        yield from each(lambda page: jax.block_until_ready(program(page)), pages[1:])
+
+
+def map_on_host(
+    program: Function,
+    items: PyTree,
+    size: int,
+    progress: str | None = None,
+    threads: bool = False,
+) -> PyTree:
     """Call a program of `size` items until all are done, and join the results.
 
     The last call is filled up with repeats, so one compilation serves any number of items. With
-    a size of zero, the program takes a single item without a leading axis.
+    a size of zero, the program takes a single item without a leading axis. `threads` lets a CPU
+    make several calls at once. Such a program must not factor a batch of large matrices, for which
+    LAPACK waits on threads that the other calls hold.
     """
     items = jax.device_get(items)
     count, step, results = len(jax.tree.leaves(items)[0]), max(size, 1), []
+    firsts = range(0, max(count, 1), step)
+    numbers = (
+        np.minimum(first + np.arange(size), count - 1) if size else first for first in firsts
+    )
+    pages = [jax.tree.map(lambda a, rows=rows: a[rows], items) for rows in numbers]
+    each = _side_by_side if threads and len(pages) > 2 and not on_accelerator() else map
     with tqdm(total=count, desc=progress, disable=progress is None) as bar:
-        for first in range(0, max(count, 1), step):
-            rows = np.minimum(first + np.arange(size), count - 1) if size else first
-            results.append(program(jax.tree.map(lambda a, rows=rows: a[rows], items)))
-            if progress is not None:
-                jax.block_until_ready(results[-1])
-            bar.update(min(step, count - first))
+        for result in each(program, pages):
+            results.append(result if progress is None else jax.block_until_ready(result))
+            bar.update(min(step, count - bar.n))
     xp, results = (jnp, results) if is_traced(results) else (np, jax.device_get(results))
     join = xp.concatenate if size else xp.stack
     return jax.device_put(jax.tree.map(lambda *parts: join(parts)[:count], *results))

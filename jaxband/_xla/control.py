@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, PyTree
 
 P = ParamSpec("P")
@@ -35,8 +34,10 @@ def self_contained(function: Callable[P, T]) -> Callable[P, T]:
     return scoped
 
 
-def _placed(leaf: object) -> object:
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+def placed(tree: T) -> T:
+    """With its NumPy arrays on the device, by explicit transfers."""
+    host = np.ndarray | np.generic
+    return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, host) else a, tree)
 
 
 def fetch(array: PyTree) -> np.ndarray:
@@ -59,7 +60,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         if is_nested(args, kwargs):
             return plain(*args, **kwargs)
         # Transfers are explicit, so that a call passes under `jax.transfer_guard`.
-        args, kwargs = jax.tree.map(_placed, (args, kwargs))
+        args, kwargs = placed((args, kwargs))
         return outermost(*args, **kwargs)
 
     return call
@@ -88,13 +89,14 @@ def is_resident(value: object) -> bool:
 
 
 @jax.custom_batching.custom_vmap
-def _any_lane(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+def any_lane(flag: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether the flag holds in any lane of the enclosing `vmap`s."""
     return jnp.any(flag)
 
 
-@_any_lane.def_vmap
+@any_lane.def_vmap
 def _any_lane_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _any_lane(flag), False
+    return any_lane(flag), False
 
 
 def cond_any(flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable[[], T]) -> T:
@@ -103,21 +105,12 @@ def cond_any(flag: Bool[Array, ""], general: Callable[[], T], shortcut: Callable
     A plain `lax.cond` runs both branches under `vmap`. This one still skips work, so
     `general` must be right for lanes whose flag is false too.
     """
-    return jax.lax.cond(_any_lane(flag), general, shortcut)
+    return jax.lax.cond(any_lane(flag), general, shortcut)
 
 
-def decision(flags: Bool[Array, "..."]) -> Bool[Array, "..."]:
-    """Mark choices that reverse mode must keep, where it recomputes everything around them.
-
-    Recomputed values differ by rounding. A close choice could then fall the other way, and the
-    derivative would belong to another computation than the value.
-    """
-    return checkpoint_name(flags, "decision")
-
-
-def _recomputed(function: Callable[..., T]) -> Callable[..., T]:
-    policy = jax.checkpoint_policies.save_only_these_names("decision")
-    return jax.checkpoint(function, prevent_cse=False, policy=policy)
+def recomputed(function: Callable[..., T]) -> Callable[..., T]:
+    """A function for which reverse mode keeps the arguments alone, and recomputes the rest."""
+    return jax.checkpoint(function, prevent_cse=False)
 
 
 def either(flag: Bool[Array, ""] | bool, general: Callable[[], T], shortcut: Callable[[], T]) -> T:
@@ -128,7 +121,7 @@ def either(flag: Bool[Array, ""] | bool, general: Callable[[], T], shortcut: Cal
     """
     if isinstance(flag, bool):
         return general() if flag else shortcut()
-    return _recomputed(lambda: cond_any(flag, _recomputed(general), _recomputed(shortcut)))()
+    return recomputed(lambda: cond_any(flag, recomputed(general), recomputed(shortcut)))()
 
 
 def lean_scan(step: Callable[[T, PyTree], PyTree], initial: T, *inputs: PyTree) -> tuple[T, PyTree]:
@@ -136,7 +129,7 @@ def lean_scan(step: Callable[[T, PyTree], PyTree], initial: T, *inputs: PyTree) 
 
     Every other value kept would cost three more kernels to compile: to clear, write and read it.
     """
-    return jax.lax.scan(_recomputed(step), initial, *inputs)
+    return jax.lax.scan(recomputed(step), initial, *inputs)
 
 
 def only_if(flag: Bool[Array, ""] | bool, function: Callable[[], T]) -> T:

@@ -122,3 +122,23 @@ def test_linear_draws_are_flagged_at_a_wall():
     data = rows(kinds.CORNER, 500)
     band = jb.confidence_band(KEY, data, [1.0, 0.5], method=jb.LinearBootstrap(), **options)
     assert band.status == jb.Status.SINGULAR_END
+
+
+def test_derivatives_of_lines_that_meet_a_wall_are_those_of_the_true_lines(x64):
+    # Towards a mode behind the wall, x₀ decays as exp(−t) whenever and wherever the wall is met.
+    data = np.abs(np.random.default_rng(0).normal(size=(50, 2)))
+    walls = as_checked(data, {"bounds": [None, (0, None)]}, 1.0).dataset.sample.walls
+    wall, accuracy = float(walls.limits()[0, 1]), recipe.RESAMPLED_LINE
+
+    def source(x, order):
+        return Jet(1 + 0 * x[0], np.array([0, wall - 1]) - x, -np.eye(2) + 0 * x[0])
+
+    def end(start):
+        field = Field.plain(jax.numpy.eye(2), walls, accuracy.arrival)
+        horizon = jax.numpy.asarray(3.0)  # The field's pace is one half.
+        solution = integrate(field, source, start, Settings.of(None, accuracy), horizon, anywhere)
+        return solution.at(horizon)
+
+    starts = np.random.default_rng(1).uniform([-3, wall + 0.1], [3, wall + 1], (1000, 2))
+    slopes = np.asarray(compiled(jax.vmap(jax.jacfwd(end)))(starts))
+    assert np.abs(slopes - np.diag([np.exp(-1.5), 0])).max() < 0.05

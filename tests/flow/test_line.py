@@ -5,10 +5,15 @@ import numpy as np
 import pytest
 
 import jaxband as jb
+from jaxband._flow.field import Field
 from jaxband._flow.rosenbrock import Rosenbrock
+from jaxband._flow.solver import Settings, anywhere, integrate
+from jaxband._recipe import Accuracy
+from jaxband._xla.control import self_contained
 from tests.helpers import (
     CASES,
     START,
+    approx,
     gaussian_kde,
     mixture,
     mixture_gradient,
@@ -129,3 +134,25 @@ def test_rosenbrock_has_order_four_under_diffeqsolve(x64):
 def test_solvers_for_other_kinds_of_equation_are_refused(solver):
     with pytest.raises(ValueError, match=f"solver={solver.__name__}.*several parts"):
         jb.gradient_line(mixture(), START, solver=solver())
+
+
+@pytest.mark.core
+def test_an_attempt_that_leaves_the_fields_domain_does_not_spoil_derivatives():
+    # Steps grow on the plain, and overshoot the stop at 1 into x > 1.1, where the speed is NaN.
+    def speed(x):
+        return 1 + 0 * jnp.sqrt(1.1 - x) - jnp.exp(8 * (x - 1))
+
+    def source(x, order):
+        return jb.Jet(x[0], speed(x), jax.jacfwd(speed)(x))
+
+    def end(start):
+        field, settings = Field.plain(jnp.eye(1), None, 0.0), Settings.of(None, Accuracy(1e-5, 0))
+        solution = integrate(field, source, start[None], settings, jnp.float32(3.9), anywhere)
+        return solution.at(jnp.float32(3.9))[0]
+
+    run = jax.jit(self_contained(lambda x: (end(x), jax.grad(end)(x), jax.hessian(end)(x))))
+    # The flow of a speed v has the derivative v(end)/v(start), and here v(start) is one.
+    x, slope, bend = run(jnp.float32(-3))
+    assert x == approx(1 - np.log1p(np.exp(0.8)) / 8, abs=1e-4)
+    assert slope == approx(speed(x), rel=0.01)
+    assert bend == approx(-8 * slope * (1 - slope), rel=0.1)
