@@ -64,7 +64,7 @@ ALTERNATIVES: dict[str, tuple[Sampler, int]] = {
 }
 DENSITIES = NULLS | ALTERNATIVES | {"hairpin ridge": (_hairpins, 1)}
 #: Trials by rows, for one to four columns. From three columns on, the cost grows as n².
-TRIALS = {200: (100, 100, 50, 50), 2000: (100, 100, 20, 20), 20_000: (20, 20, 3)}
+TRIALS = {200: (100, 100, 50, 50), 2000: (100, 100, 20, 20), 20_000: (20, 20, 3, 3)}
 POWER_TRIALS = 200
 
 
