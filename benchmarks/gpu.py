@@ -85,7 +85,7 @@ def _mapped(data: jax.Array) -> jb.Band:
 
 JOBS = {
     "default": Job(_band(), limits=(3000, 20)),
-    "gradient": Job(_band(), gradient=True),
+    "gradient": Job(_band(), gradient=True, limits=(12_000, np.inf)),
     "100 starts": Job(_band(STARTS)),
     "20,000 draws": Job(_band(num_draws=20_000)),
     **{
@@ -118,13 +118,14 @@ def card() -> jax.Device:
 @contextlib.contextmanager
 def _for_a_gpu(seen: dict[str, list[bool]] | None = None) -> Iterator[None]:
     """Trace as on a GPU, with each branch named after its place. `seen` collects the choices."""
-    cond = jax.lax.cond
+    cond, visits = jax.lax.cond, collections.Counter[str]()
 
     def named(flag: jax.Array, *branches: Any) -> Any:
         frames = [
             f"{f.name}{f.lineno}" for f in traceback.extract_stack() if "jaxband/" in f.filename
         ]
-        name = f"branch{zlib.crc32(''.join(frames).encode())}"
+        visits[place := "".join(frames)] += 1  # Derivative rules share a place among their uses.
+        name = f"branch{zlib.crc32(f'{place}{visits[place]}'.encode())}"
         if seen is not None:
             jax.debug.callback(lambda taken: seen[name].append(bool(taken)), flag)
         with jax.named_scope(name):
@@ -174,11 +175,12 @@ def measure(name: str) -> tuple[float, float, float]:
     def width(data: jax.Array) -> jax.Array:
         return job.function(data).radius.mean()
 
+    function = jax.value_and_grad(width) if job.gradient else job.function
     shape = jax.ShapeDtypeStruct(
         (job.rows, 2), "f4", sharding=jax.sharding.SingleDeviceSharding(device)
     )
     with _for_a_gpu(), tempfile.TemporaryDirectory() as folder:
-        traced = jax.jit(jax.value_and_grad(width) if job.gradient else job.function).lower(shape)
+        traced = jax.jit(function).lower(shape)
         # The assembler's optimisations take time, and change no count.
         program = traced.compile(
             {"xla_dump_to": folder, "xla_gpu_disable_gpuasm_optimizations": True}
@@ -190,7 +192,8 @@ def measure(name: str) -> tuple[float, float, float]:
         return np.nan, np.nan, memory / 2**30
     seen = collections.defaultdict(list)
     with _for_a_gpu(seen):
-        jax.block_until_ready(jax.jit(job.function)(common.paper_rows(job.rows)))
+        hurried = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+        jax.block_until_ready(hurried(common.paper_rows(job.rows)))
     jax.effects_barrier()
     taken = {branch: float(np.mean(choices)) for branch, choices in seen.items()}
     return *count(text, taken), memory / 2**30

@@ -11,7 +11,24 @@ from jaxtyping import Array, Bool, Float
 from jaxband import _recipe as recipe
 from jaxband._estimators.surface import Surface
 from jaxband._xla import linalg
+from jaxband._xla.control import self_contained
 from jaxband._xla.jet import Jet
+from jaxband._xla.pairs import half_squares
+
+
+@jax.custom_jvp
+def _log_bumps(y: Float[Array, " d"], exponents: Array, peaks: Array) -> Float[Array, " k"]:
+    """By differences, which fuse with the exponential. Reverse mode is quicker as a product."""
+    return 2 * exponents[:, -1] * half_squares(y, peaks)
+
+
+@_log_bumps.defjvp
+@self_contained
+def _log_bumps_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    def product(y: Array, exponents: Array) -> Array:
+        return jnp.hstack([jnp.ones_like(y[0]), y, linalg.squared_norm(y)]) @ exponents.T
+
+    return _log_bumps(*primals), jax.jvp(product, primals[:2], tangents[:2])[1]
 
 
 class Bumps(NamedTuple):
@@ -20,6 +37,8 @@ class Bumps(NamedTuple):
     center: Float[Array, " d"]
     #: log bₖ is this matrix's row k times (1, y, ‖y‖²), where y is the offset from the centre.
     exponents: Float[Array, "k d+2"]
+    #: The anchors' own offsets. Derivatives pass through `exponents` alone.
+    peaks: Float[Array, "d k"]
 
     @classmethod
     def of(cls, anchors: Float[Array, "k d"], widths: Float[Array, " k"]) -> "Bumps":
@@ -28,13 +47,10 @@ class Bumps(NamedTuple):
         center = jax.lax.stop_gradient(rates @ anchors / rates.sum())
         y = anchors - center
         parts = [linalg.squared_norm(y), -2 * y, jnp.ones_like(rates)]
-        return cls(center, rates[:, None] * jnp.column_stack(parts))
+        return cls(center, rates[:, None] * jnp.column_stack(parts), jax.lax.stop_gradient(y.T))
 
     def __call__(self, z: Float[Array, " d"]) -> Float[Array, " k"]:
-        y = z - self.center
-        return jnp.exp(
-            jnp.hstack([jnp.ones_like(y[0]), y, linalg.squared_norm(y)]) @ self.exponents.T
-        )
+        return jnp.exp(_log_bumps(z - self.center, self.exponents, self.peaks))
 
     def hat(self, anchors: Float[Array, "k d"]) -> Float[Array, "k k"]:
         """The map from values at the anchors to coefficients, by ridge regression."""
@@ -66,7 +82,8 @@ class Interpolant(Surface):
         if not with_slopes:
             sums = self.coefficients @ heights
             return sums[1:] / (sums[0] + recipe.BUMP_FLOOR), None
-        sums = (self.coefficients * heights) @ self.bumps.exponents.at[:, 0].set(1)
+        factors = jnp.where(np.arange(len(z) + 2) > 0, self.bumps.exponents, 1)
+        sums = (self.coefficients * heights) @ factors
         total = sums[0, 0] + recipe.BUMP_FLOOR
         logs, slopes = (
             sums[1:, 0] / total,

@@ -1,6 +1,7 @@
 """The bootstrap by re-weighting, and the lines of resamples that the smoothed one needs too."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -18,6 +19,7 @@ from jaxband._flow.trajectory import Trajectory
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._sample.sample import Sample
 from jaxband._status import Status, flag
+from jaxband._xla import linalg
 from jaxband._xla.batching import Schedule, chunk_size, map_batches, map_chunks, on_accelerator
 from jaxband._xla.control import cond_any, select
 
@@ -43,7 +45,11 @@ def follow_again(
 
 
 def follow_quickly(
-    surface: Surface, field: Field, line: Trajectory, valid: Callable[[Array], Array] = anywhere
+    surface: Surface,
+    field: Field,
+    line: Trajectory,
+    valid: Callable[[Array], Array] = anywhere,
+    patience: int = 1,
 ) -> tuple[Followed, Bool[Array, ""]]:
     """`follow_again` for a resample, and whether that is final.
 
@@ -51,15 +57,28 @@ def follow_quickly(
     """
     if not on_accelerator():
         return follow_again(surface, field, line, recipe.RESAMPLED_LINE, valid)
-    accuracy = recipe.RESAMPLED_LINE._replace(max_steps=recipe.BLIND_RESAMPLED_STEPS)
+    accuracy = recipe.RESAMPLED_LINE._replace(max_steps=patience * recipe.BLIND_RESAMPLED_STEPS)
     result, inside = follow_again(surface, field, line, accuracy, valid, blind=True)
     return result, inside & result[1]
 
 
 def table_around(estimator: Estimator, line: Trajectory) -> Table | None:
     """The table on which the lines of resamples are followed, if there is one."""
-    middle = (line.points.min(axis=0) + line.points.max(axis=0)) / 2
+    middle = (linalg.largest(line.points, 0) - linalg.largest(-line.points, 0)) / 2
     return tabulated(estimator, middle, recipe.RESAMPLES)
+
+
+def _second_try(
+    follow: Callable[[PRNGKeyArray], tuple[Followed, Array]],
+    keys: PRNGKeyArray,
+    first: tuple[Followed, Bool[Array, " draws"]],
+    size: int,
+) -> tuple[Followed, Bool[Array, " draws"]]:
+    """Follow a fixed share of the draws again, those that are not final first, with no waiting."""
+    numbers = jnp.argsort(first[1])[: math.ceil(recipe.SECOND_TRIES * len(keys))]
+    before = jax.tree.map(lambda part: part[numbers], first)
+    after = jax.vmap(select)(before[1], before, map_chunks(follow, keys[numbers], size))
+    return jax.tree.map(lambda part, some: part.at[numbers].set(some), first, after)
 
 
 def follow_resamples(
@@ -76,11 +95,12 @@ def follow_resamples(
     def exact(key: PRNGKeyArray) -> Followed:
         return follow_again(estimator.refit(resample(key)), field, line, recipe.RESAMPLED_LINE)[0]
 
+    def quick(key: PRNGKeyArray, patience: int = 1) -> tuple[Followed, Array]:
+        return follow_quickly(estimator.refit(resample(key)), field, line, patience=patience)
+
     def batch(keys: PRNGKeyArray) -> tuple[Followed, Array]:
         if table is None:
-            return jax.vmap(lambda k: follow_quickly(estimator.refit(resample(k)), field, line))(
-                keys
-            )
+            return jax.vmap(quick)(keys)
         # A CPU bins quickest for a resample or two at a time, and solves for many.
         grid, few = table.lattice, max(1, at_once // (1 if on_accelerator() else 64))
         spreads = map_chunks(lambda key: grid.spread(resample(key)), keys, few)
@@ -94,7 +114,14 @@ def follow_resamples(
 
     size = min(at_once, chunk_size(2048)) if table is None else chunk_size(table.lattice.nodes**2)
     results, final = map_batches(batch, jax.random.clone(keys), size, schedule)
-    if table is None and not on_accelerator():
+    if on_accelerator():
+        first, some = (results, final), jax.random.clone(keys)
+        results, final = cond_any(
+            ~final.all(),
+            lambda: _second_try(lambda k: quick(k, 2), some, first, at_once),
+            lambda: first,
+        )
+    elif table is None:
         return results
     items, few = (keys, results, final), at_once if on_accelerator() else 1
     return cond_any(~final.all(), lambda: map_chunks(mend, items, few), lambda: results)

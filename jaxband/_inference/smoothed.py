@@ -57,16 +57,18 @@ def _counted_lines(
     deviations = shares * jax.lax.rsqrt(count * shares + 1e-4)
     elsewhere = linalg.safe_sqrt((1 - shares.sum()) / count)
 
-    def follow(number: Array) -> tuple[Followed, Array]:
+    def follow(item: tuple[Array, Array]) -> tuple[Followed, Array]:
+        number, outside = item
         own = jax.random.fold_in(jax.random.clone(key), number)
-        normal = (number > 0) * random.normal(own, (shares.size + 1,), shares.dtype)
-        noise = deviations * normal[1:].reshape(shares.shape)
-        masses = shares + noise - shares * (noise.sum() + elsewhere * normal[0])
+        noise = (number > 0) * deviations * random.normal(own, shares.shape, shares.dtype)
+        masses = shares + noise - shares * (noise.sum() + elsewhere * outside)
         drawn = table.with_spread(grid.splined(masses))
         return follow_quickly(drawn, model.field, model.trajectory, grid.covers)
 
     numbers, size = jnp.arange(num_draws + 1), chunk_size(shares.size)
-    (lines, finished), final = map_chunks(follow, numbers, size, fit.schedule)
+    first = jax.random.fold_in(jax.random.clone(key), 0)  # The line without noise needs no key.
+    outsides = (numbers > 0) * random.normal(first, numbers.shape, shares.dtype)
+    (lines, finished), final = map_chunks(follow, (numbers, outsides), size, fit.schedule)
     return lines, final[0] & (jnp.mean(~(finished & final)) <= recipe.MOST_UNFINISHED)
 
 

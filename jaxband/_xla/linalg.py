@@ -42,9 +42,31 @@ def clip(
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def largest(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """`jnp.max`, with the derivative of the first entry that attains it.
+
+    JAX's own rule divides by the number of entries that equal the maximum. XLA may compute them a
+    second time, with other rounding, and then find none.
+    """
+    return jnp.max(values, axis)
+
+
+@largest.defjvp
+@self_contained
+def _largest_jvp(
+    axis: int | None, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    values, changes = (
+        a.ravel() if axis is None else jnp.moveaxis(a, axis, -1) for a in (*primals, *tangents)
+    )
+    first = jnp.arange(values.shape[-1]) == values.argmax(axis=-1, keepdims=True)
+    return largest(primals[0], axis), jnp.where(first, changes, 0).sum(axis=-1)
+
+
 def running_maximum(values: Float[Array, " m"]) -> Float[Array, " m"]:
     """`lax.cummax` of a short vector, whose own derivative would compile to forty kernels."""
-    return jnp.max(jnp.where(np.tri(len(values), dtype=bool), values, -jnp.inf), axis=1)
+    return largest(jnp.where(np.tri(len(values), dtype=bool), values, -jnp.inf), 1)
 
 
 def dot(first: Float[Array, "... d"], second: Float[Array, "... d"]) -> Float[Array, "..."]:
@@ -86,7 +108,17 @@ def _summed(a: Array, b: Array) -> Array:
     """`product` for tangents: a reduction transposes to one kernel, and slices to several."""
     if a.shape[-2] * b.shape[-1] > 16:
         return _product(a, b)
-    return jnp.sum(a[..., None] * b[..., None, :, :], axis=-2)
+    # Axes of length one are left out: with them, a sum over many axes can crash jax 0.10.2.
+    shape = (*jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
+    long = [axis - len(shape) - 1 for axis, length in enumerate(shape) if length != 1]
+
+    def compact(part: Array) -> Array:
+        padded = (1,) * (len(shape) + 1 - part.ndim) + part.shape
+        return part.reshape([padded[axis] for axis in (*long, -1)])
+
+    return jnp.sum(compact(a[..., None, :]) * compact(b.mT[..., None, :, :]), axis=-1).reshape(
+        shape
+    )
 
 
 @jax.custom_jvp
