@@ -208,7 +208,7 @@ def band_of(
         trajectory=draws.trajectory,
         frame=frame,
         horizon=horizon,
-        resolution=linalg.norm(outward.axes(tube.axes)).max(axis=0),
+        resolution=linalg.largest(linalg.norm(outward.axes(tube.axes)), 0),
         status=tube.status,
         radius=outward.length * tube.radius,
         axes=outward.axes(tube.axes),

@@ -70,7 +70,7 @@ class Density(eqx.Module):
     def resolution(self) -> Float[Array, " d"]:
         """Along each of the caller's axes, a tenth of the length over which the density changes."""
         scale = self.frame.outward.matrix(self.surface.scale(jnp.zeros_like(self.origin)))
-        return 0.1 / jnp.max(jnp.abs(linalg.whitener(scale)), axis=0)
+        return 0.1 / linalg.largest(jnp.abs(linalg.whitener(scale)), 0)
 
     def _evaluate(self, x: Points, order: int) -> Array:
         offsets = as_centred(x, "x", self.origin, self.header)

@@ -9,6 +9,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxband import _recipe as recipe
@@ -84,7 +85,7 @@ class Adaptive(LocalEstimate):
         here = (near * self._energies) @ self._shares / (near @ self._shares)
         rows = jax.nn.relu(counts) / self._design_effects[1:] + recipe.EMPTY_COUNT
         logs = log_signal(here, self._energies @ self._shares) - jnp.log1p(recipe.GATE_ROWS / rows)
-        return jnp.exp(jnp.tri(len(logs), dtype=logs.dtype) @ logs)
+        return jnp.exp(jnp.where(np.tri(len(logs), dtype=bool), logs, 0).sum(axis=1))
 
     def log_jet(self, z: Float[Array, " d"], sums: Sums) -> Float[Array, " 1+d"]:
         dimension, widths = len(z), self.widths

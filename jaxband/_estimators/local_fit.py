@@ -109,16 +109,22 @@ class LocalFits(eqx.Module):
         precision = linalg.inverse(eye + trust * bend)
         return linalg.apply(precision, first) / widths, (eye - precision) / widths[..., None] ** 2
 
-    def _wall_terms(self, z: Float[Array, "... d"], sums: Sums, widths: Widths) -> Widths:
+    def _wall_terms(self, z: Float[Array, "... d"], sums: Array, widths: Array) -> Array:
         """What truncation adds to log f, summed over the walls, which meet at right angles."""
         domain, (_, trust, first, bend) = self.rows.walls, self._cumulants(sums, widths, 1.0)
         assert domain is not None
-        normals, distances = domain.normals(), domain.distances(z)[..., None, :] / widths[..., None]
+        normals, distances = domain.normals(), domain.distances(z) / widths[..., None]
         inwards = linalg.apply(normals, first)
         spread = jnp.sqrt(1 + linalg.diagonal(linalg.sandwich(normals, trust * bend)))
         return walls.quadratic_term((distances + inwards) / spread, -inwards / spread).sum(axis=-1)
 
     def logs(self, z: Array, sums: Sums, widths: Widths) -> Float[Array, "... widths 1+d"]:
+        """`log_fit` at each of several widths."""
+        return self.log_fit(z[..., None, :], sums, widths)
+
+    def log_fit(
+        self, z: Float[Array, "... d"], sums: Float[Array, "... derivatives"], widths: Array
+    ) -> Float[Array, "... 1+d"]:
         """log f and its gradient at z, for κ = 1, from the sums of degree 3 there."""
         logs = self._open_logs(sums, widths)
         if self.rows.walls is None:

@@ -96,6 +96,6 @@ def unround(
     points = sample.points + jnp.where(matters[:, None], moves, 0)
     # Rounding and putting back each add up to step²/12 to a row's error, which a variance feels
     # twice. The pilot, which has fewer rows, passes on as large a share of its own error.
-    share = jnp.max(linalg.clip(steps**2 * information.sum(axis=0), 0, 3)) / 6
+    share = linalg.largest(linalg.clip(steps**2 * information.sum(axis=0), 0, 3)) / 6
     noisier = (1 + share) ** 2 + share**2 * (sample.count / pilot.count - 1)
     return dataclasses.replace(sample, points=points, squares=noisier * sample.squares), matters

@@ -45,7 +45,7 @@ class Walled(LocalEstimate):
     def log_jet(self, z: Float[Array, " d"], sums: Sums) -> Float[Array, " 1+d"]:
         if self.order == 2:
             return with_gradient(self._log_sum, z, sums, self.widths)[0]
-        return self.fits.logs(z, sums, self.widths)[0]
+        return self.fits.log_fit(z, sums[0], self.widths[0])
 
     def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         return self.bandwidth

@@ -57,7 +57,7 @@ def _place(
 
 def _noise_factor(fits: LocalFits, z: Array, widths: Array, sums: Sums, joint: bool) -> Array:
     """F `(k, 1 + d, sources)` such that F @ u is the noise in the fits, for a standard normal u."""
-    slopes = jax.vmap(jax.jacrev(fits.logs, 1))(z, sums, widths)[:, 0]
+    slopes = jax.vmap(jax.jacrev(fits.log_fit, 1))(z, sums[:, 0], widths[:, 0])[:, :, None]
     effects, size = fits.effects(z, widths, slopes), z.size + len(z)
     if joint:
         return fits.over_sources(lambda rows: rows.sketch(effects))
@@ -81,7 +81,7 @@ def _winsorized(errors: Float[Array, "draws m d"], whiten: Array) -> Float[Array
     weights = jnp.ones_like(squares)
     for _ in range(3):
         ratios = squares / (recipe.LONGEST_DRAW * jnp.mean(weights * squares, axis=0))
-        weights = (1 + ratios**4) ** -0.25
+        weights = jax.lax.rsqrt(jnp.sqrt(1 + ratios**4))
     return jnp.einsum("bma,bmc->mac", weights[..., None] * errors, errors) / len(errors)
 
 
@@ -171,7 +171,8 @@ class _AnchoredDraws(Method):
         share = jnp.mean(strays[1:], dtype=dtype)
         # A line's own rounding keeps the band open where the draws are too close to differ.
         errors, moved = lines[0] - lines[1:], line.trajectory.times[:, None] > 0
-        extent = jnp.abs(lines[0]).max(axis=0) + jnp.sqrt(linalg.diagonal(line.bandwidths[0]))
+        extent = linalg.largest(jnp.abs(lines[0]), 0)
+        extent += jnp.sqrt(linalg.diagonal(line.bandwidths[0]))
         rounding = moved * float(jnp.finfo(dtype).eps) * extent
         covariance = _winsorized(errors, surface.whiten) + jax.vmap(jnp.diag)(rounding**2)
         process = Process(errors, covariance, status=status, stray_share=share)

@@ -143,8 +143,9 @@ def calibrate_tube(
     if target.capped:
         # Draws with heavy tails early on need a large factor, which would make later radii absurd.
         # The cut holds the same draws as before.
-        floor = linalg.trace(draws.covariance).max()
-        widest = recipe.WIDEST_BAND * jnp.sqrt(linalg.squared_norm(draws.errors).max() + floor)
+        floor = linalg.largest(linalg.trace(draws.covariance))
+        longest = linalg.largest(linalg.squared_norm(draws.errors))
+        widest = recipe.WIDEST_BAND * jnp.sqrt(longest + floor)
         cut = widest / jnp.maximum(radius, widest)
         axes, radius = cut[:, None, None] * axes, cut * radius
     return Tube(

@@ -50,7 +50,7 @@ def tube_gauge(
     step = [a - b for a, b in zip(early, late, strict=True)]
     share = jnp.clip(-dot(late, step) / (dot(step, step) + 1e-12), 0, 1)
     nearest = [b + share * s for b, s in zip(late, step, strict=True)]
-    return jnp.min(dot(nearest, nearest), axis=-1)
+    return -linalg.largest(-dot(nearest, nearest), -1)
 
 
 def holds(
@@ -90,7 +90,7 @@ def log_volume(centers: Float[Array, "m d"], axes: Float[Array, "m d d"]) -> Flo
     """
     dimension = centers.shape[-1]
     directions = jnp.asarray(_directions(dimension), axes.dtype)
-    size = jnp.max(linalg.diagonal(axes), axis=0)[:, None]
+    size = linalg.largest(linalg.diagonal(axes), 0)[:, None]
     axes, steps = axes / size, jnp.diff(centers, axis=0)[..., None] / size
     middle = (axes[:-1] + axes[1:]) / 2
     motion = steps + linalg.product(jnp.diff(axes, axis=0), directions)

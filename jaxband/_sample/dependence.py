@@ -109,7 +109,7 @@ def _memory(series: Float[Array, "d rows"], count: Int[Array, ""]) -> Float[Arra
 
     def update(window: Array, _: None) -> tuple[Array, None]:
         times = 2 * correlations @ jnp.exp(-((lags / (wider * window)) ** 2) / 2) - 1
-        return jnp.maximum(of_time * times.max(), window), None
+        return jnp.maximum(of_time * linalg.largest(times), window), None
 
     return lean_scan(update, jnp.ones((), series.dtype), None, 12)[0]
 

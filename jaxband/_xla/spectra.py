@@ -54,7 +54,9 @@ def largest_eigenvalue(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
 @self_contained
 def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, vectors = eigh(*primals)
-    top = (values >= values.max(axis=-1, keepdims=True)).astype(values.dtype)
+    # The first is counted in any case, for the reason that `linalg.largest` gives.
+    first = jnp.arange(values.shape[-1]) == values.argmax(axis=-1, keepdims=True)
+    top = (first | (values >= values.max(axis=-1, keepdims=True))).astype(values.dtype)
     changes = diagonal(sandwich(vectors.mT, *tangents))
     return largest_eigenvalue(*primals), dot(top / top.sum(axis=-1, keepdims=True), changes)
 

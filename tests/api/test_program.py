@@ -56,6 +56,32 @@ def test_every_method_exports_batches_and_is_traced_once(method):
     np.testing.assert_allclose(forward.center[2], line(forward.times[2]), atol=1e-4)
 
 
+def test_default_bands_under_vmap_equal_those_of_a_plain_call():
+    starts = jnp.array([START, [0.7, -0.8], [-2.0, 1.0], [2.0, 1.0]])
+    mapped = jax.vmap(lambda start: jb.confidence_band(KEY, sample(), start))(starts)
+    plain = jb.confidence_band(KEY, sample(), starts)
+    np.testing.assert_array_equal(mapped.status, plain.status)
+    np.testing.assert_allclose(mapped.center[:, -1], plain.center[:, -1], atol=2e-3)
+    np.testing.assert_allclose(mapped.radius[:, -1], plain.radius[:, -1], rtol=0.02)
+
+
+def test_no_sum_has_a_shape_that_crashes_the_cpu_compiler_of_jax_0_10():
+    """That is, seven axes or more, of which one has length one."""
+
+    def band(data):
+        return jb.confidence_band(KEY, data, [1.0] * 3, bounds=[(0, None), None, None])
+
+    text = jax.jit(jax.vmap(band)).lower(np.zeros((5, 300, 3), np.float32)).as_text()
+    sums = re.findall(r"across dimensions = \[(.*?)\] : \(tensor<([\dx]+)xf32>", text)
+    shapes = [
+        (np.array(shape.split("x"), int), np.array(axes.split(","), int))
+        for axes, shape in sums
+        if axes
+    ]
+    assert max(len(shape) for shape, _ in shapes) >= 6
+    assert [s for s, axes in shapes if len(s) >= 7 and 1 in s and s[axes].prod() > 1] == []
+
+
 @pytest.mark.parametrize(
     ("n", "options"),
     [

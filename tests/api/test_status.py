@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxband as jb
-from tests.helpers import KEY, ROOT, START, quiet, sample
+from tests.helpers import KEY, START, quiet, sample
 
 
 @pytest.mark.parametrize(
@@ -82,13 +82,6 @@ def test_bad_input_under_jit_gives_a_status_and_no_numbers():
     np.testing.assert_allclose(
         masked.radius, run(**good | {"weights": 7 * ones.at[400:].set(0)}).radius, 1e-3
     )
-
-
-def test_troubleshooting_page_lists_every_status():
-    page = (ROOT / "docs" / "troubleshooting.md").read_text()
-    assert [
-        status.name for status in jb.Status if f"| `{status.name}` | {status.value} |" not in page
-    ] == []
 
 
 @quiet

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -65,3 +66,13 @@ def test_factor_of_a_smooth_process_even_if_rounding_left_it_indefinite(defect, 
     covariance = np.exp(-((times - times[:, None]) ** 2)) - defect * np.eye(128)
     factor = np.asarray(compiled(linalg.low_rank_cholesky)(covariance.astype(np.float32)))
     np.testing.assert_allclose(factor @ factor.T, covariance, atol=allowed)
+
+
+@pytest.mark.parametrize("axis", [None, 0, -1])
+def test_largest_has_the_value_and_derivative_of_the_largest_entry(axis):
+    values, changes = np.random.default_rng(0).normal(size=(2, 5, 7)).astype(np.float32)
+    found, slope = jax.jvp(lambda v: linalg.largest(v, axis), (values,), (changes,))
+    np.testing.assert_array_equal(found, values.max(axis))
+    np.testing.assert_array_equal(
+        slope, np.sum(changes * (values == values.max(axis, keepdims=True)), axis)
+    )
