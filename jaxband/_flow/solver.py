@@ -6,7 +6,6 @@ so they match finite differences at any tolerance.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -173,7 +172,7 @@ def integrate(
         drift = error[-1] / jnp.where(new[-1] > 0, new[-1], 1)
         square = field.squared_length(error[:-1]) + drift**2 + (1e-4 * allowed) ** 2
         log_miss = jnp.log(square) / 2 - jnp.log(allowed)
-        log_miss = jnp.where(solved & jnp.isfinite(log_miss), log_miss, math.log(1e4))
+        log_miss = jnp.where(solved & jnp.isfinite(log_miss), log_miss, 100)
         growth = jnp.where(wild, least, _growth(-log_miss * exponent, field.walls is not None))
         good = begun & ~state.done & (log_miss <= 0)
         choice = jnp.where(good, _ACCEPTED, jnp.where(growth > least, _REJECTED, _WILD))
