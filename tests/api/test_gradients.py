@@ -96,7 +96,8 @@ def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
     stretch = values["data"] * jnp.array([[0.0, 1.0]])
     for name, direction, count in (("level", 0.3, 16), ("data", stretch, 128)):
         # A step that float32 resolves is too long for a difference, so the slope is integrated.
-        steps = np.linspace(-0.008, 0.008, count + 1, dtype=np.float32)
+        # Just below zero a solver step comes to be rejected, where the band jumps a little.
+        steps = np.linspace(0, 0.016, count + 1, dtype=np.float32)
         path = [pull(values | {name: values[name] + s * direction}) for s in steps]
         along = np.array([np.sum(slope[name] * direction) for _, slope in path])
         chord = (path[-1][0] - path[0][0]) / 0.016
