@@ -150,7 +150,8 @@ def count(program: str, taken: dict[str, float]) -> np.ndarray:
         kind = re.search(r" = .*? ([a-z-]+)\(", line)[1]
         called = re.findall(r"(?:body|condition|to_apply|calls)=%?([\w.-]+)", line)
         if kind == "while":
-            # A loop of unknown length waits for the host in each round, and is not counted here.
+            if "known_trip_count" not in line:
+                return np.full(2, np.inf)  # It makes the host wait in each round.
             loop = json.loads(line.split("backend_config=")[1])["known_trip_count"]
             return int(loop["n"]) * of(re.search(r"body=%?([\w.-]+)", line)[1])
         if kind == "conditional":

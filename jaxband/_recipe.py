@@ -40,6 +40,8 @@ class LatticeUse(NamedTuple):
 
 SUMMARY = LatticeUse({2: ((96, SMALL_CAPACITY),), 3: ((64, 3 * 64**3),)})
 RESAMPLES = LatticeUse({2: ((64, 0), (128, SMALL_CAPACITY))})
+# For counts under a kernel of higher order, whose finer spacing and wider margin leave less room.
+WIDE_RESAMPLES = LatticeUse({2: ((128, 0),)})
 BASIN_CHECK = LatticeUse({2: ((128, 0),)})
 # Of the adaptive estimate, with its finest width as the spacing.
 BLURRED_SUMMARY = LatticeUse({2: ((256, SMALL_CAPACITY),), 3: ((64, 8 * SMALL_CAPACITY),)})

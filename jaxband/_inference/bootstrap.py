@@ -62,10 +62,12 @@ def follow_quickly(
     return result, inside & result[1]
 
 
-def table_around(estimator: Estimator, line: Trajectory) -> Table | None:
+def table_around(
+    estimator: Estimator, line: Trajectory, use: recipe.LatticeUse = recipe.RESAMPLES
+) -> Table | None:
     """The table on which the lines of resamples are followed, if there is one."""
     middle = (linalg.largest(line.points, 0) - linalg.largest(-line.points, 0)) / 2
-    return tabulated(estimator, middle, recipe.RESAMPLES)
+    return tabulated(estimator, middle, use)
 
 
 def _second_try(

@@ -132,7 +132,9 @@ class SmoothedBootstrap(Method):
             return lines - biases - expected, status
 
         # A bias is estimated from rows, and each start of a joint band has a lattice of its own.
-        table = None if fit.joint or model.bias else table_around(model.estimator, model.trajectory)
+        use = recipe.RESAMPLES if sampler.estimator.kernel.order == 2 else recipe.WIDE_RESAMPLES
+        by_counts = not (fit.joint or model.bias)
+        table = table_around(model.estimator, model.trajectory, use) if by_counts else None
         if table is None:
             errors, status = by_rows()
         else:
