@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
+from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from jaxband import _recipe as recipe
@@ -148,7 +149,9 @@ def map_first(function: Callable[[Array], PyTree], used: Array, count: int) -> P
 def _side_by_side(program: Function, pages: list[PyTree]) -> Iterator[PyTree]:
     """`map(program, pages)` on several threads. XLA runs a chain of small kernels on one core."""
     yield program(pages[0])  # This compiles it.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, recipe.HOST_THREADS)) as pool:
+    workers = min(os.cpu_count() or 1, recipe.HOST_THREADS)
+    # After each Cholesky factor the idle threads of BLAS would spin, on the cores that ours need.
+    with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
         # Settings from a `with` block, such as `jax.enable_x64`, hold in the caller's thread alone.
         alike = pool.submit(lambda: jax.config.values).result() == jax.config.values
         each = pool.map if alike else map
