@@ -149,7 +149,7 @@ def map_first(function: Callable[[Array], PyTree], used: Array, count: int) -> P
 def _side_by_side(program: Function, pages: list[PyTree]) -> Iterator[PyTree]:
     """`map(program, pages)` on several threads. XLA runs a chain of small kernels on one core."""
     yield program(pages[0])  # This compiles it.
-    workers = min(os.cpu_count() or 1, recipe.HOST_THREADS)
+    workers = min((os.cpu_count() or 1) + 1, recipe.HOST_THREADS)  # One is mostly in Python.
     # After each Cholesky factor the idle threads of BLAS would spin, on the cores that ours need.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
         # Settings from a `with` block, such as `jax.enable_x64`, hold in the caller's thread alone.
