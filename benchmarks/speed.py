@@ -5,6 +5,7 @@ Run nothing else meanwhile. Each job has a process of its own, with no compilati
 
 import argparse
 import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -58,20 +59,18 @@ def groups() -> tuple[float, float]:
     )
 
 
-def _report(jobs: dict[str, tuple[Any, ...]], unit: float) -> None:
+def _beside_yardstick(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result from a fresh process, and the mean of the yardstick's times before and after."""
+    before, result = common.yardstick(), common.in_fresh_process(function, *arguments)
+    return result, (before + common.yardstick()) / 2
+
+
+def _report(jobs: dict[str, tuple[Any, ...]]) -> None:
     rows = []
     for name, job in jobs.items():
-        first, warm, memory = common.in_fresh_process(measure if job else gradient, *job)
-        rows.append(
-            (
-                name,
-                f"{warm:.3f}",
-                f"{warm / unit:.3f}",
-                f"{first:.1f}",
-                f"{first / unit:.1f}",
-                f"{memory:.2f}",
-            )
-        )
+        (first, warm, memory), unit = _beside_yardstick(measure if job else gradient, *job)
+        times = f"{warm:.3f}", f"{warm / unit:.2f}", f"{first:.1f}", f"{first / unit:.0f}"
+        rows.append((name, *times, f"{memory:.2f}"))
     header = ("job", "warm, s", "× yardstick", "first call, s", "× yardstick", "peak GB")
     print(common.table(header, rows), flush=True)
 
@@ -88,9 +87,10 @@ def main() -> None:
         jobs = {f"`{type(m).__name__}`": (N, 2, 1, {"method": m, **PAPER}) for m in methods}
         jobs |= {f"defaults, n = {n:,}": (n, 2, 1, {}) for n in (500, 2000, N, 10**6)}
         jobs |= {"200 starts, n = 2,000": (2000, 2, 200, {}), "value and gradient, n = 2,000": ()}
-        _report(jobs, unit)
+        _report(jobs)
     if "sizes" in tables:
-        times = zip(("the first band", "eleven more"), common.in_fresh_process(groups), strict=True)
+        seconds, unit = _beside_yardstick(groups)
+        times = zip(("the first band", "eleven more"), seconds, strict=True)
         rows = [(name, f"{time:.2f}", f"{time / unit:.1f}") for name, time in times]
         print(common.table(("groups of different sizes", "s", "× yardstick"), rows), flush=True)
     if "peers" in tables:
@@ -98,7 +98,7 @@ def main() -> None:
     if "scaling" in tables:
         jobs = {f"n = {n:,}": (n, 2, 1, {}) for n in (10**5, 10**7)}
         jobs |= {f"d = {d}, n = 100,000": (10**5, d, 1, {}) for d in (3, 5, 10)}
-        _report(jobs, unit)
+        _report(jobs)
 
 
 if __name__ == "__main__":
