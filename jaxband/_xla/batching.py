@@ -155,7 +155,7 @@ def _side_by_side(program: Function, pages: list[PyTree]) -> Iterator[PyTree]:
         # Settings from a `with` block, such as `jax.enable_x64`, hold in the caller's thread alone.
         alike = pool.submit(lambda: jax.config.values).result() == jax.config.values
         each = pool.map if alike else map
-        yield from each(lambda page: jax.block_until_ready(program(page)), pages[1:])
+        yield from each(lambda page: jax.device_get(program(page)), pages[1:])
 
 
 def map_on_host(
