@@ -139,8 +139,12 @@ class Request(eqx.Module):
 
         request, arguments = placed((dataclasses.replace(request, progress=False), arguments))
 
+        # A key needs cloning for this check alone, and that is one more program to compile.
+        checked = jax.config.values["jax_debug_key_reuse"]
+
         def some(starts: Array) -> T:
-            changes: PyTree = {"starts": starts, "key": jax.random.clone(self.key)}
+            key = jax.random.clone(self.key) if checked else self.key
+            changes: PyTree = {"starts": starts, "key": key}
             return program(dataclasses.replace(request, **changes), *arguments)
 
         size = self.lanes * getattr(self.mesh, "size", 1)
