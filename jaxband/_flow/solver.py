@@ -2,7 +2,7 @@
 
 `diffrax.diffeqsolve` differentiates in one mode or the other, by its `adjoint`, and a band needs
 both; `python -m benchmarks.handwritten` shows it. Derivatives here pass through the step sizes too,
-so they match finite differences at any tolerance.
+so at any tolerance they match a difference that spans no rejection, nor a change in `_growth`.
 """
 
 import dataclasses

@@ -146,16 +146,16 @@ def map_first(function: Callable[[Array], PyTree], used: Array, count: int) -> P
     return jax.lax.map(lambda i: only_if(i < used, lambda: function(i)), jnp.arange(count))
 
 
-def _side_by_side(program: Function, pages: list[PyTree]) -> Iterator[PyTree]:
+def _side_by_side(program: Function, pages: Iterator[PyTree]) -> Iterator[PyTree]:
     """`map(program, pages)` on several threads. XLA runs a chain of small kernels on one core."""
-    yield program(pages[0])  # This compiles it.
+    yield program(next(pages))  # This compiles it.
     workers = min((os.cpu_count() or 1) + 1, recipe.HOST_THREADS)  # One is mostly in Python.
     # After each Cholesky factor the idle threads of BLAS would spin, on the cores that ours need.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
         # Settings from a `with` block, such as `jax.enable_x64`, hold in the caller's thread alone.
         alike = pool.submit(lambda: jax.config.values).result() == jax.config.values
         each = pool.map if alike else map
-        yield from each(lambda page: jax.device_get(program(page)), pages[1:])
+        yield from each(lambda page: jax.device_get(program(page)), pages)
 
 
 def map_on_host(
@@ -178,8 +178,8 @@ def map_on_host(
     numbers = (
         np.minimum(first + np.arange(size), count - 1) if size else first for first in firsts
     )
-    pages = [jax.tree.map(lambda a, rows=rows: a[rows], items) for rows in numbers]
-    each = _side_by_side if threads and len(pages) > 2 and not on_accelerator() else map
+    pages = (jax.tree.map(lambda a, rows=rows: a[rows], items) for rows in numbers)
+    each = _side_by_side if threads and len(firsts) > 2 and not on_accelerator() else map
     with tqdm(total=count, desc=progress, disable=progress is None) as bar:
         for result in each(program, pages):
             results.append(result if progress is None else jax.block_until_ready(result))
