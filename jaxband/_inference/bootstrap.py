@@ -62,9 +62,7 @@ def follow_quickly(
     return result, inside & result[1]
 
 
-def table_around(
-    estimator: Estimator, line: Trajectory, use: recipe.LatticeUse = recipe.RESAMPLES
-) -> Table | None:
+def table_around(estimator: Estimator, line: Trajectory, use: recipe.LatticeUse) -> Table | None:
     """The table on which the lines of resamples are followed, if there is one."""
     middle = (linalg.largest(line.points, 0) - linalg.largest(-line.points, 0)) / 2
     return tabulated(estimator, middle, use)
@@ -92,7 +90,8 @@ def follow_resamples(
     schedule: Schedule,
 ) -> tuple[Float[Array, "draws m d"], Bool[Array, " draws"]]:
     """`follow_again` for each key's resample. A line that is not final is redone exactly."""
-    table, at_once = table_around(estimator, line), chunk_size(estimator.sample.points.size)
+    table = table_around(estimator, line, recipe.RESAMPLES)
+    at_once = chunk_size(estimator.sample.points.size)
 
     def exact(key: PRNGKeyArray) -> Followed:
         return follow_again(estimator.refit(resample(key)), field, line, recipe.RESAMPLED_LINE)[0]
