@@ -40,9 +40,21 @@ def _moons(rng: np.random.Generator, n: int, _: int) -> np.ndarray:
     return np.where(second, (1, 0.5) - arc, arc) + 0.08 * rng.normal(size=(n, 2))
 
 
-def _hairpins(rng: np.random.Generator, n: int, _: int) -> np.ndarray:
-    along = rng.uniform(0, 4 * np.pi, n)
-    return np.column_stack([along, np.sin(along) + 0.4 * rng.normal(size=n)])
+def _bent(curve: Callable[[np.ndarray], np.ndarray], length: float, noise: float) -> Sampler:
+    """y = curve(x) + noise, for a uniform x. Its top is level, and it is thin where it is steep."""
+
+    def sample(rng: np.random.Generator, n: int, _: int) -> np.ndarray:
+        along = rng.uniform(0, length, n)
+        return np.column_stack([along, curve(along) + noise * rng.normal(size=n)])
+
+    return sample
+
+
+def _dumbbell(rng: np.random.Generator, n: int, _: int) -> np.ndarray:
+    """Uniform on two unit discs and a bar of width 0.3 between them."""
+    rows = rng.uniform((-3.5, -1), (3.5, 1), (4 * n + 100, 2))
+    x, y = np.abs(rows.T)
+    return rows[(np.hypot(x - 2.5, y) < 1) | ((x < 2.5) & (y < 0.15))][:n]
 
 
 #: Each density's sampler and its number of modes.
@@ -62,10 +74,16 @@ ALTERNATIVES: dict[str, tuple[Sampler, int]] = {
     "satellite": (_pair(5, 0.03, 0.7), 2),
     "two moons": (_moons, 2),
 }
-DENSITIES = NULLS | ALTERNATIVES | {"hairpin ridge": (_hairpins, 1)}
+THIN: dict[str, tuple[Sampler, int]] = {
+    "hairpin ridge": (_bent(np.sin, 4 * np.pi, 0.4), 1),
+    "thin hairpins": (_bent(np.sin, 4 * np.pi, 0.2), 1),
+    "zigzag": (_bent(lambda x: np.abs(x % 2 - 1), 5, 0.1), 1),
+    "dumbbell": (_dumbbell, 1),
+}
+DENSITIES = NULLS | ALTERNATIVES | THIN
 #: Trials by rows, for one to four columns. From three columns on, the cost grows as n².
 TRIALS = {200: (100, 100, 50, 50), 2000: (100, 100, 20, 20), 20_000: (20, 20, 3, 3)}
-POWER_TRIALS = 200
+THIN_TRIALS, POWER_TRIALS = {200: 100, 500: 100, 2000: 100, 20_000: 20}, 200
 
 
 def _trial(name: str, n: int, d: int, trial: int) -> tuple[np.ndarray, object]:
@@ -87,6 +105,16 @@ def false_modes() -> str:
         for n, d, trials in cells
     ]
     return common.table(("rows", "columns", "samples", *NULLS), rows)
+
+
+def thin_ridges() -> str:
+    """The same in the plane, for level ridges that are in places thinner than the bandwidth."""
+    counts = common.saved(_modes, [(k, n, 2, t) for n, t in THIN_TRIALS.items() for k in THIN])
+    rows = [
+        (f"{n:,}", trials, *(np.sum(counts[name, n, 2, trials] > 1) for name in THIN))
+        for n, trials in THIN_TRIALS.items()
+    ]
+    return common.table(("rows", "samples", *THIN), rows)
 
 
 def _peers(name: str, trials: int) -> list[tuple[float, float, int]]:
@@ -125,4 +153,4 @@ def power() -> str:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, (false_modes, power))
+    common.run_parts(__doc__, (false_modes, thin_ridges, power))

@@ -211,9 +211,12 @@ TEST_KERNELS = (
 NARROWING = (1.0, 2.0)  # standard errors over which a ridge's narrowing comes to be allowed for
 CREST_STEPS = 4  # of mean shift across the ridge, from a saddle to a test kernel's own
 CREST_REACH = 0.5  # the farthest that they go, in that kernel's width
+CORE_AREA = 1 / 4  # a thin kernel's cross-section, as a share of the finest test kernel's
+CORE_REACH = 3.0  # the farthest that it goes across the ridge to find a core, in its own width
+THIN_CORE = (1.5, 2.5)  # standard errors over which a valley's core comes to be allowed for
 VALLEY_LENGTH = (6.0, 11.0)  # the least and most that one counts for, in widths along the ridge
 HIGHEST_TEST_LEVEL = 0.9999  # a higher one would take minutes to simulate
-MODES_PER_PAGE = 2  # that one call of a contrast's program takes
+SECTIONS_PER_PAGE = 6  # sets of kernels that one call of a contrast's program takes
 RIDGE_STEP = 0.4  # of the grid on which a level ridge is simulated
 RIDGE_DRAWS = (4000, 40)  # the fewest such simulations; and the fewest beyond the threshold
 

@@ -5,87 +5,13 @@ noise. A wide kernel would take a ridge that only narrows for one that dips, so 
 measured too. docs/clusters.md has the formulas.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float
+from scipy.special import rel_entr
 
 from jaxband import _recipe as recipe
 from jaxband._clusters.ascent import Landscape
-from jaxband._sample.sample import Sample
-from jaxband._xla import linalg
-from jaxband._xla.batching import map_on_host
-from jaxband._xla.control import compiled
-
-
-def _squares(x: Float[Array, "... d"], matrices: Array, rows: Array) -> Float[Array, "... size"]:
-    """‖W (Xᵢ − x)‖², where each x has a matrix W of its own."""
-    offsets = [row - x[..., k, None] for k, row in enumerate(rows)]
-    axes = (
-        sum(line[..., k, None] * offset for k, offset in enumerate(offsets))
-        for line in jnp.unstack(matrices, axis=-2)
-    )
-    return linalg.clip(jnp.asarray(sum(axis**2 for axis in axes)), 0, 1e6)
-
-
-@compiled
-def _crests(sample: Sample, start: Array, whiten: Float[Array, "... d d"], project: Array) -> Array:
-    """Each point after steps of mean shift across the ridge.
-
-    A valley may curve, so a point that went far in a straight line would climb out of it.
-    """
-
-    def placed(move: Array) -> Array:
-        return sample.wrap(
-            start + move if sample.walls is None else sample.walls.clip(start + move)
-        )
-
-    def step(_: int, move: Array) -> Array:
-        def summand(rows: Array, weights: Array, _: Array) -> tuple[Array, Array]:
-            terms = jnp.exp(-_squares(x, whiten, rows) / 2) * weights
-            return terms.sum(axis=-1, keepdims=True), terms @ rows.T
-
-        x = placed(move)
-        total, moment = sample.total(summand)
-        move += linalg.apply(project, (moment - total * x) / (total + 1e-30))
-        length = linalg.norm(linalg.apply(whiten, move))[..., None]
-        return move / jnp.maximum(length / recipe.CREST_REACH, 1)
-
-    return placed(jax.lax.fori_loop(0, recipe.CREST_STEPS, step, jnp.zeros_like(start)))
-
-
-@compiled
-def _sums(
-    sample: Sample, x: Float[Array, "m c p d"], whiten: Array, across: Array
-) -> tuple[Float[Array, "m c p 2"], Float[Array, "m c p 2 p 2"]]:
-    """The sums of each kernel and of it times the squared distance across, and their covariance."""
-
-    def terms(rows: Array) -> Array:
-        heights = jnp.exp(-_squares(sample.wrap(x), whiten, rows) / 2)
-        return jnp.stack([heights, heights * _squares(sample.wrap(x), across, rows)], axis=-2)
-
-    # Without centring, k rows can give no difference of more than √k standard errors.
-    covariance = jnp.einsum("mcpamcqb->mcpaqb", sample.covariance(terms, centred=False))
-    return sample.total(lambda rows, weights, _: terms(rows) @ weights), covariance
-
-
-def _share_inside(landscape: Landscape, x: np.ndarray, whiten: np.ndarray) -> np.ndarray:
-    """The share of each kernel that lies between the walls."""
-    walls = landscape.estimator.walls
-    if walls is None:
-        return np.ones(x.shape[:-1])
-    from scipy.stats import multivariate_normal  # slow to import
-
-    to_columns, (low, high) = np.asarray(walls.to_columns)[walls.walled], np.asarray(walls.limits())
-    roots, ends = to_columns @ np.linalg.inv(whiten), (low[walls.walled], high[walls.walled])
-
-    def share(mean: np.ndarray, root: np.ndarray) -> float:
-        spread = np.linalg.norm(root, axis=1)
-        first, last = (np.clip((end - mean) / spread, -9, 9) for end in ends)
-        normal = multivariate_normal(cov=root @ root.T / np.outer(spread, spread), seed=0)
-        return normal.cdf(last, lower_limit=first)
-
-    return np.vectorize(share, signature="(k),(k,d)->()")(x @ to_columns.T, roots)
+from jaxband._clusters.sections import Readings, Sections
 
 
 def _along_ridge(landscape: Landscape, peaks: np.ndarray, saddles: np.ndarray) -> np.ndarray:
@@ -97,30 +23,79 @@ def _along_ridge(landscape: Landscape, peaks: np.ndarray, saddles: np.ndarray) -
     )
 
 
-def _ratio(
-    sums: Float[np.ndarray, "... 2 2"], covariance: np.ndarray, dimension: int
-) -> np.ndarray:
-    """The statistic, from the two sums at a peak and at a valley."""
+def _noise(pair: Readings, mix: Float[np.ndarray, "... 2 2"]) -> np.ndarray:
+    """The standard error of the difference between a mix of the peak's sums and the valley's."""
+    parts = np.einsum("...pa,...paqb,...qb->pq...", mix, pair.covariance, mix)
+    # A positive correlation is ignored, as it is in the calibration.
+    return np.sqrt(np.abs(parts[0, 0] + parts[1, 1] - 2 * np.minimum(parts[0, 1], 0)) + 1e-300)
 
-    def standardized(mix: np.ndarray) -> np.ndarray:
-        parts = np.einsum("...a,...paqb,...b->pq...", mix, covariance, mix)
-        # A positive correlation is ignored, as it is in the calibration.
-        noise = parts[0, 0] + parts[1, 1] - 2 * np.minimum(parts[0, 1], 0)
-        return np.einsum("...a,...a", mix, -np.diff(sums, axis=-2)[..., 0, :]) / np.sqrt(
-            np.abs(noise) + 1e-300
-        )
 
-    # A normal cross-section's height is its mass over its width; this is the width's linear term.
-    totals = sums.sum(axis=-2) + 1e-300
-    of_width = (dimension - 1) / 2 * totals[..., :1] * np.array([-1, 1]) / totals
-    share = np.interp(standardized(of_width), recipe.NARROWING, (0, 1))
-    # As for two Poisson counts, the root of the deviance is nearer normal than the score.
-    u = np.clip(np.abs(np.diff(sums[..., 0])[..., 0]) / totals[..., 0], 1e-3, 1 - 1e-9)
-    gain = np.sqrt((1 + u) * np.log1p(u) + (1 - u) * np.log1p(-u)) / u
-    ratios = gain * standardized(np.array([1, 0]) - share[..., None] * of_width)
-    # A wide kernel may reach the next bend of a thin ridge, and misjudge its width. So where the
-    # finest one finds that the ridge narrows, the others can claim no more than it does.
-    return ratios - share[..., :1] * np.maximum(ratios - ratios[..., :1], 0)
+def _deviance(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The binomial deviance for each row. With few rows its root is nearer normal than a score."""
+    return 2 * (rel_entr(found, expected) + rel_entr(1 - found, 1 - expected)).clip(0)
+
+
+def _narrowing(pair: Readings) -> np.ndarray:
+    """The evidence, from zero to one, that the rows spread less across the valley than the peak."""
+    totals = pair.sums.sum(axis=-2, keepdims=True)
+    mix = np.broadcast_to(np.array([-1, 1]) * totals[..., :1] / totals, pair.sums.shape)
+    score = -np.diff(np.sum(mix * pair.sums, axis=-1))[..., 0] / _noise(pair, mix)
+    return np.interp(score, recipe.NARROWING, (0, 1))
+
+
+def _fall(pair: Readings, power: np.ndarray) -> np.ndarray:
+    """The statistic for a fall in mass/(mean square across)^power, from a peak to a valley.
+
+    If there is none, the masses are like Poisson counts with means in the ratio of the divisors.
+    """
+    masses, squares = pair.sums[..., 0], pair.sums[..., 1] / pair.sums[..., 0]
+    power = power[..., None]
+    mix = np.stack(np.broadcast_arrays(1 + power, -power / squares), axis=-1)
+    found, expected = (part[..., 1] / part.sum(axis=-1) for part in (masses, squares**power))
+    root_count = masses.sum(axis=-1) / _noise(pair, mix)
+    return np.sign(expected - found) * root_count * np.sqrt(_deviance(found, expected))
+
+
+def _heights(pair: Readings, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """The statistic for a fall in height, for normal cross-sections; and the `_narrowing` in it."""
+    share = _narrowing(pair) * (dimension > 1)
+    return _fall(pair, share * (dimension - 1) / 2), share
+
+
+def _thin_core(readings: Readings) -> np.ndarray:
+    """The evidence, from zero to one, that more of a valley's mass than a peak's is in its core.
+
+    The four kernels are the wide and the thin one at the peak, and the same in the valley.
+    """
+    wide, thin = readings.sums[..., ::2, 0], readings.sums[..., 1::2, 0]
+    shares = (thin / wide).clip(max=1 - 1e-9)
+    pooled = np.average(shares, -1, wide)
+    mix = np.stack([-pooled, np.ones_like(pooled)], axis=-1)
+    blocks = (readings.of(*pair).covariance[..., 0, :, 0] for pair in ((0, 1), (2, 3)))
+    variance = np.abs(np.einsum("...p,...pq,...q", mix, sum(blocks), mix)) + 1e-300
+    rows_per_mass = pooled * (1 - pooled) * wide.sum(axis=-1) / variance
+    deviance = rows_per_mass * np.sum(wide * _deviance(shares, pooled[..., None]), axis=-1)
+    return np.interp(np.sign(np.diff(shares)[..., 0]) * np.sqrt(deviance), recipe.THIN_CORE, (0, 1))
+
+
+def _capped(statistics: np.ndarray, cap: np.ndarray, share: np.ndarray) -> np.ndarray:
+    return statistics - share * np.maximum(statistics - cap, 0)
+
+
+def _cores(landscape: Landscape, finest: Sections) -> tuple[np.ndarray, np.ndarray]:
+    """By mode and parent: a thin kernel's statistic, and the evidence that it is the one to heed.
+
+    `finest` has the finest kernel at the mode, the saddle and the parent. It would blend a ridge
+    much thinner than itself with the next bend, and so miss that it is thin.
+    """
+    dimension = finest.points.shape[-1]
+    thin = finest.widths * (1, recipe.CORE_AREA ** (1 / (dimension - 1)))
+    points, order = finest.points.copy(), np.array([[0, 0, 1, 1], [2, 2, 1, 1]])
+    valley = Sections(points[:, 1], finest.directions[:, 1], thin)
+    points[:, 1] = valley.crests(landscape, recipe.CORE_REACH)
+    widths = np.stack([finest.widths, thin] * 2, axis=1)[:, None]
+    readings = Sections(points[:, order], finest.directions[:, order], widths).read(landscape)
+    return _heights(readings.of(1, 3), dimension)[0], _thin_core(readings)
 
 
 def contrasts(
@@ -130,34 +105,24 @@ def contrasts(
 
     `direction` is that of the ridge at the saddle, in kernel widths.
     """
-    sample, ruler = landscape.estimator.sample, np.asarray(landscape.ruler, np.float64)
     first, last = (_along_ridge(landscape, points[:, end], points[:, 1]) for end in (0, 2))
-    units = np.stack([first, direction, last, direction], axis=1)
-    units /= np.linalg.norm(units, axis=-1, keepdims=True) + 1e-300
-    along = (units[..., None] * units[..., None, :])[:, None]
+    directions, dimension = np.stack([first, direction, last], axis=1), points.shape[-1]
     widths = landscape.local_widths(points[:, 0])[:, None, None] * np.array(recipe.TEST_KERNELS)
-    narrow, wide = np.moveaxis(np.minimum(widths, landscape.widest()), -1, 0)[..., None, None, None]
-    project = np.eye(len(ruler)) - along + 0 * wide
-    across = project / wide @ ruler
-    whiten, x = along / narrow @ ruler + across, points[:, None, [0, 1, 2, 1]] + 0 * wide[..., 0]
-
-    def paged(program: PyTree, *parts: np.ndarray) -> PyTree:
-        parts = tuple(part.astype(landscape.ruler.dtype) for part in parts)
-        results = map_on_host(lambda some: program(sample, *some), parts, recipe.MODES_PER_PAGE)
-        return jax.tree.map(lambda part: np.asarray(part, np.float64), results)
-
+    order = [0, 1, 2, 1]
+    x = np.repeat(points[:, None, order], len(recipe.TEST_KERNELS), axis=1)
     # A wider kernel may find a higher pass to one side, so the valley is read there too.
-    project = np.linalg.inv(ruler) @ project @ ruler
-    x[:, :, 3] = paged(_crests, x[:, :, 3], whiten[:, :, 3], project[:, :, 3])
-    (sums, covariance), scales = (
-        paged(_sums, x, whiten, across),
-        1 / _share_inside(landscape, x, whiten),
-    )
-    sums *= scales[..., None]
-    covariance *= scales[..., None, None, None] * scales[..., None, None, :, None]
-    ratios = [
-        _ratio(sums[:, :, pair], covariance[:, :, pair][..., pair, :], len(ruler))
-        for pair in ([0, 1], [0, 3], [2, 1], [2, 3])
-    ]
-    most = sums[:, 0, 0, 0] / np.sqrt(covariance[:, 0, 0, 0, 0, 0] + 1e-300)
-    return np.min(ratios, axis=0), most * np.sqrt(2 * np.log(2))
+    valleys = Sections(x[:, :, 3], direction[:, None], widths)
+    x[:, :, 3] = valleys.crests(landscape, recipe.CREST_REACH)
+    readings = Sections(x, directions[:, None, order], widths[:, :, None]).read(landscape)
+
+    def least(peak: int) -> np.ndarray:
+        # Where the finest kernel finds that the ridge narrows, the others can claim no more.
+        results = (_heights(readings.of(peak, valley), dimension) for valley in (1, 3))
+        return np.min([_capped(z, z[:, :1], share[:, :1]) for z, share in results], axis=0)
+
+    statistics = np.stack([least(0), least(2)], axis=1)
+    if dimension > 1:
+        caps, shares = _cores(landscape, Sections(points, directions, widths[:, 0]))
+        statistics = _capped(statistics, caps[..., None], shares[..., None])
+    most = readings.sums[:, 0, 0, 0] / np.sqrt(readings.covariance[:, 0, 0, 0, 0, 0] + 1e-300)
+    return statistics.min(axis=1), most * np.sqrt(2 * np.log(2))

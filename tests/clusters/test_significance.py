@@ -31,6 +31,21 @@ def test_false_modes_are_rare(d):
 
 
 @pytest.mark.parametrize(
+    ("name", "n"), [("thin hairpins", 700), ("thin hairpins", 2000), ("zigzag", 1000)]
+)
+def test_a_level_ridge_that_is_thin_between_its_bends_has_one_mode(name, n):
+    assert np.mean(counts(name, n, 2, 12) > 1) <= 0.05 + three_errors(0.05, 12)
+
+
+def test_a_thin_ridge_that_does_dip_is_split():
+    rng = np.random.default_rng(0)
+    rows = DENSITIES["thin hairpins"][0](rng, 4000, 2)
+    thinned = (np.abs(rows[:, 0] - 2 * np.pi) < 0.7) & (rng.random(4000) < 0.8)
+    real = jb.modal_clusters(rows[~thinned]).significant(KEY)
+    assert len(real.sizes) == 2 and abs(real.saddles[1, 0] - 2 * np.pi) < 0.7
+
+
+@pytest.mark.parametrize(
     ("name", "power"), [("3 sd apart", 0.6), ("3.5 sd apart", 0.95), ("satellite", 0.9)]
 )
 def test_true_modes_are_found(name, power):

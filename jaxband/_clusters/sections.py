@@ -1,0 +1,142 @@
+"""Cross-sections of a ridge: the rows' mass and spread under kernels that are turned along it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxband import _recipe as recipe
+from jaxband._clusters.ascent import Landscape
+from jaxband._sample.sample import Sample
+from jaxband._xla import linalg
+from jaxband._xla.batching import map_on_host
+from jaxband._xla.control import compiled
+
+
+def _squares(x: Float[Array, "... d"], matrices: Array, rows: Array) -> Float[Array, "... size"]:
+    """‖W (Xᵢ − x)‖², where each x has a matrix W of its own."""
+    offsets = [row - x[..., k, None] for k, row in enumerate(rows)]
+    axes = (
+        sum(line[..., k, None] * offset for k, offset in enumerate(offsets))
+        for line in jnp.unstack(matrices, axis=-2)
+    )
+    return linalg.clip(jnp.asarray(sum(axis**2 for axis in axes)), 0, 1e6)
+
+
+@compiled
+def _crests(
+    sample: Sample, start: Float[Array, "k d"], whiten: Array, project: Array, reach: Array
+) -> Array:
+    """Each point after steps of mean shift across the ridge."""
+
+    def placed(move: Array) -> Array:
+        return sample.wrap(
+            start + move if sample.walls is None else sample.walls.clip(start + move)
+        )
+
+    def step(_: int, move: Array) -> Array:
+        def summand(rows: Array, weights: Array, _: Array) -> tuple[Array, Array]:
+            terms = jnp.exp(-_squares(x, whiten, rows) / 2) * weights
+            return terms.sum(axis=-1, keepdims=True), terms @ rows.T
+
+        x = placed(move)
+        total, moment = sample.total(summand)
+        move += linalg.apply(project, (moment - total * x) / (total + 1e-30))
+        return move / jnp.maximum(linalg.norm(linalg.apply(whiten, move)) / reach, 1)[:, None]
+
+    return placed(jax.lax.fori_loop(0, recipe.CREST_STEPS, step, jnp.zeros_like(start)))
+
+
+@compiled
+def _sums(
+    sample: Sample, x: Float[Array, "k p d"], whiten: Array, across: Array
+) -> tuple[Float[Array, "k p 2"], Float[Array, "k p 2 p 2"]]:
+    def terms(rows: Array) -> Array:
+        heights = jnp.exp(-_squares(sample.wrap(x), whiten, rows) / 2)
+        return jnp.stack([heights, heights * _squares(sample.wrap(x), across, rows)], axis=-2)
+
+    # Without centring, k rows can give no difference of more than √k standard errors.
+    covariance = jnp.einsum("kpakqb->kpaqb", sample.covariance(terms, centred=False))
+    return sample.total(lambda rows, weights, _: terms(rows) @ weights), covariance
+
+
+def _share_inside(landscape: Landscape, x: np.ndarray, whiten: np.ndarray) -> np.ndarray:
+    """The share of each kernel that lies between the walls."""
+    walls = landscape.estimator.walls
+    if walls is None:
+        return np.ones(x.shape[:-1])
+    from scipy.stats import multivariate_normal  # slow to import
+
+    to_columns, (low, high) = np.asarray(walls.to_columns)[walls.walled], np.asarray(walls.limits())
+    roots, ends = to_columns @ np.linalg.inv(whiten), (low[walls.walled], high[walls.walled])
+
+    def share(mean: np.ndarray, root: np.ndarray) -> float:
+        spread = np.linalg.norm(root, axis=1)
+        first, last = (np.clip((end - mean) / spread, -9, 9) for end in ends)
+        normal = multivariate_normal(cov=root @ root.T / np.outer(spread, spread), seed=0)
+        return normal.cdf(last, lower_limit=first)
+
+    return np.vectorize(share, signature="(k),(k,d)->()")(x @ to_columns.T, roots)
+
+
+def _paged(landscape: Landscape, program: PyTree, batch: tuple[int, ...], *parts: PyTree) -> PyTree:
+    """The program's results for arrays whose first axes are `batch`."""
+    sample, dtype = landscape.estimator.sample, landscape.ruler.dtype
+    flat = tuple(part.reshape(-1, *part.shape[len(batch) :]).astype(dtype) for part in parts)
+    results = map_on_host(lambda some: program(sample, *some), flat, recipe.SECTIONS_PER_PAGE)
+    return jax.tree.map(lambda a: np.asarray(a, np.float64).reshape(*batch, *a.shape[1:]), results)
+
+
+class Readings(NamedTuple):
+    """The sum of each kernel, and of it times the squared distance across; and their covariance."""
+
+    sums: Float[np.ndarray, "... p 2"]
+    covariance: Float[np.ndarray, "... p 2 p 2"]
+
+    def of(self, *kernels: int) -> "Readings":
+        """Those of some kernels alone."""
+        some = list(kernels)
+        return Readings(self.sums[..., some, :], self.covariance[..., some, :, :, :][..., some, :])
+
+
+class Sections(NamedTuple):
+    """Gaussian kernels. The ridge's directions, and widths along and across, are in bandwidths."""
+
+    points: Float[np.ndarray, "... d"]
+    directions: Float[np.ndarray, "... d"]
+    widths: Float[np.ndarray, "... 2"]
+
+    def _matrices(self, landscape: Landscape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those that whiten an offset, that whiten its part across, and that project onto that."""
+        ruler, lengths = (
+            np.asarray(landscape.ruler, np.float64),
+            np.linalg.norm(self.directions, axis=-1),
+        )
+        units = self.directions / (lengths[..., None] + 1e-300) + 0 * self.points
+        along = units[..., None] * units[..., None, :]
+        project, widths = np.eye(len(ruler)) - along, np.minimum(self.widths, landscape.widest())
+        across = project / widths[..., 1:, None] @ ruler
+        whiten = along / widths[..., :1, None] @ ruler + across
+        return whiten, across, np.linalg.inv(ruler) @ project @ ruler
+
+    def crests(self, landscape: Landscape, reach: float) -> Float[np.ndarray, "... d"]:
+        """Where each kernel's sum is highest across the ridge, within so many of its widths.
+
+        A valley may curve, so a point that went far in a straight line would climb out of it.
+        """
+        (whiten, _, project), batch = self._matrices(landscape), self.points.shape[:-1]
+        return _paged(
+            landscape, _crests, batch, self.points, whiten, project, np.full(batch, reach)
+        )
+
+    def read(self, landscape: Landscape) -> Readings:
+        """The last of the leading axes has the kernels whose covariance is wanted."""
+        whiten, across, _ = self._matrices(landscape)
+        sums, covariance = _paged(
+            landscape, _sums, self.points.shape[:-2], self.points, whiten, across
+        )
+        scales = 1 / _share_inside(landscape, self.points, whiten)[..., None]
+        both = scales[..., None, None] * scales[..., None, None, :, :]
+        return Readings((sums * scales).clip(1e-100), covariance * both)
