@@ -20,9 +20,9 @@ def _normals(gap: float) -> dict[str, list]:
 
 
 PAIRS = {f"normals {gap} sd apart": _normals(gap) for gap in (3.5, 4)}
-FIELD = field.load("field") | {"cytometry": common.CASES["cytometry"]}
+FIELD = field.load("field") | {k: common.CASES[k] for k in ("cytometry", "geyser", "trimodal")}
 HELD_OUT = field.load("held_out")
-TRIALS = dict.fromkeys(PAIRS, 100) | dict.fromkeys(FIELD, 60) | dict.fromkeys(HELD_OUT, 10)
+TRIALS = dict.fromkeys(PAIRS, 100) | dict.fromkeys(FIELD, 150) | dict.fromkeys(HELD_OUT, 20)
 
 
 def _trial(truth: Truth, rng: np.random.Generator, key: jax.Array) -> list[float]:
@@ -64,7 +64,7 @@ def _records() -> dict[str, np.ndarray]:
         job[0]: value for job, value in common.saved(_clusterings, [*TRIALS.items()]).items()
     }
     others = np.vstack([records.pop(name) for name in HELD_OUT])
-    return records | {f"{len(HELD_OUT)} held-out densities": others}
+    return records | {f"{len(HELD_OUT)} other fitted mixtures": others}
 
 
 def labels() -> str:

@@ -229,3 +229,4 @@ ATLAS_STEPS = 28  # that each line takes
 ATLAS_PAGE = (64, 50)  # the rows and the draws that one call of the program follows
 GAP_NOISE = 0.6  # the standard deviation of the log of a squared gap between lone rows
 CERTAIN_MARGIN = 1.0  # a certain row is this many tenth-neighbour distances from a doubtful one
+LONGEST_SPREADING = 4.0  # and a mean-shift step more, which is taken to be no longer than this

@@ -11,6 +11,16 @@ from jaxband._clusters import graph
 from jaxband._clusters.ascent import Landscape
 
 
+def _spreading(landscape: Landscape, points: np.ndarray) -> np.ndarray:
+    """The length of the mean-shift vector at each point, in kernel widths.
+
+    Smoothing carries a cluster's flank outwards by up to that much, over its neighbour's rows.
+    """
+    firsts, which = graph.one_per_cell(landscape, points, np.zeros(len(points)), recipe.ATLAS_CELL)
+    slopes = np.linalg.norm(landscape.slopes_and_bends(points[firsts])[0], axis=1)
+    return (landscape.local_widths(points[firsts]) ** 2 * slopes)[which]
+
+
 def certain_rows(
     landscape: Landscape,
     points: np.ndarray,
@@ -49,4 +59,8 @@ def certain_rows(
     threshold = np.sort(worst)[min(int(np.ceil(level * (len(worst) + 1))), len(worst)) - 1]
     doubtful = safety(everyone, moves) <= threshold
     # Smoothing moves a boundary too, which no draw shows.
-    return clearance(everyone, doubtful) > recipe.CERTAIN_MARGIN
+    room = (clearance(everyone, doubtful) - recipe.CERTAIN_MARGIN) * spacings
+    close = (room > 0) & (room < recipe.LONGEST_SPREADING)
+    if close.any():
+        room[close] -= _spreading(landscape, points[close])
+    return room > 0

@@ -1,10 +1,11 @@
-"""Membership and certainty, for two equal normals: their true boundary lies midway."""
+"""Membership and certainty, mostly for two equal normals: their true boundary lies midway."""
 
 import jax
 import numpy as np
 import pytest
 
 import jaxband as jb
+from benchmarks.basins import Truth
 from tests.helpers import KEY, quiet, three_errors
 
 pytestmark = [pytest.mark.usefixtures("optimized"), quiet]
@@ -32,6 +33,19 @@ def test_certain_labels_are_all_right_and_memberships_are_calibrated():
     # The memberships foretell the number of wrong labels.
     error = np.std(np.subtract(stated, right)) / np.sqrt(30)
     assert np.mean(right) > 5 and np.mean(stated) == pytest.approx(np.mean(right), abs=3 * error)
+
+
+def test_rows_under_the_smoothed_flank_of_a_sharp_cluster_are_not_certain():
+    covariances = [0.15**2 * np.eye(2), np.eye(2)]
+    truth = Truth({"weights": [1, 1], "means": [[0, 0], [2.5, 0]], "covariances": covariances})
+    all_right, certain = [], []
+    for seed in range(10):
+        rows = truth.sample(np.random.default_rng([5, seed]), 2000)
+        real = jb.modal_clusters(rows, bandwidth=0.3).significant(KEY)
+        sure = np.asarray(real.bootstrap(jax.random.key(seed), level=0.9, num_draws=100).certain)
+        hits = np.asarray(real.predict(truth.modes))[truth.labels(rows)] == np.asarray(real.labels)
+        all_right.append(hits[sure].all()), certain.append(sure.mean())
+    assert np.mean(all_right) >= 0.9 - three_errors(0.9, 10) and np.mean(certain) >= 0.85
 
 
 def test_points_other_than_the_rows():
