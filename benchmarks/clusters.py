@@ -60,9 +60,8 @@ def _clusterings(name: str, trials: int) -> np.ndarray:
 
 @functools.cache
 def _records() -> dict[str, np.ndarray]:
-    records = {
-        job[0]: value for job, value in common.saved(_clusterings, [*TRIALS.items()]).items()
-    }
+    done = common.saved("clusterings", _clusterings, [*TRIALS.items()])
+    records = {name: done[name, trials] for name, trials in TRIALS.items()}
     others = np.vstack([records.pop(name) for name in HELD_OUT])
     return records | {f"{len(HELD_OUT)} other fitted mixtures": others}
 

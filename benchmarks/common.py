@@ -5,6 +5,7 @@ import json
 import multiprocessing
 import os
 import pathlib
+import pickle
 import platform
 import subprocess
 import time
@@ -143,40 +144,27 @@ def in_parallel(function: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any
         return pool.map(function, jobs, chunksize=1)
 
 
-def _run_job(job: tuple[Callable[..., jb.CoverageStudy], pathlib.Path, tuple[Any, ...]]) -> None:
-    function, path, arguments = job
-    begun, study = time.perf_counter(), function(*arguments)
-    partial = path.with_suffix(".partial.npz")
-    np.savez(partial, **{name: getattr(study, name) for name in RECORDS})
-    partial.rename(path)
-    print(f"{path.stem}: {time.perf_counter() - begun:.0f} s", flush=True)
-
-
-def run_studies(
-    folder: str, function: Callable[..., jb.CoverageStudy], jobs: Sequence[tuple[Any, ...]]
-) -> dict[tuple[Any, ...], jb.CoverageStudy]:
-    """`function(*job)` for each job that has no saved result yet."""
-    (OUT / folder).mkdir(parents=True, exist_ok=True)
-    paths = {job: OUT / folder / ("-".join(map(str, job)) + ".npz") for job in jobs}
-    missing = [(function, path, job) for job, path in paths.items() if not path.exists()]
-    in_parallel(_run_job, missing)
-    return {job: jb.CoverageStudy((), (), 0.0, **np.load(path)) for job, path in paths.items()}
+def label(job: Sequence[Any]) -> str:
+    """A job's name, for its file and its seed."""
+    return "-".join(map(str, job))
 
 
 def _save(job: tuple[Callable[..., Any], pathlib.Path, tuple[Any, ...]]) -> None:
     function, path, arguments = job
-    begun = time.perf_counter()
-    path.write_text(json.dumps(function(*arguments), default=lambda array: array.tolist()))
+    begun, partial = time.perf_counter(), path.with_suffix(".partial")
+    partial.write_bytes(pickle.dumps(function(*arguments)))
+    partial.rename(path)
     print(f"{path.stem}: {time.perf_counter() - begun:.0f} s", flush=True)
 
 
-def saved(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> dict[Any, np.ndarray]:
-    """`function(*job)` for each job, as an array. Those with a saved result are not run again."""
-    folder = OUT / function.__name__.strip("_")
-    folder.mkdir(parents=True, exist_ok=True)
-    paths = {job: folder / ("-".join(map(str, job)) + ".json") for job in jobs}
+def saved(
+    folder: str, function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]
+) -> dict[Any, Any]:
+    """`function(*job)` for each job. One with a result in that folder of `OUT` is not run again."""
+    (OUT / folder).mkdir(parents=True, exist_ok=True)
+    paths = {job: OUT / folder / f"{label(job)}.pickle" for job in jobs}
     in_parallel(_save, [(function, path, job) for job, path in paths.items() if not path.exists()])
-    return {job: np.array(json.loads(path.read_text())) for job, path in paths.items()}
+    return {job: pickle.loads(path.read_bytes()) for job, path in paths.items()}
 
 
 def seeded(*names: Any) -> tuple[np.random.Generator, jax.Array]:

@@ -52,7 +52,7 @@ def study(name: str, n: int, level: float, part: int) -> jb.CoverageStudy:
 def run(settings: list[tuple[str, int, float]], trials: int) -> dict[Any, jb.CoverageStudy]:
     """The pooled study of each (case, n, level)."""
     parts = range(-(-trials // PART))
-    done = common.run_studies("defaults", study, [(*s, part) for s in settings for part in parts])
+    done = common.saved("defaults", study, [(*s, part) for s in settings for part in parts])
     return {s: common.pooled(done[(*s, part)] for part in parts) for s in settings}
 
 

@@ -6,7 +6,6 @@ one more point as the start. It resumes from benchmarks/out/field/; delete that 
 
 import argparse
 import json
-import pathlib
 import warnings
 import zlib
 from typing import NamedTuple
@@ -38,18 +37,6 @@ STUDIES = {
     "joint": [Study("field", 2000, 25, JOINT_STARTS)],
     "more": [Study("more_field", 2000, 100), Study("more_field", 500, 100)],
 }
-
-
-class Job(NamedTuple):
-    truths: str
-    name: str
-    n: int
-    starts: int
-    part: int
-
-    @property
-    def path(self) -> pathlib.Path:
-        return common.OUT / "field" / ("-".join(map(str, self)) + ".npy")
 
 
 def load(truths: str) -> dict[str, dict]:
@@ -89,15 +76,13 @@ def joint_trial(key: jax.Array, truth: jb.GaussianMixture, n: int, starts: int) 
     return [separate.all(), joint.all(), len(held) / starts, np.median(ratios)]
 
 
-def _run(job: Job) -> None:
-    truth = common.mixture(load(job.truths)[job.name], components=12)
-    keys = jax.random.split(jax.random.key(zlib.crc32(job.path.stem.encode()) // 2), PART)
-    partial = job.path.with_suffix(".partial.npy")
-    if job.starts == 1:
-        np.save(partial, [trial(key, truth, job.n) for key in keys])
-    else:
-        np.save(partial, [joint_trial(key, truth, job.n, job.starts) for key in keys])
-    partial.rename(job.path)
+def _run(truths: str, name: str, n: int, starts: int, part: int) -> np.ndarray:
+    truth = common.mixture(load(truths)[name], components=12)
+    seed = zlib.crc32(common.label((truths, name, n, starts, part)).encode()) // 2
+    keys = jax.random.split(jax.random.key(seed), PART)
+    if starts == 1:
+        return np.array([trial(key, truth, n) for key in keys])
+    return np.array([joint_trial(key, truth, n, starts) for key in keys])
 
 
 def _row(name: str, records: np.ndarray) -> tuple[str, ...]:
@@ -116,10 +101,9 @@ def _joint_row(name: str, records: np.ndarray) -> tuple[str, ...]:
 def report(study: Study) -> str:
     """The study's table, after running whatever part of it is not saved yet."""
     names, parts = list(load(study.truths)), range(study.trials // PART)
-    jobs = [Job(study.truths, name, study.n, study.starts, k) for k in parts for name in names]
-    (common.OUT / "field").mkdir(parents=True, exist_ok=True)
-    common.in_parallel(_run, [job for job in jobs if not job.path.exists()])
-    records = {name: np.vstack([np.load(j.path) for j in jobs if j.name == name]) for name in names}
+    jobs = [(study.truths, name, study.n, study.starts, k) for k in parts for name in names]
+    done = common.saved("field", _run, jobs)
+    records = {name: np.vstack([done[job] for job in jobs if job[1] == name]) for name in names}
     records["all"] = np.vstack(list(records.values()))
     header, row = (HEADER, _row) if study.starts == 1 else (JOINT_HEADER, _joint_row)
     title = f"{study.truths}, n = {study.n:,}, {study.trials} trials"

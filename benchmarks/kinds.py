@@ -6,7 +6,6 @@ resumes from benchmarks/out/kinds/; delete that to start again.
 """
 
 import argparse
-import pathlib
 import warnings
 import zlib
 from collections.abc import Callable
@@ -211,27 +210,15 @@ def trial(kind: Kind, declared: bool, seed: list[int]) -> list[float]:
     return [True, bool(band.contains(true)), float(band.radius.max()) / length, 0]
 
 
-class Job(NamedTuple):
-    name: str
-    declared: bool
-    part: int
-
-    @property
-    def path(self) -> pathlib.Path:
-        return common.OUT / "kinds" / ("-".join(map(str, self)) + ".npy")
-
-
-def _run(job: Job) -> None:
-    seed, partial = zlib.crc32(job.path.stem.encode()), job.path.with_suffix(".partial.npy")
-    np.save(partial, [trial(KINDS[job.name], job.declared, [seed, k]) for k in range(PART)])
-    partial.rename(job.path)
+def _run(name: str, declared: bool, part: int) -> np.ndarray:
+    seed = zlib.crc32(common.label((name, declared, part)).encode())
+    return np.array([trial(KINDS[name], declared, [seed, k]) for k in range(PART)])
 
 
 def _records(names: list[str], declared: bool, trials: int) -> dict[str, np.ndarray]:
-    jobs = [Job(name, declared, part) for name in names for part in range(trials // PART)]
-    (common.OUT / "kinds").mkdir(parents=True, exist_ok=True)
-    common.in_parallel(_run, [job for job in jobs if not job.path.exists()])
-    return {name: np.vstack([np.load(j.path) for j in jobs if j.name == name]) for name in names}
+    parts = range(trials // PART)
+    done = common.saved("kinds", _run, [(name, declared, k) for name in names for k in parts])
+    return {name: np.vstack([done[name, declared, k] for k in parts]) for name in names}
 
 
 def declared() -> str:

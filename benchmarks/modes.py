@@ -91,15 +91,15 @@ def _trial(name: str, n: int, d: int, trial: int) -> tuple[np.ndarray, object]:
     return DENSITIES[name][0](rng, n, d).astype(np.float32), key
 
 
-def _modes(name: str, n: int, d: int, trials: int) -> list[int]:
+def _modes(name: str, n: int, d: int, trials: int) -> np.ndarray:
     samples = (_trial(name, n, d, trial) for trial in range(trials))
-    return [len(jb.modal_clusters(rows).significant(key).sizes) for rows, key in samples]
+    return np.array([len(jb.modal_clusters(rows).significant(key).sizes) for rows, key in samples])
 
 
 def false_modes() -> str:
     """The samples in which more modes are kept at level 0.95 than the density has."""
     cells = [(n, d, trials) for n, row in TRIALS.items() for d, trials in enumerate(row, 1)]
-    counts = common.saved(_modes, [(name, *cell) for cell in cells for name in NULLS])
+    counts = common.saved("modes", _modes, [(name, *cell) for cell in cells for name in NULLS])
     rows = [
         (f"{n:,}", d, trials, *(np.sum(counts[k, n, d, trials] > NULLS[k][1]) for k in NULLS))
         for n, d, trials in cells
@@ -109,7 +109,9 @@ def false_modes() -> str:
 
 def thin_ridges() -> str:
     """The same in the plane, for level ridges that are in places thinner than the bandwidth."""
-    counts = common.saved(_modes, [(k, n, 2, t) for n, t in THIN_TRIALS.items() for k in THIN])
+    counts = common.saved(
+        "modes", _modes, [(k, n, 2, t) for n, t in THIN_TRIALS.items() for k in THIN]
+    )
     rows = [
         (f"{n:,}", trials, *(np.sum(counts[name, n, 2, trials] > 1) for name in THIN))
         for n, trials in THIN_TRIALS.items()
@@ -117,7 +119,7 @@ def thin_ridges() -> str:
     return common.table(("rows", "samples", *THIN), rows)
 
 
-def _peers(name: str, trials: int) -> list[tuple[float, float, int]]:
+def _peers(name: str, trials: int) -> np.ndarray:
     """The dip test's p-value, ToMATo's second prominence, and HDBSCAN's number of clusters."""
     from diptest import diptest
     from gudhi.clustering.tomato import Tomato
@@ -130,7 +132,7 @@ def _peers(name: str, trials: int) -> list[tuple[float, float, int]]:
         prominence = 1e9 if len(tomato.max_weight_per_cc_) > 1 else finite
         count = HDBSCAN(min_cluster_size=25, copy=True).fit_predict(rows).max() + 1
         results.append((diptest(rows[:, 0].astype(float))[1], float(prominence), int(count)))
-    return results
+    return np.array(results)
 
 
 def power() -> str:
@@ -141,8 +143,8 @@ def power() -> str:
     """
     trials = dict.fromkeys(ALTERNATIVES, POWER_TRIALS)
     trials |= dict.fromkeys([*list(NULLS)[2:6], "hairpin ridge"], TRIALS[2000][1])
-    ours = common.saved(_modes, [(name, 2000, 2, count) for name, count in trials.items()])
-    peers = common.saved(_peers, list(trials.items()))
+    ours = common.saved("modes", _modes, [(name, 2000, 2, count) for name, count in trials.items()])
+    peers = common.saved("peers", _peers, list(trials.items()))
     threshold, rows = np.quantile(peers["uniform", trials["uniform"]][:, 1], 0.95), []
     for name, count in trials.items():
         dip, prominence, found = peers[name, count].T

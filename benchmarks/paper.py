@@ -63,7 +63,7 @@ def coverages(methods: tuple[str, str], trials: int) -> np.ndarray:
     """Coverage laid out as `PUBLISHED` is."""
     parts = range(-(-trials // PART))
     jobs = [(method, n, part) for method in methods for n in SIZES for part in parts]
-    done = common.run_studies("paper", study, jobs)
+    done = common.saved("paper", study, jobs)
     blocks = []
     for n in SIZES:
         both = [common.pooled(done[method, n, part] for part in parts) for method in methods]
