@@ -102,7 +102,10 @@ class Readings(NamedTuple):
 
 
 class Sections(NamedTuple):
-    """Gaussian kernels. The ridge's directions, and widths along and across, are in bandwidths."""
+    """Gaussian kernels, each with the ridge's direction and its widths along and across that.
+
+    Both are in the estimate's kernel widths, and broadcast against the points.
+    """
 
     points: Float[np.ndarray, "... d"]
     directions: Float[np.ndarray, "... d"]
@@ -110,11 +113,9 @@ class Sections(NamedTuple):
 
     def _matrices(self, landscape: Landscape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those that whiten an offset, that whiten its part across, and that project onto that."""
-        ruler, lengths = (
-            np.asarray(landscape.ruler, np.float64),
-            np.linalg.norm(self.directions, axis=-1),
-        )
-        units = self.directions / (lengths[..., None] + 1e-300) + 0 * self.points
+        ruler = np.asarray(landscape.ruler, np.float64)
+        units = np.broadcast_to(self.directions, self.points.shape)
+        units = units / (np.linalg.norm(units, axis=-1, keepdims=True) + 1e-300)
         along = units[..., None] * units[..., None, :]
         project, widths = np.eye(len(ruler)) - along, np.minimum(self.widths, landscape.widest())
         across = project / widths[..., 1:, None] @ ruler

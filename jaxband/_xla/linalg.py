@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxband._xla.batching import on_accelerator
 from jaxband._xla.control import self_contained
@@ -52,6 +52,11 @@ def largest(values: Float[Array, "..."], axis: int | None = None) -> Float[Array
     return jnp.max(values, axis)
 
 
+def first_largest(values: Float[Array, "... m"]) -> Bool[Array, "... m"]:
+    """Marks exactly one entry along the last axis: the first that attains the maximum."""
+    return jnp.arange(values.shape[-1]) == values.argmax(axis=-1, keepdims=True)
+
+
 @largest.defjvp
 @self_contained
 def _largest_jvp(
@@ -60,8 +65,7 @@ def _largest_jvp(
     values, changes = (
         a.ravel() if axis is None else jnp.moveaxis(a, axis, -1) for a in (*primals, *tangents)
     )
-    first = jnp.arange(values.shape[-1]) == values.argmax(axis=-1, keepdims=True)
-    return largest(primals[0], axis), jnp.where(first, changes, 0).sum(axis=-1)
+    return largest(primals[0], axis), jnp.where(first_largest(values), changes, 0).sum(axis=-1)
 
 
 def running_maximum(values: Float[Array, " m"]) -> Float[Array, " m"]:

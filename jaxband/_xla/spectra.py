@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxband._xla.control import self_contained
-from jaxband._xla.linalg import apply, diagonal, dot, product, safe_sqrt, sandwich
+from jaxband._xla.linalg import apply, diagonal, dot, first_largest, product, safe_sqrt, sandwich
 
 
 def _rounds(size: int) -> Float[np.ndarray, "rounds size size"]:
@@ -55,8 +55,9 @@ def largest_eigenvalue(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
 def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values, vectors = eigh(*primals)
     # The first is counted in any case, for the reason that `linalg.largest` gives.
-    first = jnp.arange(values.shape[-1]) == values.argmax(axis=-1, keepdims=True)
-    top = (first | (values >= values.max(axis=-1, keepdims=True))).astype(values.dtype)
+    top = (first_largest(values) | (values >= values.max(axis=-1, keepdims=True))).astype(
+        values.dtype
+    )
     changes = diagonal(sandwich(vectors.mT, *tangents))
     return largest_eigenvalue(*primals), dot(top / top.sum(axis=-1, keepdims=True), changes)
 
