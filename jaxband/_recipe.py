@@ -123,6 +123,7 @@ WIDTHS_ACROSS = 4.5  # a rule's widest kernel fits so often into a period, or be
 FEWEST_WIDTHS = 3.0  # and a caller's bandwidth must fit so often
 FLAT_ROWS = 4.0  # rows' worth of a flat density, in the slope that corrects a kernel sum at a wall
 LINEAR_CLEARANCE = 2.0  # in bandwidths: linear draws are not trusted nearer a wall
+LINEAR_PACE_CHANGE = 4.0  # in φ, over a bias correction; for the level flow, a shift to the mode
 DEPENDENT_PAIRS = 8192  # pairs of dependent rows from which a design effect is estimated
 MEMORY_WINDOW = (1.25, 3.0)  # a series' window over its autocorrelation time; that time's, over it
 FEWEST_PARTS = 20  # groups, or windows of a series, needed to estimate the noise

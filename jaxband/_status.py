@@ -95,9 +95,9 @@ _MESSAGES = {
     Status.BASIN_BOUNDARY: "the start is so near the boundary between two clusters that the "
     "simulated lines end at different modes; move the start, or use more data or a larger "
     "bandwidth",
-    Status.SINGULAR_END: "this method linearises the line's error, which fails near a bound, and "
-    "at the mode if the flow's speed is infinite there; give a shorter horizon, or use "
-    "method=Bootstrap()",
+    Status.SINGULAR_END: "the line's error was linearised, which fails near a bound, and near the "
+    "mode if the flow's speed is infinite there; give a shorter horizon, or for a band use "
+    "method=Bootstrap() without bias_correction",
     Status.FEW_DRAWS: "too few draws for the level; raise num_draws to 10 / (1 - level) or more, "
     "and to k times that for k joint bands from PluginSDE or a method of your own",
     Status.LOW_PRECISION: "float32 cannot hold the result at this offset or scale; centre and "

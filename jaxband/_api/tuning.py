@@ -63,7 +63,8 @@ class TunedBandwidth(NamedTuple):
     Attributes:
         bandwidth: the best matrix H, `(d, d)`; NaN if the pilot line could not be computed.
         history: a `History`. Its loss is log(standard error + bias), and its parameters are H.
-        status: the `Status` code of the pilot line, along which the error was measured.
+        status: the `Status` code of the pilot line, along which the error was measured. It is
+            `SINGULAR_END` if that line nears a wall, or is of the level flow and reaches its mode.
 
     Example:
         >>> data = jax.random.normal(jax.random.key(0), (2000, 2))

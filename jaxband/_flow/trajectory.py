@@ -51,7 +51,8 @@ class Trajectory(eqx.Module):
         times = self.times if is_traced(self.times) else fetch(self.times)
         last = times[..., -1:]
         # One is set, since a compiler may turn t/t into t × (1/t), which need not be one.
-        return xp.where((times == last) & (last > 0), 1, times / xp.where(last > 0, last, 1))
+        at_end = (times == last) & (last > 0)
+        return xp.where(at_end, 1, xp.where(at_end, 0, times) / xp.where(last > 0, last, 1))
 
     def at(self, fraction: Float[Array, ""]) -> Float[Array, " d"]:
         """The point at a fraction of the horizon, by the solver's interpolant."""

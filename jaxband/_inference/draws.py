@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.bias import bias_estimator, pilot_ratio
 from jaxband._estimators.choice import estimate_in_frame
@@ -119,13 +118,11 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
     if covariance is None:
         covariance = jnp.einsum("bma,bmc->mac", errors, errors) / len(errors)
 
-    singular = line.at_mode & (method.is_linearized and model.field.flow.is_singular)
+    singular = model.is_singular() & method.is_linearized
     if model.field.walls is not None:
         # Every draw may come to rest at one corner, which the line finds only to the layer's depth.
         layer = model.field.layer**2 * linalg.inverse(model.field.ruler.T @ model.field.ruler)
         covariance += (line.times > 0)[:, None, None] * layer
-        clearance = model.field.clearances(line.points).min()
-        singular |= method.is_linearized & (clearance < recipe.LINEAR_CLEARANCE)
 
     # The probes for other basins start from the linear draws, and so fail with them at a wall.
     probed = model.field.walls is None or ~singular
@@ -137,6 +134,8 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
         return jnp.where(failed(failure), jnp.nan, values)
 
     bias = model.estimated_bias()
+    if model.bias is not None:  # It is of first order, whatever the method.
+        singular |= model.is_singular() | model.is_too_far(-bias)
     log_length = -linalg.log_determinant(model.field.ruler) / d
     doubt = combine(line.doubt, doubt, flag(singular, Status.SINGULAR_END))
     changes = {"points": known(line.points - bias), "failure": failure, "doubt": doubt}

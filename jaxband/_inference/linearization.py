@@ -1,10 +1,13 @@
 """The estimated line, and how it moves to first order when the estimate changes."""
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jaxband import _recipe as recipe
 from jaxband._estimators.estimator import Estimator
 from jaxband._flow.field import Field
 from jaxband._flow.trajectory import Trajectory
@@ -34,6 +37,27 @@ class FittedLine(eqx.Module):
         return self.linearized().displacement(
             bias.jet(self.trajectory.points, self.field.flow.order)
         )
+
+    def is_singular(self) -> Bool[Array, ""]:
+        """Whether no linearisation holds: near a wall, or at a mode reached at infinite speed."""
+        field, line = self.field, self.trajectory
+        singular = line.at_mode & field.flow.is_singular
+        if field.walls is None:
+            return singular
+        return singular | (field.clearances(line.points).min() < recipe.LINEAR_CLEARANCE)
+
+    def is_too_far(self, shift: Float[Array, "m d"]) -> Bool[Array, ""] | bool:
+        """Whether a first-order shift leads to where the flow's factor φ is quite different.
+
+        Such a shift grows without bound as a line nears a place where φ is infinite.
+        """
+        field, points = self.field, self.trajectory.points
+        if not (field.flow.is_singular or field.flow.phi is not None):
+            return False
+        both = jnp.concatenate([points, points + shift])
+        clocks = jax.vmap(field.rates)(both, self.estimator.jet(both, field.flow.order))[:, -1]
+        before, after = jnp.split(jnp.log(clocks), 2)
+        return ~(jnp.abs(after - before).max() < math.log(recipe.LINEAR_PACE_CHANGE))
 
     def linearized(self) -> "Linearization":
         """With the field linearised at the trajectory's times."""

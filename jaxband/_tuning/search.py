@@ -88,5 +88,7 @@ def search_bandwidth(
 
     history = descend(loss, jnp.zeros_like(root), optimizer)
     invalid = flag(~jnp.isfinite(root).all(), Status.INVALID_BANDWIDTH)
-    matrices = jax.vmap(matrix)(history.parameters)
-    return History(history.loss, matrices), combine(pilot.trajectory.status, invalid)
+    status = combine(
+        pilot.trajectory.status, invalid, flag(pilot.is_singular(), Status.SINGULAR_END)
+    )
+    return History(history.loss, jax.vmap(matrix)(history.parameters)), status

@@ -1,6 +1,8 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jaxband as jb
 from tests.helpers import (
@@ -8,6 +10,7 @@ from tests.helpers import (
     KEY,
     START,
     assert_close_matrices,
+    gaussian_kde,
     mixture_gradient,
     quiet,
     sample,
@@ -177,3 +180,31 @@ def test_level_flow_to_the_mode():
         KEY, sample(), SLOPE, flow="level", bandwidth=0.5, method=jb.LinearBootstrap()
     )
     assert not linear.ok
+
+
+class _Still(jb.Method):
+    """Linearises nothing, and is quick to compile."""
+
+    def draw(self, key, fit, num_draws):
+        errors = 0.01 * jax.random.normal(key, (num_draws, *fit.points.shape))
+        return jb.Process(errors, stray_share=jnp.zeros(()))
+
+
+def _level_by_hand(density, x):
+    return 1 / jnp.sum(density.gradient(x) ** 2)
+
+
+@pytest.mark.parametrize("flow", ["level", _level_by_hand], ids=["named", "function"])
+def test_a_bias_correction_that_runs_away_near_the_mode_is_flagged(flow):
+    def draws(horizon):
+        options = {"bandwidth": 0.5, "bias_correction": True, "num_points": 16, "num_draws": 8}
+        return jb.error_draws(KEY, sample(), SLOPE, horizon, flow=flow, method=_Still(), **options)
+
+    # The level flow's time is the height gained.
+    def height(x):
+        return gaussian_kde(sample(), 0.25 * np.eye(2), x)[0]
+
+    rise = -optimize.minimize(lambda x: -height(x), [-1.5, 0.0]).fun - height(np.array(SLOPE))
+    early, late = draws(0.3 * rise), draws(0.99 * rise)
+    assert early.ok and np.abs(early.bias).max() < 0.5
+    assert late.status == jb.Status.SINGULAR_END and np.abs(late.bias).max() > 1

@@ -47,6 +47,17 @@ def test_tuned_bandwidth_lowers_the_error_from_either_side():
         np.testing.assert_allclose(tuned[0].history.parameters[0], poor**2 * np.eye(2), atol=1e-6)
 
 
+def test_tuning_says_when_its_line_meets_a_wall():
+    rng = np.random.default_rng(0)
+    data = np.c_[np.abs(rng.normal(size=2000)), rng.normal(size=2000)]
+    options = {"bandwidth": 0.1, "bounds": [(0, None), None], "steps": 3}
+    # The true line has x′ = −x f, so it is still beyond 2 at the first horizon.
+    clear = jb.tune_bandwidth(data, [2.3, 0.0], 1.0, **options)
+    assert clear.status == jb.Status.OK and np.exp(clear.history.loss).max() < 1
+    with pytest.warns(jb.BandWarning, match="SINGULAR_END"):
+        assert jb.tune_bandwidth(data, [2.3, 0.0], 50.0, **options).status == jb.Status.SINGULAR_END
+
+
 @pytest.mark.parametrize(
     "optimizer",
     [
