@@ -118,14 +118,14 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
     if covariance is None:
         covariance = jnp.einsum("bma,bmc->mac", errors, errors) / len(errors)
 
-    singular = model.is_singular() & method.is_linearized
+    singular = method.is_linearized and model.is_singular()
     if model.field.walls is not None:
         # Every draw may come to rest at one corner, which the line finds only to the layer's depth.
         layer = model.field.layer**2 * linalg.inverse(model.field.ruler.T @ model.field.ruler)
         covariance += (line.times > 0)[:, None, None] * layer
 
     # The probes for other basins start from the linear draws, and so fail with them at a wall.
-    probed = model.field.walls is None or ~singular
+    probed = model.field.walls is None or jnp.logical_not(singular)
     doubt, stray_share = diagnose(model, covariance, process.stray_share, probed)
     overflow = flag(~jnp.isfinite(covariance).all(), Status.NOT_FINITE)
     failure: Int[Array, ""] = combine(fit.frame.status, line.failure, process.status, overflow)

@@ -38,10 +38,20 @@ class FittedLine(eqx.Module):
             bias.jet(self.trajectory.points, self.field.flow.order)
         )
 
+    def _ends_at_infinite_speed(self) -> Bool[Array, ""] | bool:
+        """If the line ends at a mode. A caller's φ is judged by the speed a little before it."""
+        field, (before, end) = self.field, self.trajectory.points[-2:]
+        if field.flow.phi is None:
+            return field.flow.is_singular
+        back = recipe.SPEED_CHECK * (before - end) / field.length(before - end)
+        both = jnp.stack([end + back, end])
+        earlier, last = field.length(jax.vmap(field.velocity)(both, self.estimator.jet(both, 2)))
+        return last > recipe.LINEAR_PACE_CHANGE * earlier
+
     def is_singular(self) -> Bool[Array, ""]:
         """Whether no linearisation holds: near a wall, or at a mode reached at infinite speed."""
         field, line = self.field, self.trajectory
-        singular = line.at_mode & field.flow.is_singular
+        singular = line.at_mode & self._ends_at_infinite_speed()
         if field.walls is None:
             return singular
         return singular | (field.clearances(line.points).min() < recipe.LINEAR_CLEARANCE)

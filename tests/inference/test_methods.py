@@ -194,6 +194,23 @@ def _level_by_hand(density, x):
     return 1 / jnp.sum(density.gradient(x) ** 2)
 
 
+class _StillAndLinear(_Still):
+    is_linearized = True
+
+
+def test_a_function_as_flow_is_singular_if_its_speed_at_the_mode_is_infinite():
+    def factor(power, density, x):
+        return jnp.sum(density.gradient(x) ** 2) ** -power
+
+    # The speed is ‖∇f‖ to the power 1 − 2 × power.
+    options = {"bandwidth": 0.5, "num_points": 16, "num_draws": 8, "method": _StillAndLinear()}
+    for power, status in ((0, "OK"), (0.5, "OK"), (0.75, "SINGULAR_END"), (1, "SINGULAR_END")):
+        flow = jax.tree_util.Partial(factor, np.float32(power))
+        assert (
+            jb.error_draws(KEY, sample(), SLOPE, flow=flow, **options).status == jb.Status[status]
+        )
+
+
 @pytest.mark.parametrize("flow", ["level", _level_by_hand], ids=["named", "function"])
 def test_a_bias_correction_that_runs_away_near_the_mode_is_flagged(flow):
     def draws(horizon):
