@@ -87,7 +87,9 @@ def test_forward_mode_equals_central_differences_in_every_input(x64, job):
 
 
 @pytest.mark.parametrize("job", ["defaults to the mode", "limit SDE, phi"])
-def test_reverse_mode_in_float32_is_finite_and_equals_differences(job):
+def test_reverse_mode_in_float32_is_finite_and_equals_differences(job, request):
+    if job == "defaults to the mode":
+        request.getfixturevalue("optimized")
     horizon, bandwidth, shape, options = JOBS[job]
     values = inputs(np.float32, horizon, bandwidth)
     pull = jax.jit(jax.value_and_grad(lambda v: summary(v, shape, **options)))
