@@ -104,6 +104,10 @@ def _heavy_rows(n: int) -> np.ndarray:
     return (rng.standard_t(3, (n, 2)) + (5, 0) * (rng.random((n, 1)) < 0.5)).astype(np.float32)
 
 
+def _skewed_rows(n: int) -> np.ndarray:
+    return np.random.default_rng(0).lognormal(0, 1.5, (n, 2)).astype(np.float32)
+
+
 def _timed(sampler: Callable[[int], np.ndarray], n: int) -> tuple[float, ...]:
     rows, repeats = sampler(n), 3 if n <= 10_000 else 1
     first, warm = (common.seconds(lambda: _everything(rows), k, False) for k in (1, repeats))
@@ -114,8 +118,10 @@ def _timed(sampler: Callable[[int], np.ndarray], n: int) -> tuple[float, ...]:
 def speed() -> str:
     """`modal_clusters`, `significant` and `bootstrap` together, in two columns."""
     rows, yardstick = [], common.yardstick()
+    samplers = {"two normals": common.paper_rows, "two Students": _heavy_rows}
+    samplers["lognormal, σ = 1.5"] = _skewed_rows
     for n in (10_000, 100_000):
-        for name, sampler in (("two normals", common.paper_rows), ("two Students", _heavy_rows)):
+        for name, sampler in samplers.items():
             first, warm, alone, memory = common.in_fresh_process(_timed, sampler, n)
             figures = (f"{first:.0f}", f"{warm:.1f}", f"{warm / yardstick:.0f}", f"{alone:.1f}")
             rows.append((name, f"{n:,}", *figures, f"{memory:.2f}"))

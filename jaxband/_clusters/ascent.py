@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxband import _recipe as recipe
 from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.surface import EMPTY
-from jaxband._estimators.tables import Table, tabulated
+from jaxband._estimators.tables import Table, lattice_for, tabulated
 from jaxband._flow.field import Field
 from jaxband._flow.solver import Settings, integrate
 from jaxband._recipe import Accuracy
@@ -51,9 +51,15 @@ class Landscape(eqx.Module):
 
     @classmethod
     def of(cls, estimator: Estimator, points: np.ndarray) -> "Landscape":
-        """With the table centred on all but the outermost of these points."""
+        """With the table around all but the outermost of these points, or as many as it holds."""
         low, high = np.quantile(points, (0.01, 0.99), axis=0)
-        return _landscape(estimator, ((low + high) / 2).astype(points.dtype))
+        center = ((low + high) / 2).astype(points.dtype)
+        box = jax.device_get(_box(estimator, center))
+        if box is not None and box[1] > 0:
+            whiten, room = box
+            moves = [_fullest(offsets, room) for offsets in whiten @ (points - center).T]
+            center = (center + np.linalg.solve(whiten, moves)).astype(points.dtype)
+        return _landscape(estimator, center)
 
     def wrap(self, points: np.ndarray) -> np.ndarray:
         """Points or offsets, moved by whole periods to near the origin."""
@@ -149,6 +155,23 @@ class Landscape(eqx.Module):
 
 
 _shifts: Callable[..., Array] = compiled(Domain.shifts)
+
+
+@compiled
+def _box(estimator: Estimator, center: Array) -> tuple[Array, Array] | None:
+    """The map to the axes of a table around `center`, and how far it would reach along them."""
+    lattice = lattice_for(estimator, center, recipe.CLUSTERS)
+    return None if lattice is None else (lattice.whiten, lattice.room())
+
+
+def _fullest(offsets: np.ndarray, room: float) -> float:
+    """Zero if nearly all offsets are within ±`room`; else the middle of the fullest such window."""
+    if np.mean(np.abs(offsets) <= room) >= 0.98:
+        return 0.0
+    ordered = np.sort(offsets)
+    ends = np.searchsorted(ordered, ordered + 2 * room, side="right")
+    first = np.argmax(ends - np.arange(len(ordered)))
+    return (ordered[first] + ordered[ends[first] - 1]) / 2
 
 
 @compiled

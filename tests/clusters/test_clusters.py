@@ -118,6 +118,18 @@ def test_ellipsoid_allows_for_the_bias_of_a_skewed_mode():
     assert np.linalg.norm(np.linalg.solve(axes, exact(0.33))) < 1
 
 
+@quiet
+@pytest.mark.parametrize("signs", [(1, 1), (1, -1)])
+def test_the_table_holds_the_bulk_of_skewed_rows(signs):
+    # Rows off the table cost n each. Midway between the extremes there are hardly any.
+    data = np.random.default_rng(0).lognormal(0, 1.5, (10_000, 2)) * signs
+    density = jb.kde(data, bandwidth=0.1)
+    points = density.frame.inward.on_host(data - np.asarray(density.origin)).astype("f4")
+    with jax.numpy_rank_promotion("allow"):
+        held = Landscape.of(density.surface, points).table.lattice.covers(points)
+    assert np.asarray(held)[np.abs(data).max(axis=1) < 5].all()
+
+
 def test_refuses_to_be_traced():
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(jb.modal_clusters)(sample())
