@@ -82,7 +82,7 @@ THIN: dict[str, tuple[Sampler, int]] = {
 }
 DENSITIES = NULLS | ALTERNATIVES | THIN
 #: Trials by rows, for one to four columns. From three columns on, the cost grows as n².
-TRIALS = {200: (100, 100, 50, 50), 2000: (100, 100, 20, 20), 20_000: (20, 20, 3, 3)}
+TRIALS = {200: (100, 100, 50, 50), 2000: (100, 100, 20, 20), 20_000: (20, 20, 10, 3)}
 THIN_TRIALS, POWER_TRIALS = {200: 100, 500: 100, 2000: 100, 20_000: 20}, 200
 
 
