@@ -165,8 +165,8 @@ class Clusters(Judged):
             float(options.as_level(level, float)),
             options.as_switch(progress, "progress"),
         )
-        if level > recipe.HIGHEST_TEST_LEVEL:
-            most = recipe.HIGHEST_TEST_LEVEL
+        if level > recipe.MODE_TEST.highest_level:
+            most = recipe.MODE_TEST.highest_level
             raise ValueError(f"level={level:g} is too high to simulate. Give at most {most}.")
         partition = self.partition.tested(rng, self.landscape, level, progress)
         return dataclasses.replace(self, partition=partition, verdict=self._noise_verdict())
@@ -205,10 +205,12 @@ class Clusters(Judged):
             text = f"{num_draws} draws are too few for level {level:g}. Raise num_draws."
             verdict = verdict.otherwise(_warned(Status.FEW_DRAWS, text))
 
-        partition, (most, fewest) = self.partition, recipe.ADAPTIVE_ELLIPSOIDS
+        partition = self.partition
+        most = recipe.ELLIPSOIDS.most_adaptive
+        fewest = recipe.ELLIPSOIDS.fewest_adaptive_rows
         adaptive = self.by_rule * int(np.sum(partition.sizes()[:most] >= fewest))
         axes = ellipsoids(key, self.landscape, partition.modes[partition.kept], level, adaptive)
-        axes[found.persistence < recipe.LEAST_PERSISTENCE], shares = np.nan, found.shares
+        axes[found.persistence < recipe.ELLIPSOIDS.least_persistence], shares = np.nan, found.shares
         own = shares.data * (shares.col == found.labels[shares.row])
         return ClusterConfidence(
             stability=jax.device_put(np.bincount(shares.row, own, len(found.labels)).astype(dtype)),

@@ -19,8 +19,8 @@ from jaxband._inputs.points import as_centred
 from jaxband._sample.frame import Frame
 from jaxband._status import failed
 from jaxband._types import Points
-from jaxband._xla import linalg
-from jaxband._xla.batching import device_factor, map_first
+from jaxband._xla import linalg, plan
+from jaxband._xla.batching import map_first
 from jaxband._xla.control import compiled, fetch, is_nested
 
 
@@ -77,7 +77,7 @@ class Density(eqx.Module):
         if is_nested(self, offsets) or not isinstance(offsets, np.ndarray):
             return _derivative(self.unnamed(), offsets, order)
         # In pages of one size, so that any number of points needs one compilation.
-        flat, size = offsets.reshape(-1, len(self.origin)), recipe.POINTS_PER_PAGE
+        flat, size = offsets.reshape(-1, len(self.origin)), recipe.POINTS.per_page
         pages = [flat[first : first + size] for first in range(0, max(len(flat), 1), size)]
         padded = ((np.pad(p, ((0, size - len(p)), (0, 0))), np.int32(len(p))) for p in pages)
         values = np.concatenate([fetch(_page(self.unnamed(), *page, order)) for page in padded])
@@ -116,7 +116,7 @@ def _derivative(density: Density, offsets: Array, order: int) -> Array:
 @compiled
 def _page(density: Density, offsets: Array, count: Array, order: int) -> Array:
     """`_derivative` at the first `count` points, a few at a time so that the rest cost nothing."""
-    size = recipe.POINTS_PER_GROUP * device_factor()
+    size = recipe.POINTS.per_group * plan.current().page_factor
     groups = offsets.reshape(-1, size, offsets.shape[-1])
     used = -(-count // size)
     values = map_first(lambda k: _derivative(density, groups[k], order), used, len(groups))

@@ -38,7 +38,8 @@ from jaxband._types import (
     Points,
     Scalar,
 )
-from jaxband._xla.batching import Schedule, map_chunks, map_on_host, on_accelerator
+from jaxband._xla import plan
+from jaxband._xla.batching import Schedule, map_chunks, map_on_host
 from jaxband._xla.control import is_nested, is_opaque, is_traced, placed
 
 T = TypeVar("T")
@@ -110,10 +111,11 @@ class Request(eqx.Module):
     @property
     def lanes(self) -> int:
         """How many starts a device takes at once. Resamples fill it with a single start."""
-        if not on_accelerator() or not (self.method.is_linearized or self.method == ANCHORED_DRAWS):
+        if not (self.method.is_linearized or self.method == ANCHORED_DRAWS):
             return 1
         numbers = self.num_draws * self.problem.num_points * self.starts.shape[-1]
-        return max(1, min(recipe.STARTS_AT_ONCE, recipe.STARTS_AT_ONCE * 2**17 // numbers))
+        most = plan.current(self).starts_at_once
+        return max(1, min(most, most * 2**17 // numbers))
 
     def for_each_start(self, function: Callable[[Array, Schedule], T]) -> T:
         """Inside a program: spread several starts over the mesh, or else one start's draws."""
@@ -150,6 +152,7 @@ class Request(eqx.Module):
         size = self.lanes * getattr(self.mesh, "size", 1)
         size, label = size * (size > 1), "starts" if self.progress else None
         threads = self.mesh is None and bool(self.method == ANCHORED_DRAWS)
+        threads &= plan.current(self).host_threads > 1
         return with_header(map_on_host(some, self.starts, size, label, threads), self.header)
 
 

@@ -19,8 +19,8 @@ from jaxband._flow.solver import Settings, integrate
 from jaxband._recipe import Accuracy
 from jaxband._sample.domain import Domain, whole_periods
 from jaxband._types import Numbers
-from jaxband._xla import linalg
-from jaxband._xla.batching import chunk_size, device_factor, map_on_host
+from jaxband._xla import linalg, plan
+from jaxband._xla.batching import chunk_size, map_on_host
 from jaxband._xla.control import compiled
 from jaxband._xla.jet import Jet
 
@@ -91,7 +91,7 @@ class Landscape(eqx.Module):
         if domain is None or not domain.periodic:
             return np.inf
         shares = np.asarray(domain.spans())[: len(domain.periodic)] @ np.linalg.inv(self.ruler)
-        return 1 / (recipe.FEWEST_WIDTHS * np.linalg.norm(shares, axis=1).max())
+        return 1 / (recipe.DOMAIN.fewest_widths * np.linalg.norm(shares, axis=1).max())
 
     def _paged(
         self,
@@ -105,11 +105,12 @@ class Landscape(eqx.Module):
         return jax.tree.map(lambda part: np.array(part)[: len(points)], results)
 
     def _exactly(self, program: Callable[..., PyTree], points: np.ndarray) -> PyTree:
-        exact, size = Landscape(self.estimator, None, self.ruler), recipe.POINTS_PER_GROUP
-        return self._paged(functools.partial(program, exact), points, 2 * size * device_factor())
+        exact, size = Landscape(self.estimator, None, self.ruler), recipe.POINTS.per_group
+        size *= 2 * plan.current(self).page_factor
+        return self._paged(functools.partial(program, exact), points, size)
 
     def levels(self, points: np.ndarray) -> np.ndarray:
-        """log f̂, in units of the peak that one row makes; at least `recipe.LOWEST_LEVEL`."""
+        """log f̂, in units of the peak that one row makes; at least `CLUSTERS.lowest_level`."""
         return self._exactly(_levels, points).astype(np.float64)
 
     def local_widths(self, points: np.ndarray) -> np.ndarray:
@@ -128,7 +129,7 @@ class Landscape(eqx.Module):
     def noise(self, points: np.ndarray, normal: np.ndarray) -> np.ndarray:
         """Draws `(m, 1 + d, draws)` of the noise in log f̂ and in its gradient in kernel widths.
 
-        They are linear in `normal`, `(recipe.SKETCH, draws)`, so all points share each draw.
+        They are linear in `normal`, `(sources, draws)`, so all points share each draw.
         """
         normal = jax.device_put(normal.astype(self.ruler.dtype))
         return self._exactly(lambda exact, some: _noise(exact, some, normal), points)
@@ -160,7 +161,7 @@ _shifts: Callable[..., Array] = compiled(Domain.shifts)
 @compiled
 def _box(estimator: Estimator, center: Array) -> tuple[Array, Array] | None:
     """The map to the axes of a table around `center`, and how far it would reach along them."""
-    lattice = lattice_for(estimator, center, recipe.CLUSTERS)
+    lattice = lattice_for(estimator, center, recipe.LATTICES.clusters)
     return None if lattice is None else (lattice.whiten, lattice.room())
 
 
@@ -176,7 +177,7 @@ def _fullest(offsets: np.ndarray, room: float) -> float:
 
 @compiled
 def _landscape(estimator: Estimator, center: Array) -> Landscape:
-    table = tabulated(estimator, center, recipe.CLUSTERS)
+    table = tabulated(estimator, center, recipe.LATTICES.clusters)
     return Landscape(estimator, table, estimator.reference(jnp.zeros_like(center)).ruler)
 
 
@@ -197,14 +198,14 @@ def _one_row(estimator: Estimator, x: Float[Array, " d"]) -> Float[Array, ""]:
 
 def _lowest(estimator: Estimator, like: Float[Array, " d"]) -> Float[Array, ""]:
     """The height below which f̂ counts as zero."""
-    return np.exp(recipe.LOWEST_LEVEL).item() * _one_row(estimator, jnp.zeros_like(like))
+    return np.exp(recipe.CLUSTERS.lowest_level).item() * _one_row(estimator, jnp.zeros_like(like))
 
 
 @compiled
 def _levels(landscape: Landscape, points: Array) -> Array:
     estimator = landscape.estimator
     rows = estimator.jet(points, 0).value / _one_row(estimator, jnp.zeros_like(points[0]))
-    return jnp.fmax(jnp.log(rows), recipe.LOWEST_LEVEL)
+    return jnp.fmax(jnp.log(rows), recipe.CLUSTERS.lowest_level)
 
 
 @compiled
@@ -224,7 +225,7 @@ def _slopes_and_bends(
     if estimator.walls is None:
         return slopes, bends
     walls, eye = estimator.walls.mapped(landscape.ruler), jnp.eye(len(unrule), dtype=unrule.dtype)
-    near = walls.distances(linalg.apply(landscape.ruler, points)) < recipe.SAME_MODE
+    near = walls.distances(linalg.apply(landscape.ruler, points)) < recipe.CLUSTERS.same_mode
     held = (sliding & near & (slopes @ walls.normals().T < 0)).astype(slopes.dtype)
     fixed = jnp.tensordot(held, linalg.outer(walls.normals()), 1)
     return linalg.apply(eye - fixed, slopes), linalg.sandwich(eye - fixed, bends) - 100 * fixed
@@ -257,11 +258,11 @@ def _ascend(landscape: Landscape, points: Array, limits: Numbers) -> tuple[Array
 
     def one(start: Array) -> tuple[Array, Array, Array]:
         height = jnp.abs(surface.jet(start, 0).value)
-        usable = height > (empty if table is None else recipe.TABLE_FLOOR * one_row)
+        usable = height > (empty if table is None else recipe.CLUSTERS.table_floor * one_row)
         if walls is not None:
-            usable &= (field.clearances(start).min() > -recipe.SAME_MODE) & ~estimator.support(
-                start
-            )[1]
+            usable &= (
+                field.clearances(start).min() > -recipe.CLUSTERS.same_mode
+            ) & ~estimator.support(start)[1]
 
         def valid(x: Array) -> Array:
             return usable if table is None else usable & table.lattice.covers(x)
@@ -287,7 +288,7 @@ def settle(
     ends = landscape.ascend(points, recipe.CLUSTER_ROW, progress=progress)
     places, fine = ends.points, ends.at_mode
     # Ends crowd on a few modes, so one end in each small cell is polished for all.
-    cells = np.round(places[fine] @ ruler.T / recipe.SAME_MODE)
+    cells = np.round(places[fine] @ ruler.T / recipe.CLUSTERS.same_mode)
     _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
     places[fine] = landscape.ascend(places[fine][first], recipe.CLUSTER_MODE, exact=True).points[
         cell.ravel()
@@ -304,7 +305,7 @@ def settle(
         doubtful = doubtful[stuck]
         at_saddle[doubtful] = True
         uphill = np.linalg.eigh(ends.hessians[stuck])[1][..., -1]
-        starts = ends.points[stuck] + recipe.SAME_MODE * uphill @ np.linalg.inv(ruler).T
+        starts = ends.points[stuck] + recipe.CLUSTERS.same_mode * uphill @ np.linalg.inv(ruler).T
     return places, at_saddle
 
 
@@ -317,7 +318,7 @@ def group(
     modes, numbers = known, np.empty(len(distinct), int)
     for k, place in enumerate(distinct):
         distances = np.linalg.norm(landscape.wrap(modes - place) @ ruler.T, axis=-1)
-        if not (distances < recipe.SAME_MODE).any():
+        if not (distances < recipe.CLUSTERS.same_mode).any():
             modes, distances = np.vstack([modes, place]), np.append(distances, 0)
         numbers[k] = distances.argmin()
     labels = np.full(len(places), -1)

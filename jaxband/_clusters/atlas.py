@@ -16,8 +16,8 @@ from jaxband import _recipe as recipe
 from jaxband._clusters import graph
 from jaxband._clusters.ascent import Landscape
 from jaxband._types import Numbers
-from jaxband._xla import linalg
-from jaxband._xla.batching import device_factor, map_on_host
+from jaxband._xla import linalg, plan
+from jaxband._xla.batching import map_on_host
 from jaxband._xla.control import compiled
 
 
@@ -46,7 +46,8 @@ def _follow(
     starts: tuple[Numbers, Numbers],
 ) -> Int[Array, "starts draws"]:
     """The last site of each draw's line from each start, which is a site and an offset from it."""
-    stride, reach = recipe.ATLAS_STEP
+    stride = recipe.ATLAS.longest_step
+    reach = recipe.ATLAS.farthest_stray
 
     def line(slopes: Array, site: PyTree, offset: PyTree) -> Array:
         def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -67,7 +68,7 @@ def _follow(
             return here.neighbours[best], _shortened(offset - here.offsets[:, best], reach), time
 
         start = (site, _shortened(offset, reach), jnp.full((), stride, offset.dtype))
-        return jax.lax.fori_loop(0, recipe.ATLAS_STEPS, step, start)[0]
+        return jax.lax.fori_loop(0, recipe.ATLAS.steps, step, start)[0]
 
     return jax.vmap(jax.vmap(line, (0, None, None)), (None, 0, 0))(slopes, *starts)
 
@@ -78,8 +79,8 @@ class Atlas:
     def __init__(self, landscape: Landscape, points: np.ndarray, normal: np.ndarray) -> None:
         ruler, walls = np.asarray(landscape.ruler, np.float64), landscape.estimator.walls
         self._landscape, self._points, self._count = landscape, points, normal.shape[1]
-        neighbours = graph.nearest(landscape, points, points, recipe.NEIGHBOURS + 1)[1]
-        neighbours = neighbours[:, np.arange(recipe.NEIGHBOURS + 1) % neighbours.shape[1]]
+        neighbours = graph.nearest(landscape, points, points, recipe.CLUSTERS.neighbours + 1)[1]
+        neighbours = neighbours[:, np.arange(recipe.CLUSTERS.neighbours + 1) % neighbours.shape[1]]
         offsets = landscape.wrap(points[neighbours] - points[:, None]) @ ruler.T
         slopes, bends = landscape.slopes_and_bends(points, sliding=False)
 
@@ -106,13 +107,14 @@ class Atlas:
         parts = (neighbours, offsets.mT, bends, root @ vectors, rates.clip(0), clearances)
         self._sites, self._normals = _Sites(*map(placed, parts)), placed(normals, -1)
         drawn = slopes[..., None].astype(np.float32) + landscape.noise(points, normal)[:, 1:]
-        size = recipe.ATLAS_PAGE[1]
+        size = recipe.ATLAS.draws_per_page
         pages = np.arange(-(-self._count // size) * size).reshape(-1, size) % self._count
         self._slopes = [placed(np.moveaxis(drawn[..., page], -1, 0), 1) for page in pages]
 
     def ends(self, points: np.ndarray) -> Int[np.ndarray, "points draws"]:
         """The site at which each draw's line from each point comes to rest, or leaves the sites."""
-        landscape, size = self._landscape, recipe.ATLAS_PAGE[0] * device_factor()
+        landscape = self._landscape
+        size = recipe.ATLAS.rows_per_page * plan.current(landscape).page_factor
         sites = graph.nearest(landscape, points, self._points)[1][:, 0]
         offsets = landscape.wrap(points - self._points[sites]) @ np.asarray(landscape.ruler).T
         starts = (sites.astype(np.int32), offsets.astype(landscape.ruler.dtype))

@@ -65,7 +65,7 @@ def assess(
     )
     everything = np.vstack([partition.modes[kept], partition.points[known]]).astype(np.float64)
     basins = np.append(kept, partition.basins[known])
-    firsts, which = graph.one_per_cell(landscape, everything, basins, recipe.SAME_ROW)
+    firsts, which = graph.one_per_cell(landscape, everything, basins, recipe.LABELS.same_row)
     rows, labels = Located(everything[firsts], basins[firsts]), partition.owners[basins[firsts]]
     near = graph.neighbours(landscape, rows.points)
     with tqdm(desc="rows followed", unit=" rows", disable=not progress) as bar:
@@ -81,7 +81,7 @@ def assess(
 
     def of_others(others: Located) -> tuple[sparse.csr_array, np.ndarray]:
         around = graph.nearest(
-            landscape, np.nan_to_num(others.points), rows.points, recipe.NEIGHBOURS
+            landscape, np.nan_to_num(others.points), rows.points, recipe.CLUSTERS.neighbours
         )[1]
         some = np.flatnonzero(np.isin(around, found.followed).any(axis=1) & (others.basins >= 0))
         table = _shares(found, others.basins, some, found.follow(others.points[some]), count)

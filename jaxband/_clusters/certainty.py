@@ -16,7 +16,7 @@ def _spreading(landscape: Landscape, points: np.ndarray) -> np.ndarray:
 
     Smoothing carries a cluster's flank outwards by up to that much, over its neighbour's rows.
     """
-    firsts, which = graph.one_per_cell(landscape, points, np.zeros(len(points)), recipe.ATLAS_CELL)
+    firsts, which = graph.one_per_cell(landscape, points, np.zeros(len(points)), recipe.ATLAS.cell)
     slopes = np.linalg.norm(landscape.slopes_and_bends(points[firsts])[0], axis=1)
     return (landscape.local_widths(points[firsts]) ** 2 * slopes)[which]
 
@@ -59,8 +59,8 @@ def certain_rows(
     threshold = np.sort(worst)[min(int(np.ceil(level * (len(worst) + 1))), len(worst)) - 1]
     doubtful = safety(everyone, moves) <= threshold
     # Smoothing moves a boundary too, which no draw shows.
-    room = (clearance(everyone, doubtful) - recipe.CERTAIN_MARGIN) * spacings
-    close = (room > 0) & (room < recipe.LONGEST_SPREADING)
+    room = (clearance(everyone, doubtful) - recipe.LABELS.certain_margin) * spacings
+    close = (room > 0) & (room < recipe.LABELS.longest_spreading)
     if close.any():
         room[close] -= _spreading(landscape, points[close])
     return room > 0

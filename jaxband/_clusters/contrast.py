@@ -19,7 +19,11 @@ def _along_ridge(landscape: Landscape, peaks: np.ndarray, saddles: np.ndarray) -
     chords = landscape.wrap(saddles - peaks) @ np.asarray(landscape.ruler).T
     values, vectors = np.linalg.eigh(landscape.slopes_and_bends(peaks)[1])
     return np.einsum(
-        "kab,kb,kcb,kc->ka", vectors, 1 / (np.abs(values) + recipe.LEAST_BEND[1]), vectors, chords
+        "kab,kb,kcb,kc->ka",
+        vectors,
+        1 / (np.abs(values) + recipe.MODE_TEST.least_bend),
+        vectors,
+        chords,
     )
 
 
@@ -40,7 +44,7 @@ def _narrowing(pair: Readings) -> np.ndarray:
     totals = pair.sums.sum(axis=-2, keepdims=True)
     mix = np.broadcast_to(np.array([-1, 1]) * totals[..., :1] / totals, pair.sums.shape)
     score = -np.diff(np.sum(mix * pair.sums, axis=-1))[..., 0] / _noise(pair, mix)
-    return np.interp(score, recipe.NARROWING, (0, 1))
+    return np.interp(score, recipe.MODE_TEST.narrowing, (0, 1))
 
 
 def _fall(pair: Readings, power: np.ndarray) -> np.ndarray:
@@ -75,7 +79,9 @@ def _thin_core(readings: Readings) -> np.ndarray:
     variance = np.abs(np.einsum("...p,...pq,...q", mix, sum(blocks), mix)) + 1e-300
     rows_per_mass = pooled * (1 - pooled) * wide.sum(axis=-1) / variance
     deviance = rows_per_mass * np.sum(wide * _deviance(shares, pooled[..., None]), axis=-1)
-    return np.interp(np.sign(np.diff(shares)[..., 0]) * np.sqrt(deviance), recipe.THIN_CORE, (0, 1))
+    return np.interp(
+        np.sign(np.diff(shares)[..., 0]) * np.sqrt(deviance), recipe.MODE_TEST.thin_core, (0, 1)
+    )
 
 
 def _capped(statistics: np.ndarray, cap: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -89,10 +95,10 @@ def _cores(landscape: Landscape, finest: Sections) -> tuple[np.ndarray, np.ndarr
     much thinner than itself with the next bend, and so miss that it is thin.
     """
     dimension = finest.points.shape[-1]
-    thin = finest.widths * (1, recipe.CORE_AREA ** (1 / (dimension - 1)))
+    thin = finest.widths * (1, recipe.MODE_TEST.core_area ** (1 / (dimension - 1)))
     points, order = finest.points.copy(), np.array([[0, 0, 1, 1], [2, 2, 1, 1]])
     valley = Sections(points[:, 1], finest.directions[:, 1], thin)
-    points[:, 1] = valley.crests(landscape, recipe.CORE_REACH)
+    points[:, 1] = valley.crests(landscape, recipe.MODE_TEST.core_reach)
     widths = np.stack([finest.widths, thin] * 2, axis=1)[:, None]
     readings = Sections(points[:, order], finest.directions[:, order], widths).read(landscape)
     return _heights(readings.of(1, 3), dimension)[0], _thin_core(readings)
@@ -107,12 +113,14 @@ def contrasts(
     """
     first, last = (_along_ridge(landscape, points[:, end], points[:, 1]) for end in (0, 2))
     directions, dimension = np.stack([first, direction, last], axis=1), points.shape[-1]
-    widths = landscape.local_widths(points[:, 0])[:, None, None] * np.array(recipe.TEST_KERNELS)
+    widths = landscape.local_widths(points[:, 0])[:, None, None] * np.array(
+        recipe.MODE_TEST.kernels
+    )
     order = [0, 1, 2, 1]
-    x = np.repeat(points[:, None, order], len(recipe.TEST_KERNELS), axis=1)
+    x = np.repeat(points[:, None, order], len(recipe.MODE_TEST.kernels), axis=1)
     # A wider kernel may find a higher pass to one side, so the valley is read there too.
     valleys = Sections(x[:, :, 3], direction[:, None], widths)
-    x[:, :, 3] = valleys.crests(landscape, recipe.CREST_REACH)
+    x[:, :, 3] = valleys.crests(landscape, recipe.MODE_TEST.crest_reach)
     readings = Sections(x, directions[:, None, order], widths[:, :, None]).read(landscape)
 
     def least(peak: int) -> np.ndarray:

@@ -32,7 +32,7 @@ def _pulls(estimator: Estimator, modes: Float[Array, "k d"]) -> tuple[Array, Arr
     if not estimator.is_kernel_sum:
         return jnp.zeros_like(modes), jnp.einsum("kakb->kab", estimator.covariance(modes, response))
     reference = estimator.reference(modes[0])
-    ratio = recipe.MODE_BIAS_PILOT * integrals.width(reference.kernel, dimension)
+    ratio = recipe.ELLIPSOIDS.bias_pilot * integrals.width(reference.kernel, dimension)
     bias = bias_estimator(reference, ratio)
     own, other = (part.influence(modes, response) for part in (reference, bias))
     covariance = estimator.sample.covariance(lambda rows: own(rows) - other(rows))
@@ -63,7 +63,7 @@ def _plausible_modes(key: PRNGKeyArray, estimator: Adaptive, start: Array) -> Ar
     settings = Settings.of(None, recipe.ADAPTIVE_LINE)
     field, path = follow(estimator, start, None, Flow("gradient"), settings, 8)
     line = FittedLine(estimator, None, field, path, estimator.scales(path.points))
-    surface, mean, noises, z, status = NoisyFields.near(key, line, recipe.ELLIPSOID_DRAWS, False)
+    surface, mean, noises, z, status = NoisyFields.near(key, line, recipe.ELLIPSOIDS.draws, False)
 
     # Draws are rougher than the truth, and a line from the estimate's mode would stall nearby. So
     # each starts at its own highest anchor, among those on this mode's slopes.
@@ -71,7 +71,7 @@ def _plausible_modes(key: PRNGKeyArray, estimator: Adaptive, start: Array) -> Ar
     starts = jnp.vstack([end, linalg.apply(linalg.inverse(surface.whiten), z)])
     ways = starts + np.linspace(0, 1, 6, dtype=z.dtype)[:, None, None] * (end - starts)
     rises = jnp.diff(jax.vmap(jax.vmap(surface.log_height))(ways), axis=0).min(axis=0)
-    on_slope = rises > -recipe.LEVEL_SLOPE
+    on_slope = rises > -recipe.ELLIPSOIDS.level_slope
 
     def mode(noise: Array) -> Array:
         drawn = surface.with_values(mean + noise)
@@ -100,7 +100,7 @@ def ellipsoids(
     """Axes `(k, d, d)`. The first `adaptive` modes get theirs from the adaptive estimate."""
     estimator, ruler, rng = landscape.estimator, np.asarray(landscape.ruler), random.on_host(key)
     means, roots = linear_errors(landscape, modes)
-    errors = means[:, None] + rng.standard_normal((recipe.ELLIPSOID_DRAWS, len(ruler))) @ roots.mT
+    errors = means[:, None] + rng.standard_normal((recipe.ELLIPSOIDS.draws, len(ruler))) @ roots.mT
     if adaptive and not isinstance(estimator, Adaptive):
         estimator = _adaptive(estimator.sample)
     for k in range(adaptive):

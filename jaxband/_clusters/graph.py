@@ -24,7 +24,7 @@ def nearest(
 def mode_at(landscape: Landscape, places: np.ndarray, modes: np.ndarray) -> np.ndarray:
     """The number of the mode at each line's rough end, or −1."""
     distances, numbers = nearest(landscape, np.nan_to_num(places), modes)
-    return np.where(distances < recipe.SAME_RESAMPLED_MODE, numbers, -1)[:, 0]
+    return np.where(distances < recipe.CLUSTERS.same_resampled_mode, numbers, -1)[:, 0]
 
 
 class Neighbours(NamedTuple):
@@ -36,7 +36,7 @@ class Neighbours(NamedTuple):
 
 def neighbours(landscape: Landscape, points: np.ndarray) -> Neighbours:
     """Of points that are distinct."""
-    distances, others = nearest(landscape, points, points, recipe.NEIGHBOURS + 1)
+    distances, others = nearest(landscape, points, points, recipe.CLUSTERS.neighbours + 1)
     pairs = np.stack([np.repeat(np.arange(len(points)), others.shape[1]), others.ravel()])
     return Neighbours(pairs, distances[:, -1] + 1e-9)
 

@@ -54,7 +54,7 @@ def _owners(
     pairs, points, levels, _ = partition.tests.saddles
     levels = levels[:, None] + landscape.noise(points, normal)[:, 0]
     # No weights can move a row, so the width of an empty gap is given noise of its own.
-    levels *= np.exp(recipe.GAP_NOISE * rng.standard_normal(levels.shape) * (levels < 0))
+    levels *= np.exp(recipe.LABELS.gap_noise * rng.standard_normal(levels.shape) * (levels < 0))
     return np.column_stack([owners_of(pairs, some, partition.kept, count) for some in levels.T])
 
 
@@ -68,9 +68,9 @@ def relabel(
     bar: tqdm,
 ) -> Relabelling:
     """Follow the rows beside a boundary, and then the neighbours of those that cross it."""
-    normal = rng.standard_normal((recipe.SKETCH, num_draws), np.float32)
+    normal = rng.standard_normal((recipe.DEPENDENCE.sources, num_draws), np.float32)
     owners, (points, basins) = _owners(rng, landscape, partition, normal), rows
-    pairs, reach = near.pairs, recipe.ATLAS_REACH
+    pairs, reach = near.pairs, recipe.ATLAS.reach
     # Basins that go together in all draws have no boundary between them.
     fates = np.unique(owners, axis=0, return_inverse=True)[1].ravel()[basins]
     front = np.unique(pairs[:, fates[pairs[0]] != fates[pairs[1]]])
@@ -78,7 +78,7 @@ def relabel(
         return Relabelling(owners, front, np.zeros((0, num_draws), int))
     # Where rows are sparse, a boundary that moves past one or two of them has moved far.
     distances = graph.nearest(landscape, points, points[front])[0][:, 0] - 2 * near.spacings
-    candidates = graph.one_per_cell(landscape, points, basins, recipe.ATLAS_CELL)[0]
+    candidates = graph.one_per_cell(landscape, points, basins, recipe.ATLAS.cell)[0]
 
     def flooded(reach: float) -> Relabelling | None:
         """None if rows move that are too near the edge of the sites."""
@@ -90,7 +90,7 @@ def relabel(
         while len(some):
             followed, ends = [*followed, some], [*ends, found.follow(points[some])]
             moved = some[(owners[ends[-1], draws] != owners[basins[some]]).any(axis=1)]
-            if (distances[moved] > reach - recipe.ATLAS_REACH / 2).any() and len(sites) < len(
+            if (distances[moved] > reach - recipe.ATLAS.reach / 2).any() and len(sites) < len(
                 candidates
             ):
                 return None

@@ -24,7 +24,7 @@ class Saddles(NamedTuple):
 
 def _gaps(landscape: Landscape, points: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """The shortest links that join the larger basins, whose rows may have no neighbour outside."""
-    large = np.flatnonzero(np.bincount(labels)[labels] > recipe.NEIGHBOURS)
+    large = np.flatnonzero(np.bincount(labels)[labels] > recipe.CLUSTERS.neighbours)
     _, firsts, which = np.unique(labels[large], return_index=True, return_inverse=True)
     within = np.stack([np.arange(len(large)), firsts[which]])
     return large[graph.connected(landscape, points[large], within)]
@@ -32,7 +32,7 @@ def _gaps(landscape: Landscape, points: np.ndarray, labels: np.ndarray) -> np.nd
 
 def _rough(landscape: Landscape, points: np.ndarray, labels: np.ndarray) -> Saddles:
     """For each two basins, the middle of the highest link between neighbouring rows of theirs."""
-    firsts = graph.one_per_cell(landscape, points, labels, recipe.SADDLE_CELL)[0]
+    firsts = graph.one_per_cell(landscape, points, labels, recipe.SADDLES.cell)[0]
     points, labels = points[firsts].astype(np.float64), labels[firsts]
     links = np.hstack([graph.neighbours(landscape, points).pairs, _gaps(landscape, points, labels)])
     links = graph.connected(landscape, points, links)
@@ -48,7 +48,7 @@ def _rough(landscape: Landscape, points: np.ndarray, labels: np.ndarray) -> Sadd
     best = order[best]
     middles = points[links[0, best]] + steps[best] / 2
     levels = np.minimum(landscape.levels(middles), ends[best])
-    levels -= gaps[best] * (levels <= recipe.LOWEST_LEVEL)
+    levels -= gaps[best] * (levels <= recipe.CLUSTERS.lowest_level)
     return Saddles(pairs, middles, levels, across[best] / gaps[best, None])
 
 
@@ -58,14 +58,16 @@ def _search(landscape: Landscape, points: np.ndarray) -> tuple[np.ndarray, ...]:
     Returns the last points, that direction at each, and whether the steps converged on a saddle.
     """
     points, directions = points.copy(), np.zeros_like(points)
-    radii, previous = np.full(len(points), recipe.SADDLE_REACH), np.zeros_like(points)
+    radii, previous = np.full(len(points), recipe.SADDLES.reach), np.zeros_like(points)
     found, active = np.zeros(len(points), bool), np.arange(len(points))
-    for _ in range(recipe.SADDLE_STEPS):
+    for _ in range(recipe.SADDLES.steps):
         if not len(active):
             break
         slopes, bends = landscape.slopes_and_bends(points[active])
         values, vectors = np.linalg.eigh(bends)
-        moves = np.einsum("kab,ka->kb", vectors, slopes) / (np.abs(values) + recipe.LEAST_BEND[0])
+        moves = np.einsum("kab,ka->kb", vectors, slopes) / (
+            np.abs(values) + recipe.SADDLES.least_bend
+        )
         moves[:, -1] *= -1
         moves = np.einsum("kab,kb->ka", vectors, moves)
         lengths = np.linalg.norm(moves, axis=1) + 1e-12
@@ -82,7 +84,10 @@ def _refined(landscape: Landscape, modes: np.ndarray, saddles: Saddles, some: np
     """Move some passes to true saddles, if the lines from either side end at their two modes."""
     points, directions, found = _search(landscape, saddles.points[some])
     some, points, directions = some[found], points[found], directions[found]
-    sides = [landscape.moved(points, sign * 2 * recipe.SAME_MODE * directions) for sign in (-1, 1)]
+    sides = [
+        landscape.moved(points, sign * 2 * recipe.CLUSTERS.same_mode * directions)
+        for sign in (-1, 1)
+    ]
     ends = landscape.ascend(np.concatenate(sides), recipe.CLUSTER_ROW).points
     reached = np.sort(graph.mode_at(landscape, ends, modes).reshape(2, -1).T)
     right = (reached == saddles.pairs[some]).all(axis=1)
@@ -97,7 +102,7 @@ def find_saddles(
     if len(modes) == 1:
         return Saddles(np.zeros((0, 2), int), modes[:0], np.zeros(0), modes[:0])
     saddles = _rough(landscape, points, labels)
-    tried = saddles.levels <= recipe.LOWEST_LEVEL
+    tried = saddles.levels <= recipe.CLUSTERS.lowest_level
     while True:
         tree = spanning(saddles.pairs, saddles.levels, len(modes))
         # A rough level is too low, if anything, so the runners-up are refined as well.

@@ -46,7 +46,7 @@ def _crests(
         move += linalg.apply(project, (moment - total * x) / (total + 1e-30))
         return move / jnp.maximum(linalg.norm(linalg.apply(whiten, move)) / reach, 1)[:, None]
 
-    return placed(jax.lax.fori_loop(0, recipe.CREST_STEPS, step, jnp.zeros_like(start)))
+    return placed(jax.lax.fori_loop(0, recipe.MODE_TEST.crest_steps, step, jnp.zeros_like(start)))
 
 
 @compiled
@@ -85,7 +85,9 @@ def _paged(landscape: Landscape, program: PyTree, batch: tuple[int, ...], *parts
     """The program's results for arrays whose first axes are `batch`."""
     sample, dtype = landscape.estimator.sample, landscape.ruler.dtype
     flat = tuple(part.reshape(-1, *part.shape[len(batch) :]).astype(dtype) for part in parts)
-    results = map_on_host(lambda some: program(sample, *some), flat, recipe.SECTIONS_PER_PAGE)
+    results = map_on_host(
+        lambda some: program(sample, *some), flat, recipe.MODE_TEST.sections_per_page
+    )
     return jax.tree.map(lambda a: np.asarray(a, np.float64).reshape(*batch, *a.shape[1:]), results)
 
 

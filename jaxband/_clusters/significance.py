@@ -18,17 +18,17 @@ def _level_ridge(
     rng: np.random.Generator, lengths: np.ndarray, dimension: int, count: int
 ) -> np.ndarray:
     """Draws `(count, m)` of the largest statistic on ridges of the `(kernels, m)` lengths."""
-    steps = np.round(lengths / recipe.RIDGE_STEP).astype(int)
-    used = [(k, own) for k, own in zip(recipe.TEST_KERNELS, steps, strict=True) if own.any()]
-    margin = int(3 * max(narrow for (narrow, _), _ in used) / recipe.RIDGE_STEP)
+    steps = np.round(lengths / recipe.RIDGE.step).astype(int)
+    used = [(k, own) for k, own in zip(recipe.MODE_TEST.kernels, steps, strict=True) if own.any()]
+    margin = int(3 * max(narrow for (narrow, _), _ in used) / recipe.RIDGE.step)
     shape, largest = (count, steps.max() + 1 + 2 * margin), np.zeros((count, steps.shape[1]))
     white, before = np.zeros(shape, np.float32), 0.0
     for (narrow, wide), own in used:
         # The correlation of two Gaussian kernels of different widths, across the ridge.
         shared = (2 * wide * before / (wide**2 + before**2)) ** ((dimension - 1) / 2) * (before > 0)
         white = shared * white + (1 - shared**2) ** 0.5 * rng.standard_normal(shape, np.float32)
-        reach = int(3 * narrow / recipe.RIDGE_STEP)
-        taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) * recipe.RIDGE_STEP / narrow) ** 2)
+        reach = int(3 * narrow / recipe.RIDGE.step)
+        taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) * recipe.RIDGE.step / narrow) ** 2)
         field = ndimage.convolve1d(white[:, : own.max() + 1 + 2 * margin], taps)[:, margin:-margin]
         rises = np.maximum.accumulate(field - np.minimum.accumulate(field, axis=1), axis=1)
         largest, before = np.maximum(largest, rises[:, own] / np.sqrt(2 * taps @ taps)), wide
@@ -45,7 +45,7 @@ def p_values(
 ) -> np.ndarray:
     """By mode, the chance that any false mode would stand out as much. Zero for the highest."""
     values, peaks = (tree.parents >= 0).astype(float), landscape.levels(modes)
-    tested = np.flatnonzero((tree.parents >= 0) & (peaks > np.log(recipe.TESTED_ROWS)))
+    tested = np.flatnonzero((tree.parents >= 0) & (peaks > np.log(recipe.MODE_TEST.fewest_rows)))
     if not len(tested):
         return values
     own, parents, passes = modes[tested], modes[tree.parents[tested]], tree.saddles[tested]
@@ -55,14 +55,16 @@ def p_values(
     # A valley runs from its mode to the same level beyond the saddle, about as far again.
     offsets = landscape.wrap(points[:, 1] - own) @ np.asarray(landscape.ruler).T
     valleys = 2 * np.linalg.norm(offsets, axis=1) / landscape.local_widths(own)
-    (shortest, longest), narrow = recipe.VALLEY_LENGTH, np.array(recipe.TEST_KERNELS)[:, :1]
+    shortest = recipe.RIDGE.shortest_valley
+    longest = recipe.RIDGE.longest_valley
+    narrow = np.array(recipe.MODE_TEST.kernels)[:, :1]
     resolved = (valleys >= shortest * narrow) | (narrow == narrow[0])
     statistics = np.where(resolved.T, statistics, -np.inf).max(axis=1)
     # Only modes with rows enough to reach a value compete for it (Tarone 1990).
     rivals = most[:, None] >= np.minimum(statistics, most)
     lengths = resolved * np.clip(valleys, shortest * narrow, longest * narrow) @ rivals
-    num_draws = max(recipe.RIDGE_DRAWS[0], round(recipe.RIDGE_DRAWS[1] / (1 - level)))
-    exceeded, batch = np.zeros(len(tested)), max(1, int(2**20 * recipe.RIDGE_STEP / lengths.max()))
+    num_draws = max(recipe.RIDGE.fewest_draws, round(recipe.RIDGE.fewest_tail_draws / (1 - level)))
+    exceeded, batch = np.zeros(len(tested)), max(1, int(2**20 * recipe.RIDGE.step / lengths.max()))
     for done in range(0, num_draws, batch):
         largest = _level_ridge(rng, lengths, modes.shape[1], min(batch, num_draws - done))
         exceeded += np.sum(largest >= statistics, axis=0)

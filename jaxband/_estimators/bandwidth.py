@@ -60,7 +60,7 @@ def fitted(bandwidth: Float[Array, "d d"], sample: Sample, kernel: Kernel) -> Fl
     if domain is None or domain.is_open:
         return bandwidth
     bandwidth = domain.squared(bandwidth)
-    excess = squared_shares(bandwidth, domain, kernel) * recipe.WIDTHS_ACROSS**2
+    excess = squared_shares(bandwidth, domain, kernel) * recipe.DOMAIN.widths_across**2
     return bandwidth * (1 + jnp.sum(excess**8)) ** -0.125
 
 
@@ -76,7 +76,7 @@ def _pair_mean(sample: Sample, profile: Profile, order: int) -> Jet:
 
     Each Zᵢ is mirrored in the walls too, so that the drop at a wall does not count as roughness.
     """
-    few = recipe.PLUGIN_PROBES
+    few = recipe.PLUGIN.probes
     many = sample.exceeds(2 * few)
     probes = sample.thin(few if many is True else 2 * few, jnp.where(many, few, 2 * few))
 
@@ -97,7 +97,7 @@ def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
     Its shape is the inverse of ∫ ∇f ∇fᵀ: the covariance for one normal cluster, and the
     clusters' own shape for several. Its size is optimal for the estimated roughness.
     """
-    dimension, pilot = sample.dimension, sample.thin(recipe.PILOT_ROWS).without_piles()
+    dimension, pilot = sample.dimension, sample.thin(recipe.BANDWIDTH.pilot_rows).without_piles()
     levelled = level_piles(pilot)
     covariance = robust_covariance(levelled)
     pilot_count, pilot = independent_count(pilot, covariance), levelled
@@ -113,7 +113,7 @@ def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
     narrow = sphered.scaled(1 / pilot_length(1, 1.0))
     energy = _pair_mean(narrow, lambda s, _: laguerre_gaussian(0, 0, s), 2).hessian
     energy = spectra.spectral(
-        lambda v: jnp.hypot(v, recipe.PLUGIN_LEAST_ENERGY), energy / jnp.trace(energy)
+        lambda v: jnp.hypot(v, recipe.PLUGIN.least_energy), energy / jnp.trace(energy)
     )
     shape = jnp.linalg.cholesky(linalg.inverse(energy))
     shape /= jnp.exp(linalg.log_determinant(shape) / dimension)
@@ -130,7 +130,7 @@ def plugin(sample: Sample, kernel: Kernel) -> Float[Array, "d d"]:
         scale /= _normal_roughness(power, dimension)
         total = _pair_mean(sphered.scaled(1 / length), profile, 0).value
         ratio = jnp.maximum(
-            total * scale / length ** (dimension + 2 * power), recipe.PLUGIN_LEAST_ROUGHNESS
+            total * scale / length ** (dimension + 2 * power), recipe.PLUGIN.least_roughness
         )
     length = normal_length(kernel, dimension, independent_count(sample, covariance), ratio)
     factor = length * root @ shape

@@ -26,7 +26,7 @@ def _suited(bandwidth: Array, sample: Sample, kernel: Kernel) -> Float[Array, "d
     domain = sample.domain
     if domain is None or domain.is_open:
         return bandwidth
-    fits = squared_shares(bandwidth, domain, kernel) * recipe.FEWEST_WIDTHS**2 <= 1
+    fits = squared_shares(bandwidth, domain, kernel) * recipe.DOMAIN.fewest_widths**2 <= 1
     skew = linalg.sandwich(linalg.whitener(bandwidth), domain.squared(bandwidth) - bandwidth)
     return jnp.where(fits.all() & (jnp.abs(skew).max() < 1e-2), bandwidth, jnp.nan)
 

@@ -87,7 +87,9 @@ class Estimator(Surface):
     def support(self, x: Float[Array, " d"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         reference = self.reference(x)
         value = reference.nonnegative().jet(x, 0).value
-        near, per_dimension, most = recipe.FAR_FROM_DATA
+        near = recipe.SUPPORT.far_base
+        per_dimension = recipe.SUPPORT.far_per_column
+        most = recipe.SUPPORT.far_limit
         floor = math.exp(-min(near + per_dimension * len(x), most))
         return value, ~(value / reference.normalizer * self.sample.count > floor)
 

@@ -15,8 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from scipy.special import comb
 
-from jaxband._xla import linalg
-from jaxband._xla.batching import on_accelerator
+from jaxband._xla import linalg, plan
 from jaxband._xla.control import self_contained
 
 # In the widest width. Every kernel is zero there, and no monomial overflows against that zero.
@@ -150,7 +149,7 @@ def moved(totals: Array, steps: Float[Array, "... d"]) -> Array:
 
 def _pick(totals: Array, numbers: np.ndarray) -> Array:
     """`totals[..., numbers]`. On a CPU it is a product, whose reverse mode needs no scatter."""
-    if on_accelerator():
+    if plan.current().cheap_scatters:
         return totals[..., numbers]
     choice = np.eye(totals.shape[-1], dtype=totals.dtype)[:, numbers.ravel()]
     return (totals @ choice).reshape(totals.shape[:-1] + numbers.shape)

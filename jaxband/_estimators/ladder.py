@@ -62,7 +62,7 @@ def measure(fits: LocalFits) -> tuple[Array, Array, Float[Array, "k details"]]:
 
     Piles and ties would pass for detail, so they are allowed for wherever that is cheap.
     """
-    many = fits.rows.exceeds(recipe.SMALL_CAPACITY)
+    many = fits.rows.exceeds(recipe.ROWS.small_capacity)
     noisier = fits.rows.squares.sum() * fits.rows.effective_count  # if the rows were rounded
     plain = fits.rows.without_piles()
     rows = either(many ^ True, lambda: level_piles(plain), lambda: plain)
@@ -102,7 +102,9 @@ def _within(sample: Sample, root: Array) -> Array:
     """The root, shrunk until the widest kernel fits into every period and between all walls."""
     if sample.domain is None or not sample.domain.closed:
         return root
-    widths = recipe.LADDER[0] * recipe.WIDTHS_ACROSS * linalg.norm(sample.domain.spans() @ root)
+    widths = (
+        recipe.LADDER[0] * recipe.DOMAIN.widths_across * linalg.norm(sample.domain.spans() @ root)
+    )
     return root * (1 + jnp.sum(widths**16)) ** (-1 / 16)
 
 
@@ -124,7 +126,7 @@ def choose_root(sample: Sample) -> Float[Array, "d d"]:
         fits = _whitened(few, root)
         shares, sums = _survey(fits, recipe.SHAPE_SITES, pilot, 2)[1:]
         scores, counts = fits.gaussians(sums, pilot, 2.0)[0][:, 0], sums[:, 0, 0]
-        weights = shares * counts / (counts + recipe.FEWEST_NEIGHBOURS) + 1e-12
+        weights = shares * counts / (counts + recipe.SUPPORT.fewest_neighbours) + 1e-12
         information = (scores.T * weights) @ scores / weights.sum()
         # It is at least the inverse covariance. A little of that holds it up when rows are few.
         information += linalg.sandwich(root.T, linalg.inverse(covariance)) / (1 + counts @ shares)

@@ -20,8 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxband import _recipe as recipe
 from jaxband._estimators.kernels import Profile
 from jaxband._sample.sample import Sample
-from jaxband._xla import linalg
-from jaxband._xla.batching import on_accelerator
+from jaxband._xla import linalg, plan
 from jaxband._xla.control import only_if, self_contained
 from jaxband._xla.jet import Jet
 
@@ -166,7 +165,7 @@ class Lattice(eqx.Module):
     def blur(self, sample: Sample) -> tuple[Sample, Bool[Array, ""]]:
         """The rows as positive masses on the nodes, and whether that holds them all.
 
-        Empty nodes are left out. Rows off the lattice are kept, up to `recipe.STRAY_ROWS` of them,
+        Empty nodes are left out. Rows off the lattice are kept, up to `LATTICES.stray_rows`,
         and moved by the blur's standard deviation with arbitrary signs, so that all blur alike.
         """
         inside = self.covers(sample.points.mT)
@@ -174,7 +173,7 @@ class Lattice(eqx.Module):
         masses = self._spreads(dataclasses.replace(sample, weights=weights, squares=squares), 2)
         nodes = (self._nodes(), *masses.reshape(2, -1))
 
-        outside, room = ~inside & (sample.weights > 0), recipe.STRAY_ROWS
+        outside, room = ~inside & (sample.weights > 0), recipe.LATTICES.stray_rows
         points, *rest = sample.where(outside, room)
         signs = np.random.default_rng(0).choice([-1, 1], points.shape) * self.blur_variance**0.5
         points += linalg.product(linalg.inverse(self.whiten), signs.astype(points.dtype))
@@ -182,7 +181,7 @@ class Lattice(eqx.Module):
         both = Sample.of(*parts)
         kept = both.weights > 0
         most, count = both.limits[1], kept.sum(dtype=jnp.int32)
-        size = both.block_size if on_accelerator() else recipe.SKETCH
+        size = both.block_size if plan.current().block_rows else recipe.DEPENDENCE.sources
         return Sample.filled(both.where(kept, most), count, (0, most), size), outside.sum() <= room
 
     def transfer(self, profile: Profile) -> Array:

@@ -22,8 +22,10 @@ from jaxband._xla import linalg
 
 def for_line(estimator: Adaptive, start: Float[Array, " d"], kernel: Kernel) -> Float[Array, "d d"]:
     """H for a band along the line from `start` to its mode, small enough to hide the bias."""
-    dimension, (of_finest, of_best) = len(start), recipe.ONE_BANDWIDTH
-    sample, few = estimator.sample, estimator.sample.thin(recipe.PILOT_ROWS)
+    dimension = len(start)
+    of_finest = recipe.BANDWIDTH.over_finest_scale
+    of_best = recipe.BANDWIDTH.over_normal_best
+    sample, few = estimator.sample, estimator.sample.thin(recipe.BANDWIDTH.pilot_rows)
     whiten = estimator.whiten / normal_length(GAUSSIAN, dimension, few.effective_count)
     root, profile = linalg.inverse(whiten), functools.partial(GAUSSIAN.profile, dimension)
     slope = functools.partial(kernel_sum, profile, few.mapped(whiten), order=1)

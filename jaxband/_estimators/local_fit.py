@@ -54,7 +54,9 @@ class LocalFits(eqx.Module):
     def with_summary(self, finest: float) -> "LocalFits":
         """With a summary for widths down to `finest`, if the rows repay one and it holds them."""
         eye = jnp.eye(self.rows.dimension, dtype=self.count.dtype)
-        lattice = offered_lattice(self.rows, 0 * eye[0], eye, (finest, 0), recipe.BLURRED_SUMMARY)
+        lattice = offered_lattice(
+            self.rows, 0 * eye[0], eye, (finest, 0), recipe.LATTICES.blurred_summary
+        )
         if lattice is None:
             return self
         summary, held = only_if(lattice.used, lambda: lattice.blur(self.rows))

@@ -76,7 +76,7 @@ def unround(
 
     # The pilot is as wide as a step at least, so it is blind to the cells.
     whiten = linalg.whitener(domain.squared(bandwidth) + jnp.diag(steps**2) / 2)
-    pilot, one = sample.thin(recipe.UNROUNDING_ROWS).mapped(whiten), jnp.ones(1, steps.dtype)
+    pilot, one = sample.thin(recipe.ROUNDING.pilot_rows).mapped(whiten), jnp.ones(1, steps.dtype)
     fits = LocalFits(pilot, pilot.effective_count)
 
     def place(block: Array) -> tuple[Array, Array]:

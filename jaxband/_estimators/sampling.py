@@ -12,8 +12,8 @@ from jaxband._estimators import integrals
 from jaxband._estimators.estimator import KernelEstimator
 from jaxband._estimators.tables import Table, tabulated
 from jaxband._sample.sample import Sample
-from jaxband._xla import linalg, random
-from jaxband._xla.batching import map_chunks, map_first, on_accelerator
+from jaxband._xla import linalg, plan, random
+from jaxband._xla.batching import map_chunks, map_first
 from jaxband._xla.control import cond_any
 
 
@@ -44,7 +44,9 @@ class PositivePart(eqx.Module):
         if estimator.kernel.order == 2:
             return sampler
         fixed, center = jax.lax.stop_gradient(estimator), jnp.zeros_like(root[0])
-        tables = (tabulated(e, center, recipe.REJECTION) for e in (fixed, _envelope(fixed)))
+        tables = (
+            tabulated(e, center, recipe.LATTICES.rejection) for e in (fixed, _envelope(fixed))
+        )
         sampler = dataclasses.replace(sampler, tables=tuple(t for t in tables if t is not None))
         return dataclasses.replace(sampler, cutoff=jax.lax.stop_gradient(sampler)._solve_cutoff())
 
@@ -72,7 +74,7 @@ class PositivePart(eqx.Module):
             # unvectorised, in each gather that reads these numbers.
             drawn = random.integers(first, count, rows)
             which = drawn
-            if not on_accelerator():
+            if plan.current().cheap_branches:
                 which = cond_any(drawn[0] < 2**31 - 1, lambda: drawn, lambda: jnp.zeros_like(drawn))
         stretch = 1.0 if kernel.order == 2 else integrals.envelope(kernel, dimension)[0]
         return which, stretch * kernel.noise(second, dimension, count, self.root.dtype)
@@ -87,8 +89,10 @@ class PositivePart(eqx.Module):
 
         The integral is by importance sampling on a fixed set of points.
         """
-        points = self._place(*self._propose(jax.random.key(0), recipe.CUTOFF_POINTS, True)).T
-        size = len(points) if on_accelerator() else recipe.PROPOSALS
+        points = self._place(
+            *self._propose(jax.random.key(0), recipe.SAMPLING.cutoff_points, True)
+        ).T
+        size = recipe.SAMPLING.proposals if plan.current().cheap_launches else len(points)
         heights = map_chunks(self._heights, points.reshape(-1, size, len(self.root)), 1)
         estimate, envelope = heights[:, 0], heights[:, 1]
 
@@ -105,7 +109,7 @@ class PositivePart(eqx.Module):
         def more(state: tuple[Array, ...]) -> tuple[Array, ...]:
             attempt, filled, rows, noises = state
             first, second = jax.random.split(jax.random.fold_in(key, attempt))
-            which, noise = self._propose(first, recipe.PROPOSALS, by_weight)
+            which, noise = self._propose(first, recipe.SAMPLING.proposals, by_weight)
             estimate, envelope = self._heights(self._place(which, noise).T)
             threshold = random.uniform(second, which.shape, noise.dtype) * envelope
             # A NaN estimate accepts everything, so that the loop ends.
@@ -138,8 +142,8 @@ class PositivePart(eqx.Module):
 
         They come in pages with a key each, so the first ones are the same whatever `most` is.
         """
-        size, pages = recipe.SMALL_BLOCK, -(-most // recipe.SMALL_BLOCK)
-        group = min(recipe.ACCELERATOR_BLOCK // size if on_accelerator() else 1, pages)
+        size, pages = recipe.ROWS.small_block, -(-most // recipe.ROWS.small_block)
+        group = min((plan.current().block_rows or size) // size, pages)
 
         def some_pages(number: Array) -> tuple[Array, Array]:
             keys = jax.vmap(jax.random.fold_in, (None, 0))(key, number * group + jnp.arange(group))

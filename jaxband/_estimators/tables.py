@@ -141,7 +141,7 @@ class Summarized(Estimator):
 
 def summarized(estimator: Estimator, center: Float[Array, " d"]) -> Estimator:
     """The same estimate, made cheap around `center` if `lattice_for` gives it a summary."""
-    lattice = lattice_for(estimator, center, recipe.SUMMARY)
+    lattice = lattice_for(estimator, center, recipe.LATTICES.summary)
     if lattice is None or estimator.sample.sources is not None:
         return estimator  # A summary no longer knows which rows depend on which.
     exact = estimator.reference(center)

@@ -35,7 +35,7 @@ class Walled(LocalEstimate):
         return jnp.ones(1, self.whiten.dtype)
 
     def _log_sum(self, z: Float[Array, " d"], sums: Sums) -> Float[Array, " widths"]:
-        domain, count, prior = self.fits.rows.walls, sums[:, 0], recipe.FLAT_ROWS
+        domain, count, prior = self.fits.rows.walls, sums[:, 0], recipe.DOMAIN.flat_rows
         assert domain is not None
         distances, inwards = domain.distances(z), sums[0, 1 : len(z) + 1] @ domain.normals().T
         # Some rows' worth of a flat density keep a lone row at the wall from making a spike.

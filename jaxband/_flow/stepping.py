@@ -14,9 +14,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxband import _recipe as recipe
-from jaxband._xla.batching import on_accelerator
 from jaxband._xla.control import any_lane, cond_any, lean_scan, recomputed, self_contained
+from jaxband._xla.plan import current
 
 Vector = Float[Array, " size"]
 #: Maps a state to the next one and to a record. A state's first entry is whether it is done. A
@@ -32,6 +31,7 @@ class _Plan(NamedTuple):
     #: The lengths of nested loops, and how many of these ask whether there is work left.
     counts: tuple[int, ...]
     asking: int
+    cheap_branches: bool
 
 
 def _nested(
@@ -71,8 +71,8 @@ def _run(plan: _Plan, keep: bool, arrays: list[Array], initial: Vector) -> tuple
         following, record = plan.step(arrays, state, jnp.zeros_like(state[0]))
         return following, jnp.append(record, state) if keep else record
 
-    if on_accelerator():
-        # There a loop of unknown length makes the host wait at every step.
+    if not plan.cheap_branches:
+        # A loop of unknown length would make the host wait at every step.
         return _nested(step, lambda state, _: state[0] == 0, plan, width, initial, None)
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -125,9 +125,12 @@ def until_done(step: Step, initial: Vector, most: int, blind: bool) -> tuple[Vec
     an accelerator makes all steps, and the host never waits to learn if it could stop.
     """
     traced = jax.make_jaxpr(jax.jit(step))(initial, initial[0])
-    inner = (recipe.BLIND_STEPS,) * on_accelerator()
+    chosen = current()
+    inner = () if chosen.cheap_branches else (chosen.steps_between_looks,)
     side = 2 ** int(math.log2(max(1, most // math.prod(inner))) / 2)
     counts = (most,) if blind else (side, -(-most // (side * math.prod(inner))), *inner)
     function = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
-    plan = _Plan(function, traced.out_avals[1].size, counts, asking=0 if blind else 2)
+    plan = _Plan(
+        function, traced.out_avals[1].size, counts, 0 if blind else 2, chosen.cheap_branches
+    )
     return _run(plan, False, list(traced.consts), initial)

@@ -24,8 +24,8 @@ from jaxband._inference.bootstrap import follow_again
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._inference.linearization import FittedLine
 from jaxband._status import Status, combine, flag
-from jaxband._xla import linalg, random
-from jaxband._xla.batching import chunk_size, map_chunks, on_accelerator
+from jaxband._xla import linalg, plan, random
+from jaxband._xla.batching import chunk_size, map_chunks
 
 
 @functools.cache
@@ -68,7 +68,7 @@ def _noise_factor(fits: LocalFits, z: Array, widths: Array, sums: Sums, joint: b
 def _strays(surface: Interpolant, ends: Float[Array, "draws d"]) -> Bool[Array, " draws"]:
     """Whether each end is out of the anchors' reach, or across a valley from the first."""
     there, between = jax.vmap(jax.vmap(surface.log_height))(jnp.stack([ends, (ends + ends[0]) / 2]))
-    valley = between < jnp.minimum(there, there[0]) + math.log(recipe.OTHER_MODE_VALLEY)
+    valley = between < jnp.minimum(there, there[0]) + math.log(recipe.BASIN.other_mode_valley)
     return valley | ~jax.vmap(surface.reaches)(ends)
 
 
@@ -91,7 +91,7 @@ def _doubt(sizes: Float[Array, " m"], counts: Float[Array, " k"], dimension: int
     # Past halfway to the ladder's end, nothing finer is left to measure the bias by.
     unresolved = sizes.min() < math.sqrt(ladder(float)[-2:].prod())
     return combine(
-        flag(counts[beside].min() < recipe.FEWEST_ROWS, Status.FEW_OBSERVATIONS),
+        flag(counts[beside].min() < recipe.SUPPORT.fewest_rows, Status.FEW_OBSERVATIONS),
         flag(unresolved, Status.UNRESOLVED),
     )
 
@@ -159,7 +159,7 @@ class _AnchoredDraws(Method):
 
         # An accelerator would wait on every chunk's solver, so with several it never asks.
         size = chunk_size(4 * surface.coefficients.size)
-        blind = on_accelerator() and num_draws >= size
+        blind = not plan.current().cheap_branches and num_draws >= size
 
         def follow(noise: Array) -> tuple[Array, Array]:
             drawn = surface.with_values(mean + noise)

@@ -19,8 +19,8 @@ from jaxband._flow.trajectory import Trajectory
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._sample.sample import Sample
 from jaxband._status import Status, flag
-from jaxband._xla import linalg
-from jaxband._xla.batching import Schedule, chunk_size, map_batches, map_chunks, on_accelerator
+from jaxband._xla import linalg, plan
+from jaxband._xla.batching import Schedule, chunk_size, map_batches, map_chunks
 from jaxband._xla.control import cond_any, select
 
 #: The points `(m, d)` of a line, and whether it reached the horizon.
@@ -55,7 +55,7 @@ def follow_quickly(
 
     An accelerator makes a fixed number of attempts, so that the host need not wait for each chunk.
     """
-    if not on_accelerator():
+    if plan.current().cheap_branches:
         return follow_again(surface, field, line, recipe.RESAMPLED_LINE, valid)
     accuracy = recipe.RESAMPLED_LINE._replace(max_steps=patience * recipe.BLIND_RESAMPLED_STEPS)
     result, inside = follow_again(surface, field, line, accuracy, valid, blind=True)
@@ -90,7 +90,7 @@ def follow_resamples(
     schedule: Schedule,
 ) -> tuple[Float[Array, "draws m d"], Bool[Array, " draws"]]:
     """`follow_again` for each key's resample. A line that is not final is redone exactly."""
-    table = table_around(estimator, line, recipe.RESAMPLES)
+    table = table_around(estimator, line, recipe.LATTICES.resamples)
     at_once = chunk_size(estimator.sample.points.size)
 
     def exact(key: PRNGKeyArray) -> Followed:
@@ -103,7 +103,7 @@ def follow_resamples(
         if table is None:
             return jax.vmap(quick)(keys)
         # A CPU bins quickest for a resample or two at a time, and solves for many.
-        grid, few = table.lattice, max(1, at_once // (1 if on_accelerator() else 64))
+        grid, few = table.lattice, max(1, at_once // (1 if plan.current().cheap_scatters else 64))
         spreads = map_chunks(lambda key: grid.spread(resample(key)), keys, few)
         return jax.vmap(lambda s: follow_quickly(table.with_spread(s), field, line, grid.covers))(
             spreads
@@ -115,7 +115,7 @@ def follow_resamples(
 
     size = min(at_once, chunk_size(2048)) if table is None else chunk_size(table.lattice.nodes**2)
     results, final = map_batches(batch, jax.random.clone(keys), size, schedule)
-    if on_accelerator():
+    if not plan.current().cheap_branches:
         first, some = (results, final), jax.random.clone(keys)
         results, final = cond_any(
             ~final.all(),
@@ -124,7 +124,7 @@ def follow_resamples(
         )
     elif table is None:
         return results
-    items, few = (keys, results, final), at_once if on_accelerator() else 1
+    items, few = (keys, results, final), 1 if plan.current().cheap_branches else at_once
     return cond_any(~final.all(), lambda: map_chunks(mend, items, few), lambda: results)
 
 
@@ -145,7 +145,11 @@ def resampled_lines(
     if model.bias is not None:
         linear = model.linearized()
         biases = map_chunks(lambda key: linear.estimated_bias(resample(key)), keys, 1)
-    return lines, biases, flag(jnp.mean(~finished) > recipe.MOST_UNFINISHED, Status.SOLVER_FAILED)
+    return (
+        lines,
+        biases,
+        flag(jnp.mean(~finished) > recipe.RESAMPLING.most_unfinished, Status.SOLVER_FAILED),
+    )
 
 
 class Bootstrap(Method):

@@ -134,7 +134,7 @@ def calibrate_tube(
         flag(~possible, Status.INVALID_LEVEL),
         flag(~usable & ~failed(line.status), Status.INVALID_SHAPE),
         flag(~jnp.isfinite(log_factor), Status.NOT_FINITE),
-        flag(tail < recipe.TAIL_DRAWS - 0.01, Status.FEW_DRAWS),
+        flag(tail < recipe.CALIBRATION.tail_draws - 0.01, Status.FEW_DRAWS),
     )
     # Draws that failed are NaN already.
     factor = jnp.where(possible & usable & jnp.isfinite(log_factor), jnp.exp(log_factor), jnp.nan)
@@ -145,7 +145,7 @@ def calibrate_tube(
         # The cut holds the same draws as before.
         floor = linalg.largest(linalg.trace(draws.covariance))
         longest = linalg.largest(linalg.squared_norm(draws.errors))
-        widest = recipe.WIDEST_BAND * jnp.sqrt(longest + floor)
+        widest = recipe.CALIBRATION.widest_band * jnp.sqrt(longest + floor)
         cut = widest / jnp.maximum(radius, widest)
         axes, radius = cut[:, None, None] * axes, cut * radius
     return Tube(

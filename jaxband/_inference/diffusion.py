@@ -62,7 +62,7 @@ def _solve(keys: PRNGKeyArray, equation: Equation, schedule: Schedule, solver: P
     A and B are held at their means over each half step of the grid. The solver's clock counts its
     steps, so that its Brownian increments do not depend on the times, which are differentiated.
     """
-    (times, drift, rates), count = equation, recipe.SDE_SUBSTEPS
+    (times, drift, rates), count = equation, recipe.SDE.substeps
     zero = jnp.zeros_like(drift[0, 0])
     lengths, fine = half_steps(times)[:, None, None] / count, refine(drift)
     slopes = lengths * (fine[:-1] + fine[1:]) / 2
@@ -95,6 +95,6 @@ def _solve(keys: PRNGKeyArray, equation: Equation, schedule: Schedule, solver: P
         return _from_zero(ends[1::2])
 
     # |trace X²| bounds the squares of real eigenvalues, and does not depend on the coordinates.
-    stiff = jnp.abs(jnp.sum(slopes * slopes.mT, axis=(1, 2))).max() > recipe.SDE_LONGEST_STEP**2
+    stiff = jnp.abs(jnp.sum(slopes * slopes.mT, axis=(1, 2))).max() > recipe.SDE.longest_step**2
     errors = map_chunks(path, keys, chunk_size(drift[..., 0].size), schedule)
     return errors, flag(stiff, Status.SOLVER_FAILED)

@@ -43,10 +43,10 @@ class FittedLine(eqx.Module):
         field, (before, end) = self.field, self.trajectory.points[-2:]
         if field.flow.phi is None:
             return field.flow.is_singular
-        back = recipe.SPEED_CHECK * (before - end) / field.length(before - end)
+        back = recipe.LINEAR.speed_check * (before - end) / field.length(before - end)
         both = jnp.stack([end + back, end])
         earlier, last = field.length(jax.vmap(field.velocity)(both, self.estimator.jet(both, 2)))
-        return last > recipe.LINEAR_PACE_CHANGE * earlier
+        return last > recipe.LINEAR.pace_change * earlier
 
     def is_singular(self) -> Bool[Array, ""]:
         """Whether no linearisation holds: near a wall, or at a mode reached at infinite speed."""
@@ -54,7 +54,7 @@ class FittedLine(eqx.Module):
         singular = line.at_mode & self._ends_at_infinite_speed()
         if field.walls is None:
             return singular
-        return singular | (field.clearances(line.points).min() < recipe.LINEAR_CLEARANCE)
+        return singular | (field.clearances(line.points).min() < recipe.LINEAR.clearance)
 
     def is_too_far(self, shift: Float[Array, "m d"]) -> Bool[Array, ""] | bool:
         """Whether a first-order shift leads to where the flow's factor φ is quite different.
@@ -67,7 +67,7 @@ class FittedLine(eqx.Module):
         both = jnp.concatenate([points, points + shift])
         clocks = jax.vmap(field.rates)(both, self.estimator.jet(both, field.flow.order))[:, -1]
         before, after = jnp.split(jnp.log(clocks), 2)
-        return ~(jnp.abs(after - before).max() < math.log(recipe.LINEAR_PACE_CHANGE))
+        return ~(jnp.abs(after - before).max() < math.log(recipe.LINEAR.pace_change))
 
     def linearized(self) -> "Linearization":
         """With the field linearised at the trajectory's times."""

@@ -11,7 +11,7 @@ from jaxband import _recipe as recipe
 
 def log_maximum(squares: Float[Array, " m"]) -> Float[Array, ""]:
     """The logarithm of the largest of some lengths, from their squares."""
-    sharpness = recipe.MAXIMUM_SHARPNESS
+    sharpness = recipe.CALIBRATION.maximum_sharpness
     return jax.nn.logsumexp(jnp.log(squares + 1e-30) * (sharpness / 2)) / sharpness
 
 
@@ -21,7 +21,7 @@ def smooth_quantile(
     """The q with mean Φ((q − logs)/b) = level, and its Monte Carlo standard error."""
     # The mean absolute deviation, rounded off, is less moved than the variance by stray draws.
     deviations = jnp.sqrt((logs - logs.mean()) ** 2 + 0.01 * logs.var() + 1e-12)
-    width = recipe.QUANTILE_SMOOTHING * 1.2 * deviations.mean()
+    width = recipe.CALIBRATION.quantile_smoothing * 1.2 * deviations.mean()
 
     def excess(q: Array, logs: Array, width: Array, level: Array) -> Array:
         return (1 - level) - jnp.mean(norm.cdf((logs - q) / width))

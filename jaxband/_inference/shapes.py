@@ -105,7 +105,9 @@ def _margin(weight: Weight, spread: Spread) -> Float[Array, " m"]:
     """The caller's weight, or one that is about 1 and outgrows √(log log 1/t) near t = 0."""
     if weight is not None:
         return _evaluate(weight, spread.times)
-    return _evaluate(lambda u: (1 + jnp.log1p(recipe.EARLY_MARGIN / u)) ** 0.25, spread.fractions)
+    return _evaluate(
+        lambda u: (1 + jnp.log1p(recipe.CALIBRATION.early_margin / u)) ** 0.25, spread.fractions
+    )
 
 
 def _papers_rho(t: Array) -> Array:

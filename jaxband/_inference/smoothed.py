@@ -35,9 +35,11 @@ def _expected_line(key: PRNGKeyArray, model: FittedLine, sampler: PositivePart) 
         own, half = estimator.profile, sample.dimension / 2
         expected = estimator.with_profile(lambda s, j: own(s / 2, j) / 2 ** (half + j))
     else:
-        (fewest, most), capacity = recipe.POOLED_RESAMPLES, sample.limits[1]
-        count = sample.count * jnp.clip(recipe.POOLED_ROWS // sample.count, fewest, most)
-        room = min(most * capacity, max(recipe.POOLED_ROWS, fewest * capacity))
+        fewest = recipe.RESAMPLING.fewest_pooled
+        most = recipe.RESAMPLING.most_pooled
+        capacity = sample.limits[1]
+        count = sample.count * jnp.clip(recipe.RESAMPLING.pooled_rows // sample.count, fewest, most)
+        room = min(most * capacity, max(recipe.RESAMPLING.pooled_rows, fewest * capacity))
         expected = estimator.refit(sampler.resample(key, count, room))
     return follow_again(expected, model.field, model.trajectory, recipe.RESAMPLED_LINE)[0][0]
 
@@ -69,13 +71,15 @@ def _counted_lines(
     first = jax.random.fold_in(jax.random.clone(key), 0)  # The line without noise needs no key.
     outsides = (numbers > 0) * random.normal(first, numbers.shape, shares.dtype)
     (lines, finished), final = map_chunks(follow, (numbers, outsides), size, fit.schedule)
-    return lines, final[0] & (jnp.mean(~(finished & final)) <= recipe.MOST_UNFINISHED)
+    return lines, final[0] & (jnp.mean(~(finished & final)) <= recipe.RESAMPLING.most_unfinished)
 
 
 def _is_dense(estimator: KernelEstimator, points: Float[Array, "m d"]) -> Bool[Array, ""]:
     """Whether the weights are equal, and so many rows lie along a line that counts are normal."""
     sample, least = estimator.sample, estimator.neighbours(points).min()
-    return (least > recipe.COUNTED_NEIGHBOURS) & (sample.effective_count > 0.999 * sample.count)
+    return (least > recipe.RESAMPLING.counted_neighbours) & (
+        sample.effective_count > 0.999 * sample.count
+    )
 
 
 class SmoothedBootstrap(Method):
@@ -132,7 +136,11 @@ class SmoothedBootstrap(Method):
             return lines - biases - expected, status
 
         # A bias is estimated from rows, and each start of a joint band has a lattice of its own.
-        use = recipe.RESAMPLES if sampler.estimator.kernel.order == 2 else recipe.WIDE_RESAMPLES
+        use = (
+            recipe.LATTICES.resamples
+            if sampler.estimator.kernel.order == 2
+            else recipe.LATTICES.wide_resamples
+        )
         by_counts = not (fit.joint or model.bias)
         table = table_around(model.estimator, model.trajectory, use) if by_counts else None
         if table is None:

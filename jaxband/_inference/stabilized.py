@@ -28,9 +28,11 @@ def _ceiling(model: Linearization, own: Float[Array, "m d d"], unit: float) -> A
     a share of the estimate's concavity, less an allowance for each bandwidth travelled.
     """
     ruler = model.field.ruler
-    kept = spectra.spectral(lambda v: jnp.where(v > 0, v, recipe.CONCAVITY_KEPT * v), own)
+    kept = spectra.spectral(lambda v: jnp.where(v > 0, v, recipe.DRIFT.concavity_kept * v), own)
     speeds = model.field.length(model.field.gain * model.jets.gradient) / unit
-    return kept + recipe.GROWTH_ALLOWED * speeds[:, None, None] * linalg.inverse(ruler @ ruler.T)
+    return kept + recipe.DRIFT.growth_allowed * speeds[:, None, None] * linalg.inverse(
+        ruler @ ruler.T
+    )
 
 
 def stabilized_factor(model: Linearization, joint: bool) -> Float[Array, "m d k"]:
@@ -45,7 +47,9 @@ def stabilized_factor(model: Linearization, joint: bool) -> Float[Array, "m d k"
     unit = integrals.equivalent_length(kernel, _KERNEL, len(ruler))
     own = linalg.sandwich(unruler.T, gain * model.jets.hessian)
     response = model.response.gradient / gain @ ruler.T
-    (low, high), ceiling = recipe.DRIFT_WIDENING, _ceiling(model, own, unit)
+    low = recipe.DRIFT.least_widening
+    high = recipe.DRIFT.greatest_widening
+    ceiling = _ceiling(model, own, unit)
 
     def widen(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         lengths = unit * carry[0]
@@ -58,10 +62,10 @@ def stabilized_factor(model: Linearization, joint: bool) -> Float[Array, "m d k"
         variances = jnp.sum((factor.mT @ (ruler.T / unit)) ** 2, axis=(1, 2))
         # The largest variance so far, so that a band does not depend on what follows its horizon.
         largest = linalg.clip(linalg.running_maximum(variances) + 1e-6, 0.05**2, 20**2)
-        rise = recipe.DRIFT_SWITCH * jnp.log(largest / recipe.DRIFT_MIDDLING_ERROR**2)
+        rise = recipe.DRIFT.switch * jnp.log(largest / recipe.DRIFT.middling_error**2)
         return (low + (high - low) * jax.nn.sigmoid(rise), factor), None
 
-    initial = (jnp.full_like(times, recipe.DRIFT_TRIAL_WIDENING), jnp.zeros_like(noise))
+    initial = (jnp.full_like(times, recipe.DRIFT.trial_widening), jnp.zeros_like(noise))
     return lean_scan(widen, initial, None, 2)[0][1]
 
 
@@ -85,7 +89,7 @@ def _timing(model: Linearization, covariance: Float[Array, "m d d"]) -> tuple[Ar
     measure = direction @ ruler
     deviation = jnp.sqrt(jnp.sum(linalg.apply(covariance, measure) * measure, axis=-1) + 1e-12)
     rate = deviation * change
-    bend = rate * distance / (distance**2 + (rate / recipe.TIMING_FADE) ** 2) / 2
+    bend = rate * distance / (distance**2 + (rate / recipe.DRIFT.timing_fade) ** 2) / 2
     along = deviation[:, None] * direction @ linalg.inverse(ruler).T
     return measure / deviation[:, None], along, bend
 

@@ -74,14 +74,18 @@ def along_line(
     errors: Float[Array, "... m d"],
 ) -> Findings:
     """The symptoms that touch a line, given its kernel widths and standard errors by column."""
-    symptoms, (of_width, of_error) = checked.symptoms, recipe.NEAR_SYMPTOM
+    symptoms = checked.symptoms
+    of_width = recipe.SYMPTOMS.near_widths
+    of_error = recipe.SYMPTOMS.near_errors
     reach = (of_width * widths + of_error * errors)[..., None, :]
 
     def near(places: Numbers) -> PyTree:
         return (abs(offsets[..., None, :] - places) < reach).any(axis=-3)
 
     finest: PyTree = widths.min(axis=-2, keepdims=True)
-    felt = (symptoms.step > recipe.RESOLVED_STEP * finest) | (symptoms.step > checked.step_limits)
+    felt = (symptoms.step > recipe.ROUNDING.resolved_step * finest) | (
+        symptoms.step > checked.step_limits
+    )
     return {
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
         Status.ROUNDED: felt,
@@ -126,7 +130,8 @@ def warn_about_density(checked: Checked, widths: Float[Numbers, " d"]) -> Verdic
     findings: Findings = {
         Status.PILE: np.isfinite(symptoms.piles),
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
-        Status.ROUNDED: symptoms.step[None] > recipe.RESOLVED_STEP * jax.device_get(widths),
+        Status.ROUNDED: symptoms.step[None]
+        > recipe.ROUNDING.resolved_step * jax.device_get(widths),
         Status.WALL: np.isfinite(symptoms.walls),
     }
     gross = "" if findings[Status.PILE].any() else _gross_values(checked)

@@ -46,7 +46,7 @@ def _rank_defect(xp: PyTree, points: PyTree, used: PyTree) -> tuple[PyTree, PyTr
 
 
 def _check_rank(points: np.ndarray, columns: tuple[str, ...] | None) -> None:
-    for part in (points[:, scattered(points.shape[1], recipe.GLANCE)], points):
+    for part in (points[:, scattered(points.shape[1], recipe.ROWS.glance)], points):
         constant, collinear = _rank_defect(np, part, np.ones(part.shape[1], bool))
         if not (constant.any() or collinear.any()):
             return
@@ -103,7 +103,7 @@ def _subtract_origin(
     table: np.ndarray, declared: Declared, dtype: np.dtype
 ) -> tuple[np.ndarray, ...]:
     """The rows `(d, n)` less an origin, subtracted before the cast that would lose an offset."""
-    glance = table[scattered(len(table), recipe.GLANCE)].astype(np.float64)
+    glance = table[scattered(len(table), recipe.ROWS.glance)].astype(np.float64)
     points, limit = np.empty(table.shape[::-1], dtype), np.finfo(dtype).max ** 0.45
     with np.errstate(over="ignore"):
         origin = _origin(np, glance, declared).astype(dtype)
@@ -169,7 +169,7 @@ def on_device(
         order = jnp.zeros(rows, int).at[places].set(jnp.arange(rows), unique_indices=True)
         parts, weights, used = [part[order] for part in parts], weights[order], used[order]
         labels = None if labels is None else labels[order]
-    numbers = scattered(count, recipe.GLANCE, min(rows, recipe.GLANCE))
+    numbers = scattered(count, recipe.ROWS.glance, min(rows, recipe.ROWS.glance))
     glance = jax.lax.stop_gradient(jnp.where(used[numbers, None], parts[0][numbers], jnp.nan))
     origin = jnp.nan_to_num(_origin(jnp, glance, jax.lax.stop_gradient(declared))).astype(
         glance.dtype

@@ -119,11 +119,11 @@ def _unrounded(
     steps, left = xp.nan_to_num(declared.steps), xp.where(detected, symptoms.step, np.nan)
     large = False
     if not is_traced(symptoms):
-        large = bool((symptoms.step > recipe.NEGLIGIBLE_STEP * lengths).any())
+        large = bool((symptoms.step > recipe.ROUNDING.negligible_step * lengths).any())
         steps += xp.nan_to_num(left) * large
     if not declared.rounded and (not large or (xp is np and not steps.any())):
         return sample, left
-    least = xp.where(detected, recipe.STEP_MATTERS, 0)
+    least = xp.where(detected, recipe.ROUNDING.step_matters, 0)
     sample, undone = unround(sample, steps.astype(dtype), least.astype(dtype))
     if is_traced(undone):
         return sample, jnp.where(undone, np.nan, left)
@@ -160,7 +160,7 @@ def as_checked(
         sample = _with_dependence(sample, labels, serial)
     length = normal_length(GAUSSIAN, rows.table.shape[1], len(rows.table))
     lengths = symptoms.spread * (length if isinstance(bandwidth, str) else np.inf)
-    limits = recipe.STEP_MATTERS * lengths if is_traced(symptoms) else np.inf
+    limits = recipe.ROUNDING.step_matters * lengths if is_traced(symptoms) else np.inf
     sample, steps = _unrounded(sample, symptoms, declared, lengths)
     symptoms = _unexplained(symptoms._replace(step=steps), declared, sample.sources is not None)
     return Checked(dataclasses.replace(dataset, sample=sample), symptoms, rows, limits)

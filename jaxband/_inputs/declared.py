@@ -107,9 +107,9 @@ def as_declared(given: DataOptions, dimension: int, header: Header) -> Declared:
     periodic = tuple(sorted({column for _, column in periods}))
     if both := [header.name(column) for _, column in walls if column in periodic]:
         raise ValueError(f"Column {both[0]} is in both bounds and periodic. A period has no walls.")
-    if len(periodic) > recipe.MOST_PERIODS:
+    if len(periodic) > recipe.LIMITS.periods:
         raise ValueError(
-            f"periodic has {len(periodic)} columns; the limit is {recipe.MOST_PERIODS}."
+            f"periodic has {len(periodic)} columns; the limit is {recipe.LIMITS.periods}."
         )
     dependence = given.get("dependence")
     if dependence is not None:

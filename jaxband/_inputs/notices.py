@@ -70,7 +70,7 @@ def warn_about_units(sample: Sample, basis: Numbers | None = None) -> None:
     glance = glance if basis is None else fetch(basis) @ glance
     low, high = np.quantile(glance, (0.1, 0.9), axis=1)
     spread = np.where(high > low, (high - low) / 2.56, glance.std(axis=1))
-    if spread.max() > recipe.UNEQUAL_SPREADS * spread.min() > 0:
+    if spread.max() > recipe.SCATTER.unequal_spreads * spread.min() > 0:
         warn(
             f"The columns differ in spread by a factor of {spread.max() / spread.min():.3g}, and a "
             'gradient line depends on the units. Pass metric="std" to measure each column in its '

@@ -39,9 +39,9 @@ def _check_layout(shape: tuple[int, ...], one_column: bool) -> None:
             f"data has shape {shape}: too few rows for its columns. Rows must be observations, "
             "(n, d); if it is laid out as (d, n), transpose it with data.T."
         )
-    if columns > recipe.MOST_COLUMNS:
+    if columns > recipe.LIMITS.columns:
         raise ValueError(
-            f"data has {columns} columns, and the limit is {recipe.MOST_COLUMNS}. A density's "
+            f"data has {columns} columns, and the limit is {recipe.LIMITS.columns}. A density's "
             "gradient can be estimated in about five at most: select the columns that matter, or "
             "take the leading principal components."
         )

@@ -32,7 +32,7 @@ class Dataset(eqx.Module):
             metric = jnp.diag(linalg.diagonal(self.sample.bulk().moments()[1]))
         if isinstance(bandwidth, str):
             # A geometric mean, which gross outliers hardly move.
-            glance = jax.lax.stop_gradient(self.sample).thin(recipe.GLANCE)
+            glance = jax.lax.stop_gradient(self.sample).thin(recipe.ROWS.glance)
             counted = (glance.points != 0) & (glance.weights[:, None] > 0)
             logs = jnp.log(jnp.where(counted, jnp.abs(glance.points), 1)).sum(axis=(0, 2))
             log_spread = jnp.sum(logs / jnp.maximum(counted.sum(axis=(0, 2)), 1) - _MEAN_LOG_NORMAL)

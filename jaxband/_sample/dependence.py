@@ -27,7 +27,7 @@ _SIDES = ("left", "right")
 class Sources(eqx.Module):
     """Independent sources of noise: one for each group, or overlapping windows of a series."""
 
-    #: Each row's group, or its stretch among `recipe.SKETCH` consecutive ones.
+    #: Each row's group, or its stretch among `recipe.DEPENDENCE.sources` consecutive ones.
     numbers: Int[Array, "..."]
     #: For a series, L in the correlation exp(−k²/(2L²)) of the multipliers k stretches apart.
     window: Float[Array, ""] | None
@@ -40,18 +40,22 @@ class Sources(eqx.Module):
     def status(self) -> Int[Array, ""]:
         """Whether there are too few parts to estimate the noise from."""
         cause = Status.FEW_GROUPS if self.window is None else Status.SHORT_CHAIN
-        return flag(~(self.parts >= recipe.FEWEST_PARTS - 1e-3), cause)
+        return flag(~(self.parts >= recipe.DEPENDENCE.fewest_parts - 1e-3), cause)
 
     def slots(self, numbers: Int[Array, " k"]) -> tuple[Int[Array, " k"], Int[Array, " k"]]:
         """The slot that each source adds its terms to, and a sign that parts those sharing one."""
         tails = random.exponential_at(jax.random.key(0), numbers, jnp.float32) > math.log(2)
-        return numbers % recipe.SKETCH, jnp.where(tails & (numbers >= recipe.SKETCH), -1, 1)
+        return numbers % recipe.DEPENDENCE.sources, jnp.where(
+            tails & (numbers >= recipe.DEPENDENCE.sources), -1, 1
+        )
 
     def smoothed(self, slots: Float[Array, "... slots"]) -> Float[Array, "... slots"]:
         """Values by slot, convolved so that independent ones get the multipliers' correlation."""
         if self.window is None:
             return slots
-        lags = np.fft.fftfreq(recipe.SKETCH, 1 / recipe.SKETCH).astype(slots.dtype)
+        lags = np.fft.fftfreq(recipe.DEPENDENCE.sources, 1 / recipe.DEPENDENCE.sources).astype(
+            slots.dtype
+        )
         taper = jnp.exp(-((lags / self.window) ** 2))
         return jnp.fft.irfft(jnp.fft.rfft(slots) * jnp.fft.rfft(taper / linalg.norm(taper)))
 
@@ -59,7 +63,7 @@ class Sources(eqx.Module):
         """A standard exponential for each row, shared as the rows' noise is."""
         if self.window is None:
             return random.exponential_at(key, self.numbers, self.parts.dtype)
-        normal = self.smoothed(random.normal(key, (recipe.SKETCH,), self.parts.dtype))
+        normal = self.smoothed(random.normal(key, (recipe.DEPENDENCE.sources,), self.parts.dtype))
         return -log_ndtr(normal)[self.numbers]
 
 
@@ -105,7 +109,7 @@ def _memory(series: Float[Array, "d rows"], count: Int[Array, ""]) -> Float[Arra
     spectra = jnp.fft.rfft(centred(jnp.concatenate([bounded, bounded**2])), 2 * size)
     products = jnp.fft.irfft(spectra.real**2 + spectra.imag**2)[:, :size]
     correlations, lags = products / (products[:, :1] + 1e-6), np.arange(size, dtype=series.dtype)
-    of_time, wider = recipe.MEMORY_WINDOW
+    of_time, wider = (recipe.DEPENDENCE.window_per_time, recipe.DEPENDENCE.pilot_widening)
 
     def update(window: Array, _: None) -> tuple[Array, None]:
         times = 2 * correlations @ jnp.exp(-((lags / (wider * window)) ** 2) / 2) - 1
@@ -117,8 +121,8 @@ def _memory(series: Float[Array, "d rows"], count: Int[Array, ""]) -> Float[Arra
 def _kept_by_window(memory: Float[Array, ""]) -> Float[Array, ""]:
     """The share of a mean's variance that the window keeps, for an AR(1) series of that memory."""
     # Past some dozens of rows it no longer depends on the memory.
-    time = linalg.clip(memory / recipe.MEMORY_WINDOW[0], 1.001, 50)
-    lags, window = np.arange(1, 400, dtype=memory.dtype), recipe.MEMORY_WINDOW[0] * time
+    time = linalg.clip(memory / recipe.DEPENDENCE.window_per_time, 1.001, 50)
+    lags, window = np.arange(1, 400, dtype=memory.dtype), recipe.DEPENDENCE.window_per_time * time
     logs = lags * jnp.log((time - 1) / (time + 1)) - (lags / window) ** 2 / 2
     return (1 + 2 * jnp.exp(logs).sum()) / time
 
@@ -138,19 +142,19 @@ def summarize(
         _, keys, order = jax.lax.sort((unused, labels, places), num_keys=2, is_stable=True)
     points, weights = points[:, order], weights[order]
 
-    u, v = random.uniform(jax.random.key(0), (2, recipe.DEPENDENT_PAIRS), dtype)
+    u, v = random.uniform(jax.random.key(0), (2, recipe.DEPENDENCE.pairs), dtype)
     evenly = (np.arange(len(u), dtype=dtype) + 0.5) / len(u)
     first = jnp.minimum((evenly * count).astype(jnp.int32), count - 1)
     if serial:
         memory = _memory(points, count)
-        stretch = jnp.maximum(count.astype(dtype) / recipe.SKETCH, 1)
-        numbers = jnp.minimum((places / stretch).astype(jnp.int32), recipe.SKETCH - 1)
+        stretch = jnp.maximum(count.astype(dtype) / recipe.DEPENDENCE.sources, 1)
+        numbers = jnp.minimum((places / stretch).astype(jnp.int32), recipe.DEPENDENCE.sources - 1)
         # Two stretches at least, or the correlation across their common end would be lost.
         window = jnp.hypot(memory / stretch, 2 * (stretch > 1))
         parts = count / (math.sqrt(math.pi) * window * stretch)
         kept = _kept_by_window(memory)
         # Lags are log-uniform, since the short ones matter most.
-        longest = jnp.log(jnp.maximum(count.astype(dtype) / recipe.FEWEST_PARTS, 2))
+        longest = jnp.log(jnp.maximum(count.astype(dtype) / recipe.DEPENDENCE.fewest_parts, 2))
         lags = jnp.exp(u * longest).astype(jnp.int32)
         second = (first + lags) % count
         stands_for = 2 * jnp.exp(-((lags / memory) ** 2) / 2) * longest / jnp.log1p(1 / lags)

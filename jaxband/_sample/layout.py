@@ -5,38 +5,45 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxband import _recipe as recipe
-from jaxband._xla.batching import on_accelerator
+from jaxband._xla import plan
 
 _GOLDEN = 0.6180339887
 
 
 def size_class(count: int) -> tuple[int, int]:
     """The fewest and the most rows of the samples that share a program with one of `count`."""
-    if count <= recipe.SMALL_CAPACITY:
-        return 0, recipe.SMALL_CAPACITY
-    below, capacity = recipe.SMALL_CAPACITY, recipe.LARGE_CAPACITY
+    if count <= recipe.ROWS.small_capacity:
+        return 0, recipe.ROWS.small_capacity
+    below, capacity = recipe.ROWS.small_capacity, recipe.ROWS.large_capacity
     while capacity < count:
         # Past some millions of rows, padding costs more memory than a compilation is worth.
-        below, capacity = capacity, capacity * (recipe.CAPACITY_GROWTH if capacity < 2**22 else 2)
+        below, capacity = (
+            capacity,
+            capacity * (recipe.ROWS.capacity_growth if capacity < 2**22 else 2),
+        )
     return below + 1, capacity
 
 
 def fill(array: PyTree, capacity: int, size: int | None = None) -> Float[Array, "blocks ... size"]:
     """Blocks of a NumPy or JAX array, filled one after another, and with zeros up to `capacity`."""
     xp = array.__array_namespace__()
-    usual = recipe.SMALL_BLOCK if capacity <= recipe.SMALL_CAPACITY else recipe.LARGE_BLOCK
-    size = size or min(recipe.ACCELERATOR_BLOCK if on_accelerator() else usual, capacity)
+    usual = (
+        recipe.ROWS.small_block
+        if capacity <= recipe.ROWS.small_capacity
+        else recipe.ROWS.large_block
+    )
+    size = size or min(plan.current(array).block_rows or usual, capacity)
     padding = [(0, 0)] * (array.ndim - 1) + [(0, -(-capacity // size) * size - array.shape[-1])]
     return xp.moveaxis(xp.pad(array, padding).reshape(*array.shape[:-1], -1, size), -2, 0)
 
 
 def deal(array: Float[Array, "... n"], most: int | None = None) -> Float[Array, "blocks ... size"]:
     """Blocks of at most `most` rows, with row i in block i mod their number."""
-    count, most = array.shape[-1], most or (recipe.ACCELERATOR_BLOCK if on_accelerator() else None)
-    if most is None and count > recipe.SMALL_CAPACITY:
-        blocks, size = -(-count // recipe.LARGE_BLOCK), recipe.LARGE_BLOCK
+    count, most = array.shape[-1], most or plan.current(array).block_rows
+    if most is None and count > recipe.ROWS.small_capacity:
+        blocks, size = -(-count // recipe.ROWS.large_block), recipe.ROWS.large_block
     else:
-        blocks = -(-count // (most or recipe.SMALL_CAPACITY // 2))
+        blocks = -(-count // (most or recipe.ROWS.small_capacity // 2))
         size = count if blocks == 1 else -(-count // (blocks * 64)) * 64
     padding = [(0, 0)] * (array.ndim - 1) + [(0, blocks * size - count)]
     return jnp.moveaxis(jnp.pad(array, padding).reshape(*array.shape[:-1], size, blocks), -1, 0)

@@ -15,8 +15,8 @@ from jaxband import _recipe as recipe
 from jaxband._sample import dependence, layout
 from jaxband._sample.dependence import Pairs, Sources
 from jaxband._sample.domain import Domain
-from jaxband._xla import linalg, random
-from jaxband._xla.batching import chunk_size, map_first, on_accelerator
+from jaxband._xla import linalg, plan, random
+from jaxband._xla.batching import chunk_size, map_first
 from jaxband._xla.control import either, lean_scan
 from jaxband._xla.pairs import gram
 
@@ -220,7 +220,7 @@ class Sample(eqx.Module):
         blocks = (self.points, self.weights, self.squares)
         if len(self.weights) == 1:
             return add(initial, *(part[0] for part in blocks))
-        if not self.padded or on_accelerator():
+        if not self.padded or not plan.current().cheap_branches:
             return lean_scan(lambda total, rows: (add(total, *rows), None), initial, blocks)[0]
 
         def step(total: T, k: Array) -> tuple[T, None]:
@@ -248,7 +248,7 @@ class Sample(eqx.Module):
         def add(total: T, *block: Array) -> T:
             # Unpadded rows take a branch that always holds. It keeps XLA from fusing the slicing
             # into the arithmetic, which would then be compiled anew for each number of blocks.
-            always = self.padded or on_accelerator() or self.count >= 0
+            always = self.padded or not plan.current().cheap_branches or self.count >= 0
             part = either(always, lambda: summand(*block), lambda: zeros)
             return jax.tree.map(jnp.add, total, part)
 
@@ -262,7 +262,7 @@ class Sample(eqx.Module):
         """
         shape = jax.eval_shape(terms, self.points[0]).shape[:-1]
         if self.sources is not None:
-            factor = self.sketch(terms).reshape(-1, recipe.SKETCH)
+            factor = self.sketch(terms).reshape(-1, recipe.DEPENDENCE.sources)
             return gram(factor, jnp.ones_like(factor[0])).reshape(shape + shape)
         terms = self._over_images(terms)
 
@@ -272,7 +272,7 @@ class Sample(eqx.Module):
 
         def in_pieces(points: Array, weights: Array, squares: Array) -> tuple[Array, ...]:
             # Each row has many terms, so a whole block's would not fit in the cache.
-            most = max(chunk_size(2 * int(np.prod(shape))), 2 * recipe.SMALL_BLOCK)
+            most = max(chunk_size(2 * int(np.prod(shape))), 2 * recipe.ROWS.small_block)
             points, weights, squares = (layout.deal(p, most) for p in (points, weights, squares))
             pieces = dataclasses.replace(self, points=points, weights=weights, squares=squares)
             return dataclasses.replace(pieces, padded=False)._total(moments)
@@ -286,7 +286,7 @@ class Sample(eqx.Module):
     def sketch(self, terms: Terms) -> Float[Array, "... sources"]:
         """F such that F @ u, for a standard normal u, has about the `covariance` of the terms.
 
-        Each row is added, with a fixed sign, to one of `recipe.SKETCH` sources of noise. So the
+        Each row is added, with a fixed sign, to one of a fixed number of sources of noise. So the
         same u gives any other terms of the same rows their right correlation with these.
         Rows that depend on each other share their source.
         """
@@ -298,7 +298,7 @@ class Sample(eqx.Module):
         )
         signs = jnp.where(random.bits(jax.random.key(0), weights.shape) >> 31, 1, -1)
         parts = (points, weights, signs * linalg.safe_sqrt(squares))
-        rows = self.filled(parts, self.count, (0, len(weights)), recipe.SKETCH)
+        rows = self.filled(parts, self.count, (0, len(weights)), recipe.DEPENDENCE.sources)
 
         def summand(points: Array, weights: Array, roots: Array) -> tuple[Array, ...]:
             psi = terms(points)
@@ -317,7 +317,7 @@ class Sample(eqx.Module):
             slots, signs = sources.slots(numbers)
             return by_slot.at[slots].add((psi * (weights * signs)).T), mean + psi @ weights
 
-        zeros = jnp.zeros((recipe.SKETCH, int(np.prod(shape)) + 1), self.weights.dtype)
+        zeros = jnp.zeros((recipe.DEPENDENCE.sources, int(np.prod(shape)) + 1), self.weights.dtype)
         numbered = dataclasses.replace(self, squares=sources.numbers)
         by_slot, mean = numbered.fold(add, (zeros, zeros[0]))
         centred = by_slot.T[:-1] - mean[:-1, None] * by_slot[:, -1]

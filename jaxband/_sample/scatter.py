@@ -19,7 +19,7 @@ def robust_covariance(sample: Sample) -> Float[Array, "d d"]:
     The first rounds look at each column alone, since one gross row makes the full matrix
     singular. Those only find where to start: the later ones are affine equivariant.
     """
-    limit = recipe.OUTLIER_DISTANCE[0] + recipe.OUTLIER_DISTANCE[1] * sample.dimension
+    limit = recipe.SCATTER.outlier_base + recipe.SCATTER.outlier_per_column * sample.dimension
     eye, plain = jnp.eye(sample.dimension, dtype=sample.points.dtype), sample.moments()
 
     def reweigh(estimate: tuple[Array, Array], full: Array) -> tuple[tuple[Array, Array], None]:
@@ -45,7 +45,7 @@ def level_piles(sample: Sample) -> Sample:
     """
     used = (sample.weights > 0).astype(sample.weights.dtype)
     copies = _copies(jax.lax.stop_gradient(sample.points), used)
-    most = recipe.PILE_COPIES * used.sum() / jnp.sum(used / copies)
+    most = recipe.SCATTER.pile_copies * used.sum() / jnp.sum(used / copies)
     sample = sample.with_weights(sample.weights * jnp.minimum(1, most / copies))
     if sample.pairs is not None:
         return sample  # Copies are dependent rows, and counted as such.

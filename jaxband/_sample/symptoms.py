@@ -56,7 +56,7 @@ def _wall(xp: PyTree, values: PyTree, count: PyTree, clumping: PyTree) -> PyTree
     """
     ranks = xp.arange(1, len(values))
     scaled = xp.diff(values) * ranks
-    last = xp.maximum(count // 10, xp.minimum(count // 3, recipe.WALL_GAPS))
+    last = xp.maximum(count // 10, xp.minimum(count // 3, recipe.WALL_GAPS.examined))
     k = xp.maximum(last // 8, 1)
 
     def mean(after: PyTree, until: PyTree) -> PyTree:
@@ -65,7 +65,9 @@ def _wall(xp: PyTree, values: PyTree, count: PyTree, clumping: PyTree) -> PyTree
     # The 0.2% point of a mean of k exponentials, by Wilson and Hilferty's approximation.
     variance = clumping / (9 * k)
     chance = xp.maximum(1 - variance - 2.9 * xp.sqrt(variance), 0) ** 3
-    far, near, first = recipe.WALL_RATIOS
+    far = recipe.WALL_GAPS.over_later
+    near = recipe.WALL_GAPS.over_next
+    first = recipe.WALL_GAPS.over_narrowest
     marks = xp.stack([0 * k, (k + 1) // 2, k + (k == 1), 2 * k + (k == 1), 4 * k])
     gaps = xp.diff(values[xp.minimum(marks, count - 1)]) / xp.diff(marks)
     steep = mean(0, k) < chance * xp.minimum(far * mean(k, last), near * mean(k, 3 * k))
@@ -96,13 +98,12 @@ def _column(
     regular = (copies > 1) & (xp.abs(gaps - typical) < typical / 10)
     step = xp.sum(xp.where(regular, gaps, 0)) / xp.maximum(regular.sum(), 1)
     discrete = 2 * regular.sum() > count
-    rounded = discrete & (step < recipe.COARSEST_STEP * deviation)
+    rounded = discrete & (step < recipe.SYMPTOMS.coarsest_step * deviation)
 
     beside = xp.maximum(at(left - 1, 0, copies), at(right, 0, copies))
-    (times, more), remote = (
-        recipe.PILE_CONTRAST,
-        xp.abs(values - median) > recipe.GROSS_PILE * spread,
-    )
+    times = recipe.PILES.contrast
+    more = recipe.PILES.extra_copies
+    remote = xp.abs(values - median) > recipe.PILES.placeholder_distance * spread
     piled = (copies > times * beside + xp.where(remote, 1, more)) | (discrete & ~rounded)
     piled &= copies >= least_pile * count
     halves = xp.stack([values <= median, values > median])
@@ -117,8 +118,10 @@ def _column(
 
     edge = xp.minimum(xp.maximum(count // 100, 2), count // 4)
     inner, signs = xp.stack([at(edge), at(count - 1 - edge)]), np.array([-1, 1], values.dtype)
-    reach = xp.where(inner[1] > inner[0], recipe.GROSS_RANGES * (inner[1] - inner[0]), np.inf)
-    far = xp.abs(piles - median) > recipe.GROSS_PILE * spread
+    reach = xp.where(
+        inner[1] > inner[0], recipe.SYMPTOMS.gross_ranges * (inner[1] - inner[0]), np.inf
+    )
+    far = xp.abs(piles - median) > recipe.PILES.placeholder_distance * spread
     bulk = xp.where(far, piles + (median - piles) / 100, inner + signs * reach)
     step = xp.where(rounded, step, np.nan)
     return step, piles, sizes.max(axis=1) / count, walls, bulk, spread
@@ -130,7 +133,7 @@ def _memory(xp: PyTree, rows: PyTree, count: PyTree, spread: PyTree) -> PyTree:
     The later ones are only some places on, so that stacking by class makes little difference.
     Correlations show a weak memory, and a comparison of distances one within narrow clusters.
     """
-    lag = xp.clip(count // 40, 4, recipe.MEMORY_LAG)
+    lag = xp.clip(count // 40, 4, recipe.MEMORY.longest_lag)
     places = xp.arange(rows.shape[1])
     used = (places + lag + 2 < count)[None]
     total = xp.maximum(used.sum(), 1)
@@ -141,7 +144,7 @@ def _memory(xp: PyTree, rows: PyTree, count: PyTree, spread: PyTree) -> PyTree:
     def change(values: PyTree, k: PyTree) -> PyTree:
         return values[:, xp.minimum(places + k, count - 1)] - values
 
-    step, crossing = change(rows, 1), recipe.STACKED_CLASSES * lag / total
+    step, crossing = change(rows, 1), recipe.MEMORY.stacked_classes * lag / total
     nearer = mean(xp.sign(xp.abs(change(rows, lag)) - xp.abs(step))) > crossing + 3 / xp.sqrt(total)
     bounded = xp.tanh(rows / (2 * spread[:, None]))
     fall = sum(mean(change(bounded, lag + k) ** 2 - change(bounded, 1 + k) ** 2) for k in range(3))
@@ -149,15 +152,17 @@ def _memory(xp: PyTree, rows: PyTree, count: PyTree, spread: PyTree) -> PyTree:
     correlated = fall / 6 > variance * (crossing + 2.5 / xp.sqrt(total))
     # A sorted column moves one way. So, for the most part, does one that breaks its ties.
     trend = xp.abs(mean(xp.sign(step))) / (mean(step != 0) + 1e-9)
-    sorting, breaking = recipe.SORTED_TREND
+    sorting = recipe.MEMORY.sorted_trend
+    breaking = recipe.MEMORY.tie_breaking_trend
     return (nearer | correlated) & ~((trend > breaking) & (trend.max() > sorting))
 
 
 def examine(points: Float[Numbers, "d n"], count: PyTree, dependent: bool) -> Symptoms:
     """Of the first `count` rows. Rows that are `dependent` may repeat without making a pile."""
-    least_pile, most = recipe.LEAST_PILE[dependent], recipe.SYMPTOM_ROWS
+    least_pile = recipe.PILES.least_dependent_share if dependent else recipe.PILES.least_share
+    most = recipe.SYMPTOMS.rows
     # Rows far apart in a long series are nearly independent.
-    clumping = 1 + dependent * recipe.DEPENDENT_GAPS * most / (most + count)
+    clumping = 1 + dependent * recipe.WALL_GAPS.clumping * most / (most + count)
     parts: PyTree
     if isinstance(points, np.ndarray):
         glance: PyTree = points[:, scattered(count, most)]

@@ -12,7 +12,7 @@ from jaxband import _recipe as recipe
 from jaxband._inputs.arrays import brief
 from jaxband._inputs.options import as_count
 
-_ADAM = optax.adam(recipe.LEARNING_RATE)
+_ADAM = optax.adam(recipe.TUNING.learning_rate)
 
 
 class History(NamedTuple):

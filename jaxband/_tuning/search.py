@@ -47,7 +47,7 @@ def search_weight(
             target, shape=_Reweighted(target.shape, log_weights), capped=False
         )
 
-    flat = jnp.zeros(recipe.THINNEST_KNOTS, draws.errors.dtype)
+    flat = jnp.zeros(recipe.TUNING.knots, draws.errors.dtype)
     history = descend(
         lambda w: calibrate_tube(draws, spread, reweighted(w)).log_volume, flat, optimizer
     )
@@ -68,7 +68,7 @@ def search_bandwidth(
         bandwidth = plugin(sample, kernel)
     else:
         bandwidth = for_line(Adaptive.of(sample), start, kernel)
-    bandwidth = fitted(recipe.TUNING_PILOT_WIDENING**2 * bandwidth, sample, kernel)
+    bandwidth = fitted(recipe.BANDWIDTH.tuning_widening**2 * bandwidth, sample, kernel)
     wide = estimate_in_frame(sample, bandwidth, kernel, None)
     pilot = dataclasses.replace(problem, by_line=False).fit_line(wide, start).linearized()
     points, root = pilot.trajectory.points, jnp.linalg.cholesky(first)

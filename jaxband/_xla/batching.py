@@ -15,23 +15,13 @@ from jaxtyping import Array, PyTree
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from jaxband import _recipe as recipe
+from jaxband._xla import plan
 from jaxband._xla.control import is_traced, only_if, recomputed
-
-
-def on_accelerator() -> bool:
-    """Whether programs are for a GPU or TPU, where arithmetic is cheap and each branch a wait."""
-    return jax.default_backend() != "cpu"
-
-
-def device_factor() -> int:
-    """How many times larger than on a CPU an array should be, to fill the default device."""
-    return recipe.ACCELERATOR_FACTOR if on_accelerator() else 1
 
 
 def chunk_size(elements_per_item: int) -> int:
     """How many items fit in the working set at once."""
-    return max(1, recipe.WORKING_SET * device_factor() // elements_per_item)
+    return max(1, plan.current().working_set // elements_per_item)
 
 
 Function = Callable[[PyTree], PyTree]
@@ -140,7 +130,7 @@ def map_first(function: Callable[[Array], PyTree], used: Array, count: int) -> P
 
     A CPU skips those. An accelerator would wait longer for the branch than for the work.
     """
-    if on_accelerator():
+    if not plan.current().cheap_branches:
         values = jax.lax.map(function, jnp.arange(count))
         return jax.tree.map(lambda part: jnp.where(jnp.arange(count) < used, part.T, 0).T, values)
     return jax.lax.map(lambda i: only_if(i < used, lambda: function(i)), jnp.arange(count))
@@ -149,7 +139,7 @@ def map_first(function: Callable[[Array], PyTree], used: Array, count: int) -> P
 def _side_by_side(program: Function, pages: Iterator[PyTree]) -> Iterator[PyTree]:
     """`map(program, pages)` on several threads. XLA runs a chain of small kernels on one core."""
     yield program(next(pages))  # This compiles it.
-    workers = min((os.cpu_count() or 1) + 1, recipe.HOST_THREADS)  # One is mostly in Python.
+    workers = min((os.cpu_count() or 1) + 1, plan.current().host_threads)  # One is in Python.
     # After each Cholesky factor the idle threads of BLAS would spin, on the cores that ours need.
     with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
         # Settings from a `with` block, such as `jax.enable_x64`, hold in the caller's thread alone.
@@ -179,7 +169,8 @@ def map_on_host(
         np.minimum(first + np.arange(size), count - 1) if size else first for first in firsts
     )
     pages = (jax.tree.map(lambda a, rows=rows: a[rows], items) for rows in numbers)
-    each = _side_by_side if threads and len(firsts) > 2 and not on_accelerator() else map
+    threads = threads and len(firsts) > 2 and plan.current().host_threads > 1
+    each = _side_by_side if threads else map
     with tqdm(total=count, desc=progress, disable=progress is None) as bar:
         for result in each(program, pages):
             results.append(result if progress is None else jax.block_until_ready(result))
@@ -191,5 +182,5 @@ def map_on_host(
 
 def search(ascending: Array, values: Array, side: str = "left") -> Array:
     """`jnp.searchsorted` in a short array. An accelerator compares all pairs, in one launch."""
-    method = "compare_all" if on_accelerator() else "scan"
+    method = "scan" if plan.current().cheap_launches else "compare_all"
     return jnp.searchsorted(ascending, values, side, method=method)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
+from jaxband._xla import plan
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -46,8 +48,14 @@ def fetch(array: PyTree) -> np.ndarray:
 
 
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`jit` of a `self_contained` function."""
-    scoped = self_contained(function)
+    """`jit` of a `self_contained` function, which follows the plan for where it will run."""
+
+    # The plan is a static argument, and so a part of the program's key.
+    def scoped(chosen: plan.Plan, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        with plan.following(chosen):
+            return self_contained(function)(*args, **kwargs)
+
+    scoped.__name__ = scoped.__qualname__ = getattr(function, "__name__", "program")
     plain = outermost = eqx.filter_jit(scoped)
     # On a CPU this series' new fusion emitters take half as long again to compile, and vectorise
     # less. Only an outermost jit may carry the option that turns them off.
@@ -57,11 +65,12 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        chosen = plan.current(args, kwargs)
         if is_nested(args, kwargs):
-            return plain(*args, **kwargs)
+            return plain(chosen, *args, **kwargs)
         # Transfers are explicit, so that a call passes under `jax.transfer_guard`.
         args, kwargs = placed((args, kwargs))
-        return outermost(*args, **kwargs)
+        return outermost(chosen, *args, **kwargs)
 
     return call
 

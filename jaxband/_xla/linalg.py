@@ -14,7 +14,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxband._xla.batching import on_accelerator
+from jaxband._xla import plan
 from jaxband._xla.control import self_contained
 
 _product = functools.partial(jnp.matmul, precision="highest")
@@ -247,8 +247,8 @@ def low_rank_cholesky(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
         """Half of it must do, so that no pivot is left at the edge of zero."""
         return jnp.isfinite(regular_cholesky(fixed, share / 2)).all()
 
-    # On a CPU a batch of factors waits for more threads, and a mesh's devices may hold them all.
-    works = jax.vmap(suffices)(shares) if on_accelerator() else jax.lax.map(suffices, shares)
+    batched = plan.current().batched_factors
+    works = jax.vmap(suffices)(shares) if batched else jax.lax.map(suffices, shares)
     return regular_cholesky(covariance, jnp.min(jnp.where(works, shares, 1)))
 
 

@@ -1,5 +1,7 @@
 """What is done otherwise on a GPU, run on the CPU; and JAX's own checks of a program's manners."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 import jaxband as jb
 from jaxband import _recipe as recipe
 from jaxband._inputs.data import as_checked
-from jaxband._xla import control
+from jaxband._xla import control, plan
 from tests.helpers import KEY, START, quiet, sample
 
 pytestmark = quiet
@@ -23,7 +25,9 @@ SMALL = {"bandwidth": 0.45, "num_points": 16, "num_draws": 203}
 def test_an_accelerators_program_gives_the_same_band(monkeypatch, method, start):
     expected = jb.confidence_band(KEY, sample(600), start, 8.0, method=method, **SMALL)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(recipe, "STARTS_AT_ONCE", 2)
+    monkeypatch.setattr(
+        plan, "ACCELERATOR", dataclasses.replace(plan.ACCELERATOR, starts_at_once=2)
+    )
     monkeypatch.setattr(recipe, "BLIND_RESAMPLED_STEPS", 5)
     band = jb.confidence_band(KEY, sample(600), start, 8.0, method=method, **SMALL)
     np.testing.assert_allclose(band.center, expected.center, atol=1e-3)

@@ -82,7 +82,7 @@ def test_rows_stay_sharded(programs):
 def test_chunks_follow_the_back_end(monkeypatch):
     on_cpu = batching.chunk_size(1024)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert batching.chunk_size(1024) == recipe.ACCELERATOR_FACTOR * on_cpu > on_cpu
+    assert batching.chunk_size(1024) == recipe.ACCELERATOR.widening * on_cpu > on_cpu
 
 
 PROCESS = """

@@ -81,7 +81,7 @@ def test_derivative_in_the_rows_inside_and_outside_the_summary():
 
 @pytest.mark.parametrize(("count", "extent"), [(100, 0), (101, 16), (1000, 16), (1001, 32)])
 def test_one_rule_picks_the_lattice_by_the_rows_and_not_by_the_padding(count, extent):
-    use = recipe.LatticeUse({2: ((16, 100), (32, 1000))})
+    use = recipe.LatticeUse({2: (recipe.LatticeSize(16, 100), recipe.LatticeSize(32, 1000))})
     choose = compiled(
         lambda rows, kernel: lattice_for(
             jb.KernelEstimator.of(rows, jnp.eye(2), kernel), jnp.zeros(2), use
@@ -96,7 +96,8 @@ def test_one_rule_picks_the_lattice_by_the_rows_and_not_by_the_padding(count, ex
 @pytest.mark.usefixtures("optimized")
 def test_tables_and_draws_that_leave_them(monkeypatch):
     # On so small a table about half of the draws reach the edge.
-    monkeypatch.setattr(recipe, "RESAMPLES", recipe.LatticeUse({2: ((27, 0),)}))
+    small = recipe.LatticeUse({2: (recipe.LatticeSize(27),)})
+    monkeypatch.setattr(recipe, "LATTICES", recipe.LATTICES._replace(resamples=small))
     keys, h = jax.random.split(KEY, 64), 0.2
 
     @compiled

@@ -10,6 +10,7 @@ import jaxband as jb
 from tests.helpers import ROOT
 
 STAGES = [
+    "_recipe",
     "_xla",
     "_sample",
     "_estimators",

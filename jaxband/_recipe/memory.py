@@ -1,0 +1,73 @@
+"""Sizes of arrays and programs. `_xla/plan.py` picks among those that depend on the device."""
+
+from typing import NamedTuple
+
+
+class _Cpu(NamedTuple):
+    """Sizes for a CPU's cache and cores."""
+
+    #: Elements in one temporary array.
+    working_set: int = 2**18
+    #: The most starts, or pages of rows to cluster, that are taken side by side.
+    most_threads: int = 8
+
+
+CPU = _Cpu()
+
+
+class _Accelerator(NamedTuple):
+    """Sizes that fill a GPU or TPU."""
+
+    #: How many times larger an array is than on a CPU. A caller's `vmap` multiplies it.
+    widening: int = 8
+    #: Rows in a block.
+    block_rows: int = 2**15
+    #: With the default numbers of draws and times, in the plane.
+    starts_at_once: int = 100
+
+
+ACCELERATOR = _Accelerator()
+
+
+class _Rows(NamedTuple):
+    """How rows are padded to the capacity of a size class, and cut into blocks."""
+
+    #: Plain calls with up to this many rows share one program.
+    small_capacity: int = 2**15
+    #: Rows in a block of that program. Its cost rises in steps of these.
+    small_block: int = 1024
+    #: The rows that the second program holds.
+    large_capacity: int = 32 * 96**2
+    #: Rows in a block from there on. It is a summary's size, so that both share XLA's kernels.
+    large_block: int = 96**2
+    #: Each later program holds this many times the rows of the one before.
+    capacity_growth: int = 4
+    #: Rows from which the origin, the scale and a first check of the rank are taken.
+    glance: int = 1024
+
+
+ROWS = _Rows()
+
+
+class _Points(NamedTuple):
+    """How a density is evaluated at many points."""
+
+    #: Points that one call of the program for `pdf` can take.
+    per_page: int = 2048
+    #: Of which a CPU evaluates this many at once.
+    per_group: int = 16
+
+
+POINTS = _Points()
+
+
+class _Limits(NamedTuple):
+    """The largest problems that are accepted."""
+
+    #: No sample could serve more, and memory grows as their square.
+    columns: int = 64
+    #: Periodic columns. Each triples the work of a kernel sum.
+    periods: int = 4
+
+
+LIMITS = _Limits()

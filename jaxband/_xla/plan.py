@@ -1,0 +1,96 @@
+"""The choices that depend on where a program will run, made once for the whole program.
+
+A plan only chooses between ways to the same result, so a wrong one costs time and nothing else.
+"""
+
+import contextlib
+import dataclasses
+
+import jax
+
+from jaxband import _recipe as recipe
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What a program does about memory, branches and loops."""
+
+    #: Elements in one temporary array.
+    working_set: int
+    #: Multiplies the number of points or rows that one call of a paged program takes.
+    page_factor: int
+    #: Rows in a block; None if that follows the number of rows, so as to fit a cache.
+    block_rows: int | None
+    #: Whether to skip work by a branch, or by a loop of unknown length. On an accelerator the host
+    #: would wait longer for the flag than for the work.
+    cheap_branches: bool
+    #: Whether a loop of small kernels is as good as one wide kernel.
+    cheap_launches: bool
+    #: Whether to add into scattered places freely, as the reverse mode of a gather does.
+    cheap_scatters: bool
+    #: Whether to factor a batch of matrices in one call. On a CPU such a call waits for more
+    #: threads, and a mesh's devices may hold them all.
+    batched_factors: bool
+    #: Steps that a solver makes between two looks at whether its line is done.
+    steps_between_looks: int
+    #: Starts that one program follows, with the default numbers of draws and times in the plane.
+    starts_at_once: int
+    #: The most calls of a program that the host makes side by side.
+    host_threads: int
+
+
+CPU = Plan(
+    working_set=recipe.CPU.working_set,
+    page_factor=1,
+    block_rows=None,
+    cheap_branches=True,
+    cheap_launches=True,
+    cheap_scatters=False,
+    batched_factors=False,
+    steps_between_looks=1,
+    starts_at_once=1,
+    host_threads=recipe.CPU.most_threads,
+)
+ACCELERATOR = Plan(
+    working_set=recipe.CPU.working_set * recipe.ACCELERATOR.widening,
+    page_factor=recipe.ACCELERATOR.widening,
+    block_rows=recipe.ACCELERATOR.block_rows,
+    cheap_branches=False,
+    cheap_launches=False,
+    cheap_scatters=True,
+    batched_factors=True,
+    steps_between_looks=recipe.BLIND_STEPS,
+    starts_at_once=recipe.ACCELERATOR.starts_at_once,
+    host_threads=1,
+)
+
+# Local to a thread, and part of the key of JAX's own caches of traces.
+_followed = jax.make_user_context(None)
+
+
+def _platform(arguments: object) -> str:
+    """Where JAX runs a program of these arguments. A tracer does not know its device."""
+    for leaf in jax.tree.leaves(arguments):
+        concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        if concrete and leaf.committed:
+            return next(iter(leaf.sharding.device_set)).platform
+    device = jax.config.values["jax_default_device"]
+    if device is None:
+        return jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
+def current(*arguments: object) -> Plan:
+    """The plan of the program that is being traced, or else of one that takes these arguments.
+
+    JAX may trace a custom derivative rule after its program's own trace has ended. A rule that
+    must agree with its function takes the plan as a static argument.
+    """
+    if _followed.value is not None:
+        return _followed.value
+    return CPU if _platform(arguments) == "cpu" else ACCELERATOR
+
+
+def following(plan: Plan) -> contextlib.AbstractContextManager[None]:
+    """A block in which this plan is the current one."""
+    return _followed(plan)
