@@ -1,22 +1,39 @@
-"""What worked with the release still works, and gives the same answers."""
-
-import json
+"""What worked with each release still works, and gives the same answers."""
 
 import jax
 import numpy as np
 import pytest
 
 from tests.helpers import quiet
-from tests.release import programs
+from tests.release import programs_4b33861, programs_d867500, record
 
-RELEASED = json.loads(programs.RECORD.read_text())
+RELEASES = {"d867500": programs_d867500, "4b33861": programs_4b33861}
+QUICK = (programs_4b33861.own_sample, programs_4b33861.stored_export)
+LONG_RUNNING = (
+    programs_d867500.bootstraps,
+    programs_d867500.clusters,
+    programs_4b33861.walls,
+    programs_4b33861.significant_clusters,
+)
+CASES = [
+    pytest.param(
+        release,
+        program,
+        id=f"{release}-{program.__name__}",
+        marks=pytest.mark.core if program in QUICK else pytest.mark.slow,
+    )
+    for release, programs in RELEASES.items()
+    for program in programs.PROGRAMS
+]
 
 
 @pytest.mark.core
-def test_names_and_signatures_are_kept():
-    current = programs.interface()
-    assert RELEASED["interface"].keys() - current.keys() == set()
-    for name, released in RELEASED["interface"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_names_and_signatures_are_kept(release):
+    current = record.interface(record.public())
+    promised = record.read(release)["interface"]
+    assert promised.keys() - current.keys() == set()
+    for name, released in promised.items():
         if released is None:
             continue
         assert [p for p in current[name] if p in released] == released, name
@@ -27,14 +44,15 @@ def test_names_and_signatures_are_kept():
 
 
 @quiet
-@pytest.mark.parametrize("program", programs.PROGRAMS, ids=lambda program: program.__name__)
-def test_results_are_kept(program, request):
-    if program in (programs.bootstraps, programs.clusters):
+@pytest.mark.parametrize(("release", "program"), CASES)
+def test_results_are_kept(release, program, request):
+    if program in LONG_RUNNING:
         request.getfixturevalue("optimized")
     with jax.numpy_rank_promotion("allow"):
         values = program()
-    assert values.keys() == RELEASED[program.__name__].keys()
-    for name, released in RELEASED[program.__name__].items():
+    answers = record.read(release)[program.__name__]
+    assert values.keys() == answers.keys()
+    for name, released in answers.items():
         value, released = np.asarray(values[name]), np.asarray(released)
         if name.startswith("random"):
             # A value and its relative standard error. The two runs' draws may be independent.

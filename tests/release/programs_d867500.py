@@ -1,14 +1,6 @@
-"""Programs that a user could have written against release d867500, with named options only.
+"""Programs that a user could have written against release d867500, with named options only."""
 
-`d867500.json` holds what that release answered. It was made by running
-`python -m tests.release.programs` with the release installed, and is never made from later code.
-"""
-
-import dataclasses
 import inspect
-import json
-import pathlib
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +9,8 @@ import pandas as pd
 
 import jaxband as jb
 from tests.helpers import KEY, START, mixture, sample
+from tests.release import record
 
-RECORD = pathlib.Path(__file__).with_name("d867500.json")
 # An offset, two units and a full metric, so that a slip in any conversion shows.
 UNITS, OFFSET = np.array([30.0, 7.0]), np.array([500.0, -40.0])
 METRIC = np.array([[1.3, 0.3], [0.3, 0.8]]) * np.outer(UNITS, UNITS) / 9
@@ -33,36 +25,6 @@ INTERNAL = {"origin", "whiten", "log_scale", "rows", "summary"}
 
 def rows(n=2000, name="paper"):
     return sample(n, name) * UNITS + OFFSET
-
-
-def interface():
-    """Every public name with its parameters, and for a class its attributes and methods."""
-
-    def parameters(function):
-        return [
-            [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-            for p in inspect.signature(function).parameters.values()
-        ]
-
-    made_by_users = (jb.Kernel, jb.Method, jb.Shape, jb.Process, jb.Spread, jb.GaussianMixture)
-    made_by_users += (jb.CoverageStudy, tuple)
-    names = {}
-    for name in jb.__all__:
-        value = getattr(jb, name)
-        if not inspect.isclass(value):
-            names[name] = parameters(value)
-            continue
-        if issubclass(value, int | Warning):
-            names[name] = None
-            continue
-        names[name] = parameters(value) if issubclass(value, made_by_users) else None
-        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-        for member in sorted({*dir(value), *(f.name for f in fields)} - INTERNAL - {*dir(tuple)}):
-            if not member.startswith("_"):
-                found = inspect.getattr_static(value, member, None)
-                found = getattr(found, "method", found)
-                names[f"{name}.{member}"] = parameters(found) if inspect.isfunction(found) else None
-    return names | {f"Status.{status.name}={status.value}": None for status in jb.Status}
 
 
 def _line(result, points):
@@ -226,16 +188,7 @@ PROGRAMS = [estimates, lines, linear, stabilized, limit_sde, finite_sde, bootstr
 PROGRAMS += [subclasses, clusters, tuning]
 
 
-def _rounded(value):
-    array = np.asarray(value)
-    if array.dtype.kind == "f":
-        array = np.vectorize(lambda x: float(f"{x:.5g}"))(array)
-    return array.tolist()
-
-
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", jb.BandWarning)
-    record = {"interface": interface()}
-    record |= {p.__name__: {k: _rounded(v) for k, v in p().items()} for p in PROGRAMS}
-    lines_ = (f"{json.dumps(k)}: {json.dumps(v, separators=(',', ':'))}" for k, v in record.items())
-    RECORD.write_text("{\n" + ",\n".join(lines_) + "\n}\n")
+    names = record.interface({name: getattr(jb, name) for name in jb.__all__})
+    offered = {name: names[name] for name in names if name.partition(".")[2] not in INTERNAL}
+    record.write("d867500", offered, PROGRAMS)
