@@ -42,6 +42,10 @@ class _Rows(NamedTuple):
     large_block: int = 96**2
     #: Each later program holds this many times the rows of the one before.
     capacity_growth: int = 4
+    #: From here on it is twice, since padding would cost more memory than a compilation is worth.
+    doubling_from: int = 2**22
+    #: Rows that are not padded to a capacity are dealt into blocks of a multiple of this.
+    block_multiple: int = 64
     #: Rows from which the origin, the scale and a first check of the rank are taken.
     glance: int = 1024
 

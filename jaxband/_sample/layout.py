@@ -1,74 +1,98 @@
 """How rows are cut into blocks that fit the cache, with the rows on the fast axis."""
 
+from types import ModuleType
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from jaxband import _recipe as recipe
+from jaxband._types import Numbers, SameKind
 from jaxband._xla import plan
+from jaxband._xla.batching import ceil_div
 
-_GOLDEN = 0.6180339887
+_GOLDEN_RATIO = 0.6180339887
 
 
 def size_class(count: int) -> tuple[int, int]:
     """The fewest and the most rows of the samples that share a program with one of `count`."""
     if count <= recipe.ROWS.small_capacity:
         return 0, recipe.ROWS.small_capacity
-    below, capacity = recipe.ROWS.small_capacity, recipe.ROWS.large_capacity
+    fewest = recipe.ROWS.small_capacity + 1
+    capacity = recipe.ROWS.large_capacity
     while capacity < count:
-        # Past some millions of rows, padding costs more memory than a compilation is worth.
-        below, capacity = (
-            capacity,
-            capacity * (recipe.ROWS.capacity_growth if capacity < 2**22 else 2),
-        )
-    return below + 1, capacity
+        fewest = capacity + 1
+        capacity *= recipe.ROWS.capacity_growth if capacity < recipe.ROWS.doubling_from else 2
+    return fewest, capacity
 
 
-def fill(array: PyTree, capacity: int, size: int | None = None) -> Float[Array, "blocks ... size"]:
-    """Blocks of a NumPy or JAX array, filled one after another, and with zeros up to `capacity`."""
-    xp = array.__array_namespace__()
-    usual = (
-        recipe.ROWS.small_block
-        if capacity <= recipe.ROWS.small_capacity
-        else recipe.ROWS.large_block
-    )
-    size = size or min(plan.current(array).block_rows or usual, capacity)
-    padding = [(0, 0)] * (array.ndim - 1) + [(0, -(-capacity // size) * size - array.shape[-1])]
-    return xp.moveaxis(xp.pad(array, padding).reshape(*array.shape[:-1], -1, size), -2, 0)
+def _padded(array: SameKind, length: int) -> SameKind:
+    """With zeros after its last axis, up to this length."""
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]
+    return array.__array_namespace__().pad(array, widths)
+
+
+def fill(array: SameKind, capacity: int, size: int | None = None) -> SameKind:
+    """Blocks `(blocks, ..., size)`, filled one after another, and with zeros up to `capacity`."""
+    if size is None:
+        small = capacity <= recipe.ROWS.small_capacity
+        for_cache = recipe.ROWS.small_block if small else recipe.ROWS.large_block
+        size = min(plan.current(array).block_rows or for_cache, capacity)
+    blocks = ceil_div(capacity, size)
+    cut = _padded(array, blocks * size).reshape(*array.shape[:-1], blocks, size)
+    return array.__array_namespace__().moveaxis(cut, -2, 0)
+
+
+def _dealt_shape(count: int, most: int | None) -> tuple[int, int]:
+    """The number of blocks for `count` rows, and their size."""
+    if most is None and count > recipe.ROWS.small_capacity:
+        return ceil_div(count, recipe.ROWS.large_block), recipe.ROWS.large_block
+    blocks = ceil_div(count, most or recipe.ROWS.small_capacity // 2)
+    if blocks == 1:
+        return 1, count
+    multiple = recipe.ROWS.block_multiple
+    return blocks, ceil_div(count, blocks * multiple) * multiple
 
 
 def deal(array: Float[Array, "... n"], most: int | None = None) -> Float[Array, "blocks ... size"]:
     """Blocks of at most `most` rows, with row i in block i mod their number."""
-    count, most = array.shape[-1], most or plan.current(array).block_rows
-    if most is None and count > recipe.ROWS.small_capacity:
-        blocks, size = -(-count // recipe.ROWS.large_block), recipe.ROWS.large_block
-    else:
-        blocks = -(-count // (most or recipe.ROWS.small_capacity // 2))
-        size = count if blocks == 1 else -(-count // (blocks * 64)) * 64
-    padding = [(0, 0)] * (array.ndim - 1) + [(0, blocks * size - count)]
-    return jnp.moveaxis(jnp.pad(array, padding).reshape(*array.shape[:-1], size, blocks), -1, 0)
+    blocks, size = _dealt_shape(array.shape[-1], most or plan.current(array).block_rows)
+    cut = _padded(jnp.asarray(array), blocks * size).reshape(*array.shape[:-1], size, blocks)
+    return jnp.moveaxis(cut, -1, 0)
 
 
 def join(blocks: Float[Array, "blocks ... size"], filled: bool) -> Float[Array, "... rows"]:
     """The inverse of `fill`, or else of `deal`, with the padding kept."""
-    return jnp.moveaxis(blocks, 0, -2 if filled else -1).reshape(*blocks.shape[1:-1], -1)
+    block_axis = -2 if filled else -1
+    return jnp.moveaxis(blocks, 0, block_axis).reshape(*blocks.shape[1:-1], -1)
 
 
-def split(array: Array, blocks: int, filled: bool) -> Float[Array, "blocks ... size"]:
+def split(
+    array: Float[Array, "... rows"], blocks: int, filled: bool
+) -> Float[Array, "blocks ... size"]:
     """The inverse of `join`."""
-    shape = (*array.shape[:-1], *((blocks, -1) if filled else (-1, blocks)))
-    return jnp.moveaxis(array.reshape(shape), -2 if filled else -1, 0)
+    leading = array.shape[:-1]
+    if filled:
+        return jnp.moveaxis(array.reshape(*leading, blocks, -1), -2, 0)
+    return jnp.moveaxis(array.reshape(*leading, -1, blocks), -1, 0)
 
 
-def scattered(count: PyTree, wanted: PyTree, room: int | None = None) -> Int[Array, " room"]:
+def scattered(
+    count: int | Numbers, wanted: int | Numbers, room: int | None = None
+) -> Int[Array, " room"]:
     """Row numbers: one from each of `wanted` equal stretches of `count` rows, or all of fewer.
 
     The place in each stretch follows the golden ratio, so that no period in the rows aliases with
     it. Traced counts need a static `room`, the length of the result; what is left over is filler.
     """
-    xp: PyTree = np if room is None else jnp
-    steps = np.arange((min(count, wanted) if room is None else room) + 1, dtype=np.int32)
-    whole, rest = divmod(xp.maximum(count, wanted), wanted)
-    edges = steps * whole + steps * rest // wanted
-    places = xp.asarray(steps[:-1] * _GOLDEN % 1, np.float32) * xp.diff(edges).astype(np.float32)
-    return xp.minimum(edges[:-1] + places.astype(np.int32), xp.maximum(count - 1, steps[:-1]))
+    xp: ModuleType = np if room is None else jnp
+    if room is None:
+        room = min(int(count), int(wanted))
+    stretches = np.arange(room + 1, dtype=np.int32)
+    # In two parts, since stretches × count would overflow.
+    length, remainder = divmod(xp.maximum(count, wanted), wanted)
+    edges = stretches * length + stretches * remainder // wanted
+    fractions = xp.asarray(stretches[:-1] * _GOLDEN_RATIO % 1, np.float32)
+    offsets = fractions * xp.diff(edges).astype(np.float32)
+    numbers = edges[:-1] + offsets.astype(np.int32)
+    return xp.minimum(numbers, xp.maximum(count - 1, stretches[:-1]))

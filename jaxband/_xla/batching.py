@@ -1,22 +1,38 @@
-"""Mapping over many items in chunks that bound memory, across devices, with progress."""
+"""Mapping over many items in chunks that bound memory, across devices, with progress.
 
+Items and results are pytrees of arrays. A batch of them has one more leading axis on each leaf.
+"""
+
+import contextlib
 import dataclasses
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, Int
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from jaxband._xla import plan
 from jaxband._xla.control import is_traced, only_if, recomputed
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Count = TypeVar("Count", int, Array)
+
+
+def ceil_div(numerator: Count, denominator: int) -> Count:
+    """The number of parts of size `denominator` that hold `numerator`."""
+    return -(-numerator // denominator)
 
 
 def chunk_size(elements_per_item: int) -> int:
@@ -24,7 +40,26 @@ def chunk_size(elements_per_item: int) -> int:
     return max(1, plan.current().working_set // elements_per_item)
 
 
-Function = Callable[[PyTree], PyTree]
+def search(ascending: Array, values: Array, side: str = "left") -> Array:
+    """`jnp.searchsorted` in a short array. An accelerator compares all pairs, in one launch."""
+    method = "scan" if plan.current().cheap_launches else "compare_all"
+    return jnp.searchsorted(ascending, values, side, method=method)
+
+
+def _length(items: object) -> int:
+    return len(jax.tree.leaves(items)[0])
+
+
+def _take(items: Item, index: np.ndarray | Array | slice | int | None) -> Item:
+    return jax.tree.map(lambda leaf: leaf[index], items)
+
+
+def _reshape_leading(items: Item, axes: int, shape: tuple[int, ...]) -> Item:
+    """With the first `axes` axes of each leaf replaced by `shape`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[axes:]), items)
+
+
+# ---- Inside a program.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,113 +83,169 @@ def _report(label: str, total: int, done: Array) -> None:
         _open_bars.pop(label).close()
 
 
-def _batched(function: Function, items: PyTree) -> PyTree:
+def _batched(function: Callable[[Item], Result], items: Item) -> Result:
     """`vmap(function)(items)`. A single item keeps its branches, and its plainer program."""
-    if len(jax.tree.leaves(items)[0]) != 1:
+    if _length(items) != 1:
         return jax.vmap(function)(items)
-    return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], items)))
+    result = function(_take(items, 0))
+    return _take(result, None)
 
 
-def map_chunks(function: Function, items: PyTree, size: int, schedule: Schedule = _PLAIN) -> PyTree:
-    """`vmap(function)(items)`, at most `size` items at a time on each device."""
-    return map_batches(functools.partial(_batched, function), items, size, schedule)
+def _count_chunks(count: int, size: int, devices: int) -> int:
+    """The fewest chunks that hold the items, or up to twice as many if those divide them evenly."""
+    fewest = ceil_div(count, size * devices)
+    even = (chunks for chunks in range(fewest, 2 * fewest) if count % (chunks * devices) == 0)
+    return next(even, fewest)
+
+
+def _across_devices(function: Callable[[Item], Result], mesh: Mesh, chunk: Item) -> Result:
+    """A function of a batch, with an equal share of the chunk on each device."""
+    spread = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    shards = _reshape_leading(chunk, 1, (mesh.size, -1))
+    shards = jax.lax.with_sharding_constraint(shards, spread)
+    results = jax.lax.with_sharding_constraint(jax.vmap(function)(shards), spread)
+    return _reshape_leading(results, 2, (_length(chunk),))
 
 
 def map_batches(
-    function: Function, items: PyTree, size: int, schedule: Schedule = _PLAIN
-) -> PyTree:
+    function: Callable[[Item], Result], items: Item, size: int, schedule: Schedule = _PLAIN
+) -> Result:
     """Apply a function of a batch of at most `size` items, on each device, to all the items.
 
     If no equal chunks of about that size exist, the last is filled up with repeats, so the body
     is compiled once. It is rematerialised, so the memory of a gradient is bounded too.
     """
-    mesh, count = schedule.mesh, jax.tree.leaves(items)[0].shape[0]
+    mesh = schedule.mesh
+    count = _length(items)
     devices = 1 if mesh is None else mesh.size
-    fewest = -(-count // (size * devices))
-    chunks = next((k for k in range(fewest, 2 * fewest) if count % (k * devices) == 0), fewest)
-    width = -(-count // (chunks * devices)) * devices
+    chunks = _count_chunks(count, size, devices)
+    width = ceil_div(count, chunks * devices) * devices
 
-    def constrain(tree: PyTree, spread: bool) -> PyTree:
-        if mesh is None:
-            return tree
-        spec = PartitionSpec(mesh.axis_names) if spread else PartitionSpec()
-        return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
+    def run(chunk: Item) -> Result:
+        return function(chunk) if mesh is None else _across_devices(function, mesh, chunk)
 
-    def run(chunk: PyTree) -> PyTree:
-        if mesh is None:
-            return function(chunk)
-        shards = jax.tree.map(lambda a: a.reshape(devices, -1, *a.shape[1:]), chunk)
-        results = constrain(jax.vmap(function)(constrain(shards, True)), True)
-        return jax.tree.map(lambda a: a.reshape(width, *a.shape[2:]), results)
-
-    def body(numbered: tuple[Array | int, PyTree]) -> PyTree:
+    def run_and_report(numbered: tuple[Array | int, Item]) -> Result:
         number, chunk = numbered
-        result = (recomputed(run) if chunks > 1 else run)(chunk)
+        result = recomputed(run)(chunk) if chunks > 1 else run(chunk)
         if schedule.progress is not None:
             report = functools.partial(_report, schedule.progress, count)
             jax.debug.callback(report, (number + 1) * width)
         return result
 
     if chunks * width > count:
-        items = jax.tree.map(lambda a: a[jnp.arange(chunks * width) % count], items)
+        items = _take(items, jnp.arange(chunks * width) % count)
     if chunks == 1:
-        results = body((0, items))
+        results = run_and_report((0, items))
     else:
-        split = jax.tree.map(lambda a: a.reshape(chunks, width, *a.shape[1:]), items)
-        results = jax.lax.map(body, (jnp.arange(chunks), split))
-        results = jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:]), results)
-    return jax.tree.map(lambda a: a[:count], constrain(results, False))
+        items = _reshape_leading(items, 1, (chunks, width))
+        results = jax.lax.map(run_and_report, (jnp.arange(chunks), items))
+        results = _reshape_leading(results, 2, (chunks * width,))
+    if mesh is not None:
+        results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return _take(results, slice(count))
 
 
-def map_points(function: Callable[..., PyTree], size: int, points: Array, *more: PyTree) -> PyTree:
-    """`function(points, *more)` for points `(..., d)`, given at most `size` of them at a time."""
+def map_chunks(
+    function: Callable[[Item], Result], items: Item, size: int, schedule: Schedule = _PLAIN
+) -> Result:
+    """`vmap(function)(items)`, at most `size` items at a time on each device."""
+    return map_batches(functools.partial(_batched, function), items, size, schedule)
+
+
+def map_points(
+    function: Callable[..., Result], size: int, points: Float[Array, "... d"], *more: object
+) -> Result:
+    """`function(points, *more)`, for at most `size` points at a time, and their part of `more`."""
     shape = points.shape[:-1]
     if math.prod(shape) <= size:
         return function(points, *more)
-    flat = jax.tree.map(lambda a: a.reshape(-1, *a.shape[len(shape) :]), (points, *more))
+    flat = _reshape_leading((points, *more), len(shape), (-1,))
     results = map_batches(lambda chunk: function(*chunk), flat, size)
-    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
+    return _reshape_leading(results, 1, shape)
 
 
-def map_leading(function: Callable[..., PyTree], size: int, points: Array, *more: PyTree) -> PyTree:
+def map_leading(
+    function: Callable[..., Result], size: int, points: Float[Array, "... d"], *more: object
+) -> Result:
     """`map_points` for a function of one point `(d,)`."""
 
-    def each(*items: PyTree) -> PyTree:
-        return function(*items) if items[0].ndim == 1 else _batched(lambda one: each(*one), items)
+    def each(points: Array, *more: object) -> Result:
+        if points.ndim == 1:
+            return function(points, *more)
+        return _batched(lambda item: each(item[0], *item[1]), (points, more))
 
     return map_points(each, size, points, *more)
 
 
-def map_first(function: Callable[[Array], PyTree], used: Array, count: int) -> PyTree:
+def map_first(
+    function: Callable[[Int[Array, ""]], Result], used: Int[Array, ""], count: int
+) -> Result:
     """`function(i)` stacked for i below `count`. From the traced `used` on it is zero.
 
     A CPU skips those. An accelerator would wait longer for the branch than for the work.
     """
-    if not plan.current().cheap_branches:
-        values = jax.lax.map(function, jnp.arange(count))
-        return jax.tree.map(lambda part: jnp.where(jnp.arange(count) < used, part.T, 0).T, values)
-    return jax.lax.map(lambda i: only_if(i < used, lambda: function(i)), jnp.arange(count))
+    numbers = jnp.arange(count)
+    if plan.current().cheap_branches:
+        return jax.lax.map(lambda i: only_if(i < used, lambda: function(i)), numbers)
+    results = jax.lax.map(function, numbers)
+    return jax.tree.map(lambda leaf: jnp.where(numbers < used, leaf.T, 0).T, results)
 
 
-def _side_by_side(program: Function, pages: Iterator[PyTree]) -> Iterator[PyTree]:
-    """`map(program, pages)` on several threads. XLA runs a chain of small kernels on one core."""
+# ---- On the host.
+
+
+_blas_is_limited = threading.Lock()
+
+
+@contextlib.contextmanager
+def _serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, unless a call from another thread is doing so.
+
+    The setting is the whole process's. A second call would find the first one's limit, and restore
+    that for good. Nor can the last call to leave restore it: in threadpoolctl 3.8, only the thread
+    that set a limit can lift it.
+    """
+    if not _blas_is_limited.acquire(blocking=False):
+        yield
+        return
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        _blas_is_limited.release()
+
+
+def _run_pages(
+    program: Callable[[Item], Result], pages: Iterator[Item], workers: int
+) -> Generator[Result, None, None]:
+    """`map(program, pages)` on some threads. XLA runs a chain of small kernels on one core."""
+    if workers == 1:
+        yield from map(program, pages)
+        return
     yield program(next(pages))  # This compiles it.
-    workers = min((os.cpu_count() or 1) + 1, plan.current().host_threads)  # One is in Python.
     # After each Cholesky factor the idle threads of BLAS would spin, on the cores that ours need.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(workers) as pool:
+    with _serial_blas(), ThreadPoolExecutor(workers) as pool:
         # Settings from a `with` block, such as `jax.enable_x64`, hold in the caller's thread alone.
-        alike = pool.submit(lambda: jax.config.values).result() == jax.config.values
-        each = pool.map if alike else map
+        same_settings = pool.submit(lambda: jax.config.values).result() == jax.config.values
+        each = pool.map if same_settings else map
         yield from each(lambda page: jax.device_get(program(page)), pages)
 
 
+def _pages(items: Item, size: int) -> Iterator[Item]:
+    """Batches of `size` items, of which the last is filled up; for a size of zero, single items."""
+    count = _length(items)
+    for first in range(0, max(count, 1), max(size, 1)):
+        numbers = np.minimum(first + np.arange(size), count - 1)
+        yield _take(items, numbers if size else first)
+
+
 def map_on_host(
-    program: Function,
-    items: PyTree,
+    program: Callable[..., Result],
+    items: object,
     size: int,
     progress: str | None = None,
     threads: bool = False,
-) -> PyTree:
+) -> Result:
     """Call a program of `size` items until all are done, and join the results.
 
     The last call is filled up with repeats, so one compilation serves any number of items. With
@@ -163,24 +254,25 @@ def map_on_host(
     LAPACK waits on threads that the other calls hold.
     """
     items = jax.device_get(items)
-    count, step, results = len(jax.tree.leaves(items)[0]), max(size, 1), []
-    firsts = range(0, max(count, 1), step)
-    numbers = (
-        np.minimum(first + np.arange(size), count - 1) if size else first for first in firsts
-    )
-    pages = (jax.tree.map(lambda a, rows=rows: a[rows], items) for rows in numbers)
-    threads = threads and len(firsts) > 2 and plan.current().host_threads > 1
-    each = _side_by_side if threads else map
-    with tqdm(total=count, desc=progress, disable=progress is None) as bar:
-        for result in each(program, pages):
+    count = _length(items)
+    per_page = max(size, 1)
+    workers = 1
+    if threads and count > 2 * per_page:
+        # One more than the cores, since one is mostly in Python.
+        workers = min((os.cpu_count() or 1) + 1, plan.current().host_threads)
+
+    results = []
+    with (
+        tqdm(total=count, desc=progress, disable=progress is None) as bar,
+        contextlib.closing(_run_pages(program, _pages(items, size), workers)) as finished,
+    ):
+        for result in finished:
             results.append(result if progress is None else jax.block_until_ready(result))
-            bar.update(min(step, count - bar.n))
-    xp, results = (jnp, results) if is_traced(results) else (np, jax.device_get(results))
+            bar.update(min(per_page, count - bar.n))
+
+    xp: ModuleType = jnp
+    if not is_traced(results):
+        xp = np
+        results = jax.device_get(results)
     join = xp.concatenate if size else xp.stack
     return jax.device_put(jax.tree.map(lambda *parts: join(parts)[:count], *results))
-
-
-def search(ascending: Array, values: Array, side: str = "left") -> Array:
-    """`jnp.searchsorted` in a short array. An accelerator compares all pairs, in one launch."""
-    method = "scan" if plan.current().cheap_launches else "compare_all"
-    return jnp.searchsorted(ascending, values, side, method=method)

@@ -74,7 +74,7 @@ def _platform(arguments: object) -> str:
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
         if concrete and leaf.committed:
             return next(iter(leaf.sharding.device_set)).platform
-    device = jax.config.values["jax_default_device"]
+    device = jax.default_device.value
     if device is None:
         return jax.default_backend()
     return device if isinstance(device, str) else device.platform

@@ -17,18 +17,22 @@ class Spline(NamedTuple):
 
     start: float
     stop: float
+    #: Of the place within each piece, from 0 to 1. The highest power is first.
     coefficients: Float[np.ndarray, "pieces 4 outputs"]
 
     @classmethod
     def through(cls, x: Float[np.ndarray, " k"], *outputs: Float[np.ndarray, " k"]) -> "Spline":
         """From values at increasing x."""
-        even = CubicSpline(x, np.column_stack(outputs))(np.linspace(x[0], x[-1], _PIECES + 1))
-        pieces = CubicSpline(np.arange(_PIECES + 1), even).c.swapaxes(0, 1)
-        return cls(float(x[0]), float(x[-1]), pieces)
+        knots = np.linspace(x[0], x[-1], _PIECES + 1)
+        at_knots = CubicSpline(x, np.column_stack(outputs))(knots)
+        by_knot_number = CubicSpline(np.arange(_PIECES + 1), at_knots)
+        return cls(float(x[0]), float(x[-1]), by_knot_number.c.swapaxes(0, 1))
 
     def __call__(self, x: Float[Array, "..."]) -> Float[Array, "... outputs"]:
-        place = linalg.clip((x - self.start) * (_PIECES / (self.stop - self.start)), 0, _PIECES)
-        piece = jnp.clip(place.astype(jnp.int32), 0, _PIECES - 1)
-        a, b, c, d = jnp.unstack(jnp.asarray(self.coefficients, x.dtype)[piece], axis=-2)
-        u = (place - piece)[..., None]
-        return ((a * u + b) * u + c) * u + d
+        pieces_per_unit = _PIECES / (self.stop - self.start)
+        position = linalg.clip((x - self.start) * pieces_per_unit, 0, _PIECES)
+        piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
+        within = (position - piece)[..., None]
+        coefficients = jnp.asarray(self.coefficients, x.dtype)[piece]
+        cubic, quadratic, linear, constant = jnp.unstack(coefficients, axis=-2)
+        return ((cubic * within + quadratic) * within + linear) * within + constant
