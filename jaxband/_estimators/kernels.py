@@ -8,14 +8,14 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._types import SameKind
 from jaxband._xla import random
@@ -25,21 +25,38 @@ from jaxband._xla.control import self_contained
 Profile = Callable[[Array, int], Array]
 
 
-def _polynomial(coefficients: Sequence[float], x: PyTree) -> PyTree:
-    return functools.reduce(lambda total, c: total * x + float(c), coefficients[::-1], 0.0)
+# Past this s the exponential is zero, and a polynomial must not overflow against it.
+_NEGLIGIBLE = 800
 
 
-def _laguerre_gaussian(degree: int, alpha: float, s: PyTree) -> PyTree:
+def _polynomial(coefficients: Sequence[float] | Array, x: SameKind) -> SameKind:
+    """By Horner's rule. The lowest power is first."""
+    highest, *lower = coefficients[::-1]
+    total = 0 * x + highest
+    for coefficient in lower:
+        total = total * x + coefficient
+    return total
+
+
+def polynomial_gaussian(coefficients: Sequence[float] | Array, s: SameKind) -> SameKind:
+    """A polynomial in s, lowest power first, times e^(−s)."""
     xp = s.__array_namespace__()
-    coefficients = [
-        (-1) ** i
-        * math.prod(alpha + k for k in range(i + 1, degree + 1))
-        / (math.factorial(degree - i) * math.factorial(i))
-        for i in range(degree + 1)
-    ]
-    # The exponential is zero by then, and the polynomial must not overflow against it.
-    s = xp.where(s > 800, 800, s)
+    s = xp.where(s > _NEGLIGIBLE, _NEGLIGIBLE, s)
     return _polynomial(coefficients, s) * xp.exp(-s)
+
+
+def laguerre_coefficients(degree: int, alpha: float) -> list[float]:
+    """Of the Laguerre polynomial L_degree^(alpha), lowest power first."""
+    coefficients = []
+    for power in range(degree + 1):
+        numerator = math.prod(alpha + k for k in range(power + 1, degree + 1))
+        denominator = math.factorial(degree - power) * math.factorial(power)
+        coefficients.append((-1) ** power * numerator / denominator)
+    return coefficients
+
+
+def _laguerre_gaussian(degree: int, alpha: float, s: SameKind) -> SameKind:
+    return polynomial_gaussian(laguerre_coefficients(degree, alpha), s)
 
 
 _differentiable = jax.custom_jvp(_laguerre_gaussian, nondiff_argnums=(0, 1))
@@ -50,13 +67,26 @@ _differentiable = jax.custom_jvp(_laguerre_gaussian, nondiff_argnums=(0, 1))
 def _laguerre_jvp(
     degree: int, alpha: float, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    slope = -_differentiable(degree, alpha + 1, *primals)
-    return _differentiable(degree, alpha, *primals), slope * tangents[0]
+    (s,) = primals
+    (change,) = tangents
+    slope = -_differentiable(degree, alpha + 1, s)
+    return _differentiable(degree, alpha, s), slope * change
 
 
 def laguerre_gaussian(degree: int, alpha: float, s: SameKind) -> SameKind:
     """L_degree^(alpha)(s) e^(−s). Minus its derivative is the same with alpha + 1."""
-    return (_differentiable if isinstance(s, jax.Array) else _laguerre_gaussian)(degree, alpha, s)
+    if isinstance(s, jax.Array):
+        return _differentiable(degree, alpha, s)
+    return _laguerre_gaussian(degree, alpha, s)
+
+
+class Resolution(NamedTuple):
+    """What a lattice needs to hold a kernel, in bandwidths."""
+
+    #: Between nodes, fine enough to resolve the kernel.
+    spacing: float
+    #: From the lattice's edge, beyond which the kernel is negligible.
+    margin: float
 
 
 class Kernel(eqx.Module):
@@ -108,13 +138,13 @@ class Kernel(eqx.Module):
             return self
         # Through the constructor if that reproduces this kernel, since it may derive other fields
         # from the order. If it does not, its arguments are lost, and the fields are copied.
-        names = {f.name for f in dataclasses.fields(self)} & {
-            *inspect.signature(type(self)).parameters
-        }
-        arguments = {name: getattr(self, name) for name in names}
+        family = type(self)
+        fields = {field.name for field in dataclasses.fields(self)}
+        parameters = inspect.signature(family).parameters
+        arguments = {name: getattr(self, name) for name in parameters if name in fields}
         with contextlib.suppress(TypeError):
-            if "order" in arguments and type(self)(**arguments) == self:
-                return type(self)(**arguments | {"order": order})
+            if "order" in arguments and family(**arguments) == self:
+                return family(**arguments | {"order": order})
         other = copy.copy(self)
         object.__setattr__(other, "order", order)
         other.__check_init__()
@@ -140,30 +170,37 @@ class Gaussian(Kernel):
     reach: ClassVar[float] = 16.0
 
     def profile(self, dimension: int, s: SameKind, derivative: int) -> SameKind:
-        return laguerre_gaussian(self.order // 2 - 1, dimension / 2 + derivative, s)
+        degree = self.order // 2 - 1
+        return laguerre_gaussian(degree, dimension / 2 + derivative, s)
 
     def noise(
         self, key: PRNGKeyArray, dimension: int, count: int, dtype: DTypeLike
     ) -> Float[Array, "d count"]:
         return random.normal(key, (dimension, count), dtype)
 
-    def lattice(self) -> tuple[float, float]:
-        return {2: (0.625, 5.0), 4: (0.5, 5.5), 6: (0.45, 6.0)}[self.order]
+    def lattice(self) -> Resolution:
+        by_order = {
+            2: Resolution(spacing=0.625, margin=5.0),
+            4: Resolution(spacing=0.5, margin=5.5),
+            6: Resolution(spacing=0.45, margin=6.0),
+        }
+        return by_order[self.order]
 
 
 GAUSSIAN = Gaussian()
+
+
+def _beta(a: float, b: float) -> float:
+    return math.exp(math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b))
 
 
 @functools.cache
 def _triweight_polynomial(order: int, dimension: int) -> np.polynomial.Polynomial:
     """q³ P(q) in q = 1 − ‖z‖², with P fixed by the moments, which are Beta integrals."""
     size = order // 2
-
-    def beta(a: float, b: float) -> float:
-        return math.exp(math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b))
-
-    moments = [[beta(dimension / 2 + i, 4 + j) for j in range(size)] for i in range(size)]
-    coefficients = np.linalg.solve(moments, np.eye(size)[0] * moments[0][0])
+    moments = [[_beta(dimension / 2 + i, 4 + j) for j in range(size)] for i in range(size)]
+    wanted = np.eye(size)[0] * moments[0][0]  # The mass of q³, and no higher moment.
+    coefficients = np.linalg.solve(moments, wanted)
     return np.polynomial.Polynomial([0, 0, 0, *coefficients])
 
 
@@ -186,15 +223,16 @@ class Triweight(Kernel):
 
     def profile(self, dimension: int, s: SameKind, derivative: int) -> SameKind:
         polynomial = _triweight_polynomial(self.order, dimension).deriv(derivative)
-        inside = s.__array_namespace__().where(s > 0.5, 0, 1 - 2 * s)
-        return _polynomial(list(polynomial.coef * 2**derivative), inside)
+        coefficients = (polynomial.coef * 2**derivative).tolist()
+        q = s.__array_namespace__().where(s > 0.5, 0, 1 - 2 * s)
+        return _polynomial(coefficients, q)
 
     def noise(
         self, key: PRNGKeyArray, dimension: int, count: int, dtype: DTypeLike
     ) -> Float[Array, "d count"]:
         # The first d coordinates of a uniform point on the sphere in d + 8 dimensions. The
         # other eight enter only by their squared length, a sum of four exponentials.
-        first, second = jax.random.split(key)
-        normal = random.normal(first, (dimension, count), dtype)
-        rest = 2 * random.exponential(second, (4, count), dtype).sum(axis=0)
-        return normal / jnp.sqrt(jnp.sum(normal**2, axis=0) + rest)
+        normal_key, others_key = jax.random.split(key)
+        normal = random.normal(normal_key, (dimension, count), dtype)
+        others_squared = 2 * random.exponential(others_key, (4, count), dtype).sum(axis=0)
+        return normal / jnp.sqrt(jnp.sum(normal**2, axis=0) + others_squared)

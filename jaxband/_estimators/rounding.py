@@ -7,6 +7,10 @@ be used like any others.
 """
 
 import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,84 +22,144 @@ from jaxband._estimators.bandwidth import plugin
 from jaxband._estimators.kernels import GAUSSIAN
 from jaxband._estimators.local_fit import LocalFits
 from jaxband._sample import layout
+from jaxband._sample.domain import Domain
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
-from jaxband._xla.batching import map_first
+from jaxband._xla.batching import ceil_div, map_chunks, map_first
 from jaxband._xla.control import compiled
 
-_SUBCELLS = 16
+T = TypeVar("T")
+Steps = Float[Array, " d"]
+#: A number for each value in a block of rows.
+Block = Float[Array, "... d size"]
 
 
-def _quantile(level: Array, slope: Array, bend: Array, low: Array, high: Array) -> Array:
-    """Of the density ∝ exp(slope u + bend u²/2) between low and high, taken as a step function."""
-    edges = np.linspace(0, 1, _SUBCELLS + 1, dtype=level.dtype)
-    u = low[..., None] + (high - low)[..., None] * (edges[1:] + edges[:-1]) / 2
-    masses = jax.nn.softmax(u * (slope[..., None] + u * bend[..., None] / 2)) + 1e-6
-    before = masses @ np.tri(_SUBCELLS, k=-1, dtype=level.dtype).T
-    passed = linalg.clip((level[..., None] - before) / masses, 0, 1)
-    return low + (high - low) * passed.mean(axis=-1)
+class _Cells(NamedTuple):
+    """The cell of each value, measured from the value itself."""
+
+    low: Block
+    width: Block
+
+    @classmethod
+    def around(cls, points: Block, steps: Steps, domain: Domain) -> "_Cells":
+        """Half a step to each side, or as far as a wall."""
+        half = steps[:, None] / 2
+        if not domain.walls:
+            return cls(-half, 2 * half)
+        low, high = (linalg.clip(wall[:, None] - points, -half, half) for wall in domain.limits())
+        return cls(low, high - low)
+
+    def quantiles(self, levels: Block, slope: Block, curvature: Block) -> Block:
+        """Of the density ∝ exp(slope u + curvature u²/2) in each cell, as a step function."""
+        subcells = recipe.ROUNDING.subcells
+        midpoints = (np.arange(subcells, dtype=levels.dtype) + 0.5) / subcells
+        places = self.low[..., None] + self.width[..., None] * midpoints
+        log_density = places * (slope[..., None] + places * curvature[..., None] / 2)
+        masses = jax.nn.softmax(log_density) + 1e-6
+        mass_before = masses @ np.tri(subcells, k=-1, dtype=levels.dtype).T
+        share_passed = linalg.clip((levels[..., None] - mass_before) / masses, 0, 1)
+        return self.low + self.width * share_passed.mean(axis=-1)
 
 
-def _levels(points: Float[Array, "d rows"], weights: Float[Array, " rows"]) -> Array:
+def _primes(count: int) -> list[int]:
+    found = (p for p in itertools.count(2) if all(p % k for k in range(2, math.isqrt(p) + 1)))
+    return list(itertools.islice(found, count))
+
+
+def _levels(sample: Sample) -> Block:
     """Numbers in (0, 1) that are spread evenly over the rows that share a value of a column.
 
-    They are multiples of an irrational number, by rank. Random ones would add more noise.
+    They are the fractional parts of rank × √prime, with a prime for each column. Random ones
+    would add more noise.
     """
-    order = jnp.argsort(jnp.where(weights > 0, jax.lax.stop_gradient(points), jnp.inf), axis=1)
-    roots = np.sqrt([p for p in range(2, 320) if all(p % k for k in range(2, p))][: len(points)])
-    turns = (roots % 1 * 2**32).astype(np.uint32)[:, None]
-    by_rank = jnp.arange(1, len(weights) + 1, dtype=jnp.uint32) * turns
-    levels = (by_rank >> 9).astype(points.dtype) * 2.0**-23
-    return jnp.put_along_axis(levels, order, levels, axis=1, inplace=False)
+    points, weights = jax.lax.stop_gradient(sample.flat())
+    order = jnp.argsort(jnp.where(weights > 0, points, jnp.inf), axis=1)
+    # In fixed point, where overflow drops the whole part exactly.
+    increments = (np.sqrt(_primes(len(points))) % 1 * 2**32).astype(np.uint32)
+    ranks = jnp.arange(1, len(weights) + 1, dtype=jnp.uint32)
+    by_rank = (ranks * increments[:, None] >> 9).astype(points.dtype) * 2.0**-23
+    by_row = jnp.put_along_axis(by_rank, order, by_rank, axis=1, inplace=False)
+    return layout.split(by_row, len(sample.weights), sample.padded)
+
+
+def _log_derivatives(
+    pilot: Sample, z: Float[Array, "size d"]
+) -> tuple[Float[Array, "size d"], Float[Array, "size d d"]]:
+    """The gradient and the Hessian of log f at each point, from local fits of width one."""
+    fits = LocalFits(pilot, pilot.effective_count)
+    width = jnp.ones(1, z.dtype)
+    sums = fits.sums(z, width, 3)
+    gradient = fits.logs(z, sums, width)[:, 0, 1:]
+    _, hessian = fits.gaussians(sums, width, recipe.ROUNDING.prior_rows)
+    return gradient, hessian[:, 0]
+
+
+def _unrounded_fit(
+    pilot: Sample, whiten: Float[Array, "d d"], points: Block, steps: Steps
+) -> tuple[Block, Block]:
+    """The slope and the curvature of log f along each column, as they were before rounding.
+
+    The pilot fits the rounded rows, times `whiten`, so it is too wide by the variance of rounding.
+    """
+    gradient, hessian = _log_derivatives(pilot, linalg.apply(whiten, points.T))
+    gradient = gradient @ whiten
+    hessian = linalg.sandwich(whiten.T, hessian)
+    sharpen = jnp.eye(len(steps), dtype=steps.dtype) - hessian * steps**2 / 12
+    slope = linalg.apply(sharpen, gradient)
+    curvature = linalg.dot(sharpen, hessian.mT)
+    return slope.T, curvature.T
+
+
+def _variance_factor(
+    steps: Steps, information: Float[Array, " d"], rows_per_pilot_row: Float[Array, ""]
+) -> Float[Array, ""]:
+    """How much noisier the rows are than if they had never been rounded.
+
+    Rounding and putting back each add up to step²/12 to a row's error, which a variance feels
+    twice. The pilot, which has fewer rows, passes on as large a share of its own error.
+    """
+    squared_steps = linalg.clip(steps**2 * information, 0, recipe.ROUNDING.coarsest_squared_step)
+    added = linalg.largest(squared_steps) / 6
+    return (1 + added) ** 2 + added**2 * (rows_per_pilot_row - 1)
+
+
+def _map_blocks(function: Callable[[Block, Array, Block], T], sample: Sample, levels: Block) -> T:
+    """`function(points, weights, levels)`, stacked by block. Blocks of padding give zeros."""
+    blocks = (sample.points, sample.weights, levels)
+    if not sample.padded:
+        return map_chunks(lambda block: function(*block), blocks, 1)
+    used = ceil_div(sample.count, sample.block_size)
+    return map_first(lambda k: function(*(part[k] for part in blocks)), used, len(levels))
 
 
 @compiled
-def unround(
-    sample: Sample, steps: Float[Array, " d"], least: Float[Array, " d"]
-) -> tuple[Sample, Bool[Array, " d"]]:
+def unround(sample: Sample, steps: Steps, least: Steps) -> tuple[Sample, Bool[Array, " d"]]:
     """The rows put back in their cells, and the columns in which that was done.
 
     Those are the columns whose step exceeds `least` plug-in bandwidths. The sample must still be
     in the caller's columns.
     """
-    (blocks, dimension, size), domain = sample.points.shape, sample.domain
+    domain = sample.domain
     assert domain is not None
-    levels = layout.split(_levels(*sample.flat()), blocks, sample.padded)
-    limits = domain.limits()[..., None]
+    levels = _levels(sample)
 
-    def cell(points: Array, steps: Array) -> list[Array]:
-        """The ends of each row's cell, from the row itself."""
-        half = steps[:, None] / 2
-        return [linalg.clip(limit - points, -half, half) for limit in limits]
-
-    low, high = cell(sample.points, steps)
-    even = dataclasses.replace(sample, points=sample.points + low + (high - low) * levels)
-    bandwidth = plugin(even, GAUSSIAN)
-    matters = steps**2 * linalg.diagonal(linalg.inverse(bandwidth)) > least**2
-    steps = jnp.where(matters, steps, 0)
+    cells = _Cells.around(sample.points, steps, domain)
+    evenly = dataclasses.replace(sample, points=sample.points + cells.low + cells.width * levels)
+    bandwidth = plugin(evenly, GAUSSIAN, distinct=True)
+    undone = steps**2 * linalg.diagonal(linalg.inverse(bandwidth)) > least**2
+    steps = jnp.where(undone, steps, 0)
 
     # The pilot is as wide as a step at least, so it is blind to the cells.
     whiten = linalg.whitener(domain.squared(bandwidth) + jnp.diag(steps**2) / 2)
-    pilot, one = sample.thin(recipe.ROUNDING.pilot_rows).mapped(whiten), jnp.ones(1, steps.dtype)
-    fits = LocalFits(pilot, pilot.effective_count)
+    pilot = sample.thin(recipe.ROUNDING.pilot_rows).mapped(whiten)
 
-    def place(block: Array) -> tuple[Array, Array]:
-        points = sample.points[block]
-        z = linalg.apply(whiten, points.T)
-        sums = fits.sums(z, one, 3)
-        slope = fits.logs(z, sums, one)[:, 0, 1:] @ whiten
-        bend = linalg.sandwich(whiten.T, fits.gaussians(sums, one, 2.0)[1][:, 0])
-        # The pilot fits the rounded rows, so it is too wide by the variance of rounding.
-        sharper = jnp.eye(dimension, dtype=steps.dtype) - bend * steps**2 / 12
-        slope, bend = linalg.apply(sharper, slope), linalg.diagonal(linalg.product(sharper, bend))
-        moves = _quantile(levels[block], slope.T, bend.T, *cell(points, steps))
-        return moves, -sample.weights[block] @ bend
+    def put_back(points: Block, weights: Array, levels: Block) -> tuple[Block, Float[Array, " d"]]:
+        """Each value's move, and the block's part of each column's Fisher information."""
+        slope, curvature = _unrounded_fit(pilot, whiten, points, steps)
+        moves = _Cells.around(points, steps, domain).quantiles(levels, slope, curvature)
+        return moves, -curvature @ weights
 
-    used = -(-sample.count // size) if sample.padded else blocks
-    moves, information = map_first(place, jnp.asarray(used), blocks)
-    points = sample.points + jnp.where(matters[:, None], moves, 0)
-    # Rounding and putting back each add up to step²/12 to a row's error, which a variance feels
-    # twice. The pilot, which has fewer rows, passes on as large a share of its own error.
-    share = linalg.largest(linalg.clip(steps**2 * information.sum(axis=0), 0, 3)) / 6
-    noisier = (1 + share) ** 2 + share**2 * (sample.count / pilot.count - 1)
-    return dataclasses.replace(sample, points=points, squares=noisier * sample.squares), matters
+    moves, information = _map_blocks(put_back, sample, levels)
+    points = sample.points + jnp.where(undone[:, None], moves, 0)
+    noisier = _variance_factor(steps, information.sum(axis=0), sample.count / pilot.count)
+    return dataclasses.replace(sample, points=points, squares=noisier * sample.squares), undone

@@ -44,6 +44,8 @@ class _Dependence(NamedTuple):
     window_per_time: float = 1.25
     #: The window in which that time is measured, over the series' window.
     pilot_widening: float = 3.0
+    #: Rounds in which the window and that time are found from each other.
+    window_rounds: int = 12
     #: Groups, or windows of a series, needed to estimate the noise.
     fewest_parts: int = 20
 
@@ -56,6 +58,12 @@ class _Rounding(NamedTuple):
 
     #: Read by the pilot that puts rounded values back in their cells.
     pilot_rows: int = 4096
+    #: Rows' worth of caution in that pilot's curvature.
+    prior_rows: float = 2.0
+    #: A cell's density is taken as constant on each of this many parts.
+    subcells: int = 16
+    #: In a column's variance: a coarser step adds no more noise than this one.
+    coarsest_squared_step: float = 3.0
     #: In plug-in bandwidths: a detected step above this is undone.
     step_matters: float = 1.0
     #: In normal-scale bandwidths: a detected step below this is not examined.

@@ -8,6 +8,7 @@ than usual a kernel sum of each width is.
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,8 +21,6 @@ from jaxband import _recipe as recipe
 from jaxband._status import Status, flag
 from jaxband._xla import linalg, random
 from jaxband._xla.control import lean_scan
-
-_SIDES = ("left", "right")
 
 
 class Sources(eqx.Module):
@@ -40,31 +39,34 @@ class Sources(eqx.Module):
     def status(self) -> Int[Array, ""]:
         """Whether there are too few parts to estimate the noise from."""
         cause = Status.FEW_GROUPS if self.window is None else Status.SHORT_CHAIN
-        return flag(~(self.parts >= recipe.DEPENDENCE.fewest_parts - 1e-3), cause)
+        enough = self.parts >= recipe.DEPENDENCE.fewest_parts - 1e-3
+        return flag(~enough, cause)
 
     def slots(self, numbers: Int[Array, " k"]) -> tuple[Int[Array, " k"], Int[Array, " k"]]:
         """The slot that each source adds its terms to, and a sign that parts those sharing one."""
-        tails = random.exponential_at(jax.random.key(0), numbers, jnp.float32) > math.log(2)
-        return numbers % recipe.DEPENDENCE.sources, jnp.where(
-            tails & (numbers >= recipe.DEPENDENCE.sources), -1, 1
-        )
+        slots = recipe.DEPENDENCE.sources
+        coin = random.exponential_at(jax.random.key(0), numbers, jnp.float32) > math.log(2)
+        signs = jnp.where(coin & (numbers >= slots), -1, 1)
+        return numbers % slots, signs
 
     def smoothed(self, slots: Float[Array, "... slots"]) -> Float[Array, "... slots"]:
         """Values by slot, convolved so that independent ones get the multipliers' correlation."""
         if self.window is None:
             return slots
-        lags = np.fft.fftfreq(recipe.DEPENDENCE.sources, 1 / recipe.DEPENDENCE.sources).astype(
-            slots.dtype
-        )
+        count = recipe.DEPENDENCE.sources
+        lags = np.fft.fftfreq(count, 1 / count).astype(slots.dtype)
         taper = jnp.exp(-((lags / self.window) ** 2))
-        return jnp.fft.irfft(jnp.fft.rfft(slots) * jnp.fft.rfft(taper / linalg.norm(taper)))
+        taper /= linalg.norm(taper)
+        return jnp.fft.irfft(jnp.fft.rfft(slots) * jnp.fft.rfft(taper))
 
     def multipliers(self, key: PRNGKeyArray) -> Float[Array, "..."]:
         """A standard exponential for each row, shared as the rows' noise is."""
+        dtype = self.parts.dtype
         if self.window is None:
-            return random.exponential_at(key, self.numbers, self.parts.dtype)
-        normal = self.smoothed(random.normal(key, (recipe.DEPENDENCE.sources,), self.parts.dtype))
-        return -log_ndtr(normal)[self.numbers]
+            return random.exponential_at(key, self.numbers, dtype)
+        independent = random.normal(key, (recipe.DEPENDENCE.sources,), dtype)
+        exponentials = -log_ndtr(self.smoothed(independent))
+        return exponentials[self.numbers]
 
 
 class Pairs(eqx.Module):
@@ -74,7 +76,7 @@ class Pairs(eqx.Module):
     """
 
     offsets: Float[Array, "d pairs"]
-    shares: Float[Array, " pairs"]
+    shares: Float[Array, "... pairs"]
 
     def mapped(self, matrix: Float[Array, "d d"]) -> "Pairs":
         """Those of the rows `matrix @ Xᵢ`."""
@@ -84,13 +86,78 @@ class Pairs(eqx.Module):
         """Those of a random share of the rows."""
         return dataclasses.replace(self, shares=self.shares * share)
 
-    def design_effect(self, correlation: Callable[[Array], Array]) -> Float[Array, "..."]:
+    def design_effect(
+        self, correlation: Callable[[Float[Array, " pairs"]], Float[Array, "... pairs"]]
+    ) -> Float[Array, "..."]:
         """The factor by which dependence raises a sum's variance, less its own standard error.
 
-        `correlation` maps squared distances to the correlation `(..., pairs)` of two rows' terms.
+        `correlation` maps squared distances to the correlation of two rows' terms.
         """
         terms = self.shares * correlation(linalg.squared_norm(self.offsets.T))
-        return 1 + jax.nn.relu(terms.sum(axis=-1) - linalg.safe_sqrt((terms**2).sum(axis=-1)))
+        excess, variance = jnp.stack([terms, terms**2]).sum(axis=-1)
+        return 1 + jax.nn.relu(excess - linalg.safe_sqrt(variance))
+
+
+class _Structure(NamedTuple):
+    """What groups and a series each say about the rows, in their sorted order."""
+
+    #: As in `Sources`.
+    numbers: Int[Array, " rows"]
+    window: Float[Array, ""] | None
+    parts: Float[Array, ""]
+    #: The share of a mean's variance that the sources keep.
+    variance_kept: Float[Array, ""] | float
+    #: For each sampled row, one that depends on it.
+    partners: Int[Array, " pairs"]
+    #: The number of that row's dependent partners which this one stands for.
+    multiplicity: Array
+
+
+def _groups(
+    labels: Int[Array, " rows"],
+    weights: Float[Array, " rows"],
+    count: Int[Array, ""],
+    sampled: Int[Array, " pairs"],
+    uniform: Float[Array, " pairs"],
+) -> _Structure:
+    """Of rows that are sorted by label. A row's partner is any other row of its group."""
+    rows = len(labels)
+    places = jnp.arange(rows, dtype=jnp.int32)
+    begins_group = (places == 0) | (places == count) | (labels != jnp.roll(labels, 1))
+    numbers = jnp.cumsum(begins_group, dtype=jnp.int32) - 1
+    group_weights = jnp.zeros_like(weights).at[numbers].add(weights)
+
+    group_starts = jnp.full(rows + 1, rows, jnp.int32).at[numbers].min(places)
+    start = group_starts[numbers[sampled]]
+    size = group_starts[numbers[sampled] + 1] - start
+    places_on = 1 + (uniform * (size - 1)).astype(jnp.int32)
+    return _Structure(
+        numbers=numbers,
+        window=None,
+        parts=1 / jnp.sum(group_weights**2),
+        variance_kept=1.0,
+        partners=start + (sampled - start + places_on) % size,
+        multiplicity=size - 1,
+    )
+
+
+def _autocorrelations(
+    series: Float[Array, "d rows"], count: Int[Array, ""]
+) -> Float[Array, "2d rows"]:
+    """By lag, of a bounded function of each column and of its square."""
+    rows = series.shape[1]
+    used = jnp.arange(rows) < count
+
+    def centred(values: Array) -> Array:
+        mean = jnp.sum(used * values, axis=1, keepdims=True) / count
+        return used * (values - mean)
+
+    mean_deviation = jnp.sum(jnp.abs(centred(series)), axis=1, keepdims=True) / count
+    bounded = jnp.tanh(series / (2 * mean_deviation))
+    moments = centred(jnp.concatenate([bounded, bounded**2]))
+    spectra = jnp.fft.rfft(moments, 2 * rows)
+    autocovariances = jnp.fft.irfft(spectra.real**2 + spectra.imag**2)[:, :rows]
+    return autocovariances / (autocovariances[:, :1] + 1e-6)
 
 
 def _memory(series: Float[Array, "d rows"], count: Int[Array, ""]) -> Float[Array, ""]:
@@ -98,33 +165,79 @@ def _memory(series: Float[Array, "d rows"], count: Int[Array, ""]) -> Float[Arra
 
     The time is summed under a window that is wider than L, so that a slow, weak memory shows.
     """
-    size = series.shape[1]
-    used = jnp.arange(size) < count
+    correlations = _autocorrelations(series, count)
+    lags = np.arange(series.shape[1], dtype=series.dtype)
 
-    def centred(values: Array) -> Array:
-        return used * (values - jnp.sum(used * values, axis=1, keepdims=True) / count)
+    def lengthen(memory: Array, _: None) -> tuple[Array, None]:
+        window = recipe.DEPENDENCE.pilot_widening * memory
+        taper = jnp.exp(-((lags / window) ** 2) / 2)
+        times = 2 * correlations @ taper - 1
+        wanted = recipe.DEPENDENCE.window_per_time * linalg.largest(times)
+        return jnp.maximum(wanted, memory), None
 
-    typical = jnp.sum(jnp.abs(centred(series)), axis=1, keepdims=True) / count
-    bounded = jnp.tanh(series / (2 * typical))
-    spectra = jnp.fft.rfft(centred(jnp.concatenate([bounded, bounded**2])), 2 * size)
-    products = jnp.fft.irfft(spectra.real**2 + spectra.imag**2)[:, :size]
-    correlations, lags = products / (products[:, :1] + 1e-6), np.arange(size, dtype=series.dtype)
-    of_time, wider = (recipe.DEPENDENCE.window_per_time, recipe.DEPENDENCE.pilot_widening)
-
-    def update(window: Array, _: None) -> tuple[Array, None]:
-        times = 2 * correlations @ jnp.exp(-((lags / (wider * window)) ** 2) / 2) - 1
-        return jnp.maximum(of_time * linalg.largest(times), window), None
-
-    return lean_scan(update, jnp.ones((), series.dtype), None, 12)[0]
+    one_row = jnp.ones((), series.dtype)
+    return lean_scan(lengthen, one_row, None, recipe.DEPENDENCE.window_rounds)[0]
 
 
 def _kept_by_window(memory: Float[Array, ""]) -> Float[Array, ""]:
     """The share of a mean's variance that the window keeps, for an AR(1) series of that memory."""
     # Past some dozens of rows it no longer depends on the memory.
     time = linalg.clip(memory / recipe.DEPENDENCE.window_per_time, 1.001, 50)
-    lags, window = np.arange(1, 400, dtype=memory.dtype), recipe.DEPENDENCE.window_per_time * time
-    logs = lags * jnp.log((time - 1) / (time + 1)) - (lags / window) ** 2 / 2
-    return (1 + 2 * jnp.exp(logs).sum()) / time
+    window = recipe.DEPENDENCE.window_per_time * time
+    lags = np.arange(1, 400, dtype=memory.dtype)
+    log_correlations = lags * jnp.log((time - 1) / (time + 1))
+    log_taper = -((lags / window) ** 2) / 2
+    return (1 + 2 * jnp.exp(log_correlations + log_taper).sum()) / time
+
+
+def _series(
+    points: Float[Array, "d rows"],
+    count: Int[Array, ""],
+    sampled: Int[Array, " pairs"],
+    uniform: Float[Array, " pairs"],
+) -> _Structure:
+    """Of rows in the order of time. A row's partner lies some lag after it."""
+    length = count.astype(points.dtype)
+    memory = _memory(points, count)
+
+    rows_per_stretch = jnp.maximum(length / recipe.DEPENDENCE.sources, 1)
+    places = jnp.arange(points.shape[1], dtype=jnp.int32)
+    stretches = (places / rows_per_stretch).astype(jnp.int32)
+    # Two stretches at least, or the correlation across their common end would be lost.
+    window = jnp.hypot(memory / rows_per_stretch, 2 * (rows_per_stretch > 1))
+
+    # Lags are log-uniform, since the short ones matter most.
+    log_longest = jnp.log(jnp.maximum(length / recipe.DEPENDENCE.fewest_parts, 2))
+    lags = jnp.exp(uniform * log_longest).astype(jnp.int32)
+    lag_probability = jnp.log1p(1 / lags) / log_longest
+    taper = jnp.exp(-((lags / memory) ** 2) / 2)
+    return _Structure(
+        numbers=jnp.minimum(stretches, recipe.DEPENDENCE.sources - 1),
+        window=window,
+        parts=length / (math.sqrt(math.pi) * window * rows_per_stretch),
+        variance_kept=_kept_by_window(memory),
+        partners=(sampled + lags) % count,
+        multiplicity=2 * taper / lag_probability,
+    )
+
+
+def _pairs(
+    points: Float[Array, "d rows"],
+    weights: Float[Array, " rows"],
+    count: Int[Array, ""],
+    sampled: Int[Array, " pairs"],
+    uniform: Float[Array, " pairs"],
+    structure: _Structure,
+) -> Pairs:
+    """Each sampled row with its partner; and with any other row, which counts against that."""
+    others = (sampled + 1 + (uniform * (count - 1)).astype(jnp.int32)) % count
+    ends = jnp.stack([structure.partners, others])
+    offsets = points[:, ends] - points[:, None, sampled]
+
+    own_weights, partner_weights = weights[jnp.stack([sampled, structure.partners])]
+    shares = structure.multiplicity * own_weights * partner_weights / jnp.sum(weights**2)
+    shares = shares * count / len(sampled)
+    return Pairs(offsets.reshape(len(points), -1), jnp.append(shares, -shares))
 
 
 def summarize(
@@ -135,41 +248,30 @@ def summarize(
     serial: bool,
 ) -> tuple[Sources, Pairs]:
     """Of the first `count` rows. With `serial` and `labels`, the groups are joined end to end."""
-    places, dtype = jnp.arange(len(weights), dtype=jnp.int32), weights.dtype
-    order, keys = places, places
+    order = None
     if labels is not None:
+        places = jnp.arange(len(weights), dtype=jnp.int32)
         unused = places >= count
-        _, keys, order = jax.lax.sort((unused, labels, places), num_keys=2, is_stable=True)
-    points, weights = points[:, order], weights[order]
+        _, labels, order = jax.lax.sort((unused, labels, places), num_keys=2, is_stable=True)
+        points = points[:, order]
+        weights = weights[order]
 
-    u, v = random.uniform(jax.random.key(0), (2, recipe.DEPENDENCE.pairs), dtype)
-    evenly = (np.arange(len(u), dtype=dtype) + 0.5) / len(u)
-    first = jnp.minimum((evenly * count).astype(jnp.int32), count - 1)
+    pairs = recipe.DEPENDENCE.pairs
+    for_partners, for_others = random.uniform(jax.random.key(0), (2, pairs), weights.dtype)
+    fractions = (np.arange(pairs, dtype=weights.dtype) + 0.5) / pairs
+    sampled = jnp.minimum((fractions * count).astype(jnp.int32), count - 1)
     if serial:
-        memory = _memory(points, count)
-        stretch = jnp.maximum(count.astype(dtype) / recipe.DEPENDENCE.sources, 1)
-        numbers = jnp.minimum((places / stretch).astype(jnp.int32), recipe.DEPENDENCE.sources - 1)
-        # Two stretches at least, or the correlation across their common end would be lost.
-        window = jnp.hypot(memory / stretch, 2 * (stretch > 1))
-        parts = count / (math.sqrt(math.pi) * window * stretch)
-        kept = _kept_by_window(memory)
-        # Lags are log-uniform, since the short ones matter most.
-        longest = jnp.log(jnp.maximum(count.astype(dtype) / recipe.DEPENDENCE.fewest_parts, 2))
-        lags = jnp.exp(u * longest).astype(jnp.int32)
-        second = (first + lags) % count
-        stands_for = 2 * jnp.exp(-((lags / memory) ** 2) / 2) * longest / jnp.log1p(1 / lags)
+        structure = _series(points, count, sampled, for_partners)
     else:
-        begins = (places == 0) | (places == count) | (keys != jnp.roll(keys, 1))
-        numbers, window = jnp.cumsum(begins, dtype=jnp.int32) - 1, None
-        parts = 1 / jnp.sum(jnp.zeros_like(weights).at[numbers].add(weights) ** 2)
-        kept = jnp.ones_like(parts)
-        start, stop = (jnp.searchsorted(numbers, numbers[first], side) for side in _SIDES)
-        stands_for = stop - start - 1
-        second = start + (first - start + 1 + (u * stands_for).astype(jnp.int32)) % (stop - start)
-    other = (first + 1 + (v * (count - 1)).astype(jnp.int32)) % count
-    shares = stands_for * weights[first] * weights[second] / jnp.sum(weights**2) * count / len(u)
-    offsets = [points[:, partner] - points[:, first] for partner in (second, other)]
+        assert labels is not None
+        structure = _groups(labels, weights, count, sampled, for_partners)
+
+    numbers = structure.numbers
+    if order is not None:
+        numbers = jnp.zeros_like(numbers).at[order].set(numbers)
     # Centring takes one part away, and an inverse Wishart's mean has d + 1 fewer still.
-    inflation = parts / jnp.maximum(parts - len(points) - 2, parts / 2) / kept
-    sources = Sources(jnp.zeros_like(places).at[order].set(numbers), window, parts, inflation)
-    return sources, Pairs(jnp.concatenate(offsets, axis=1), jnp.append(shares, -shares))
+    parts = structure.parts
+    degrees_of_freedom = jnp.maximum(parts - len(points) - 2, parts / 2)
+    inflation = parts / degrees_of_freedom / structure.variance_kept
+    sources = Sources(numbers, structure.window, parts, inflation)
+    return sources, _pairs(points, weights, count, sampled, for_others, structure)
