@@ -14,36 +14,45 @@ from jaxband._xla import linalg
 
 
 class _BiasProfile(eqx.Module):
-    """μ Δ^(order/2) of a Gaussian pilot kernel of order 4, `ratio` bandwidths wide."""
+    """μ Δ^k of a Gaussian pilot kernel of order 4, `ratio` bandwidths wide, with k = order/2."""
 
     ratio: Array | float
     kernel: Kernel = eqx.field(static=True)
     dimension: int = eqx.field(static=True)
 
     def __call__(self, s: Array, derivative: int) -> Array:
+        dimension = self.dimension
+        k = self.kernel.order // 2
+        alpha = dimension / 2 - 1 + derivative
+        s = s / self.ratio**2
+
         # Δ^k φ = (−2)^k k! L_k^(d/2−1) φ, and the pilot is φ − Δφ/2.
-        half, dimension = self.kernel.order // 2, self.dimension
-        alpha, s = dimension / 2 - 1 + derivative, s / self.ratio**2
-        series = laguerre_gaussian(half, alpha, s)
-        series += (half + 1) * laguerre_gaussian(half + 1, alpha, s)
-        scale = (-2) ** half * math.factorial(half) / (2 * math.pi) ** (dimension / 2)
-        scale *= integrals.bias_coefficient(self.kernel, dimension)
-        scale *= integrals.mass(self.kernel, dimension)
-        return scale * series / self.ratio ** (dimension + 2 * half + 2 * derivative)
+        series = laguerre_gaussian(k, alpha, s) + (k + 1) * laguerre_gaussian(k + 1, alpha, s)
+        height = (-2) ** k * math.factorial(k) / (2 * math.pi) ** (dimension / 2)
+        height *= integrals.bias_coefficient(self.kernel, dimension)
+        # The estimator divides every profile by its own kernel's mass.
+        height *= integrals.mass(self.kernel, dimension)
+        return height * series / self.ratio ** (dimension + 2 * k + 2 * derivative)
 
 
 def bias_estimator(estimator: KernelEstimator, ratio: Array | float) -> KernelEstimator:
     """The estimate of E f̂ − f, from a pilot of the bandwidth's shape and `ratio` times its size."""
-    return estimator.with_profile(_BiasProfile(ratio, estimator.kernel, estimator.sample.dimension))
+    profile = _BiasProfile(ratio, estimator.kernel, estimator.sample.dimension)
+    return estimator.with_profile(profile)
+
+
+def _size_ratio(first: Float[Array, "d d"], second: Float[Array, "d d"]) -> Float[Array, ""]:
+    """Of two bandwidth matrices: the ratio of their geometric mean lengths."""
+    log_first = linalg.log_determinant(jnp.linalg.cholesky(first))
+    log_second = linalg.log_determinant(jnp.linalg.cholesky(second))
+    return jnp.exp((log_first - log_second) / len(first))
 
 
 def pilot_ratio(estimator: KernelEstimator, pilot: Float[Array, "d d"] | None) -> Float[Array, ""]:
     """The size of a pilot bandwidth over the estimator's. None selects one by the plug-in rule."""
-    sample = estimator.sample
-    matrix = plugin(sample, Gaussian(order=4)) if pilot is None else pilot
-    sizes = [linalg.log_determinant(jnp.linalg.cholesky(h)) for h in (matrix, estimator.bandwidth)]
-    ratio = jnp.exp((sizes[0] - sizes[1]) / sample.dimension)
     if pilot is not None:
-        return ratio
+        return _size_ratio(pilot, estimator.bandwidth)
+    selected = plugin(estimator.sample, Gaussian(order=4))
     # A pilot narrower than the kernel would add more noise than it removes bias.
-    return jnp.maximum(ratio, integrals.width(estimator.kernel, sample.dimension))
+    least = integrals.width(estimator.kernel, estimator.sample.dimension)
+    return jnp.maximum(_size_ratio(selected, estimator.bandwidth), least)

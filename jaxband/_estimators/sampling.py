@@ -1,11 +1,12 @@
 """Exact draws from the positive part f̂⁺ = max(0, f̂ − ĉ) of a kernel estimate."""
 
 import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from jaxband import _recipe as recipe
 from jaxband._estimators import integrals
@@ -13,15 +14,37 @@ from jaxband._estimators.estimator import KernelEstimator
 from jaxband._estimators.tables import Table, tabulated
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, plan, random
-from jaxband._xla.batching import map_chunks, map_first
+from jaxband._xla.batching import ceil_div, map_chunks, map_first
 from jaxband._xla.control import cond_any
 
 
 def _envelope(estimator: KernelEstimator) -> KernelEstimator:
     """The sum of a kernel that lies above |K|, and that can be sampled from."""
-    stretch, height = integrals.envelope(estimator.kernel, estimator.sample.dimension)
-    base, shrink = estimator.nonnegative().profile, stretch**-2
-    return estimator.with_profile(lambda s, j: height * shrink**j * base(s * shrink, j))
+    envelope = integrals.envelope(estimator.kernel, estimator.sample.dimension)
+    base = estimator.nonnegative().profile
+    shrink = envelope.stretch**-2
+
+    def profile(s: Array, derivative: int) -> Array:
+        return envelope.height * shrink**derivative * base(s * shrink, derivative)
+
+    return estimator.with_profile(profile)
+
+
+class _Proposals(NamedTuple):
+    """Points, each as a row plus noise."""
+
+    rows: UInt32[Array, " count"]
+    #: For a bandwidth of one.
+    noise: Float[Array, "d count"]
+
+
+class _Rejection(NamedTuple):
+    """The state of rejection sampling."""
+
+    rounds: Int[Array, ""]
+    #: How many proposals have passed. They are the first of `accepted`.
+    passed: Int[Array, ""]
+    accepted: _Proposals
 
 
 class PositivePart(eqx.Module):
@@ -39,16 +62,25 @@ class PositivePart(eqx.Module):
     @classmethod
     def of(cls, estimator: KernelEstimator) -> "PositivePart":
         """Solve for ĉ, once for all draws."""
-        (points, weights), root = estimator.sample.flat(), jnp.linalg.cholesky(estimator.bandwidth)
+        points, weights = estimator.sample.flat()
+        root = jnp.linalg.cholesky(estimator.bandwidth)
         sampler = cls(estimator, points, weights, root, cutoff=jnp.zeros((), root.dtype))
         if estimator.kernel.order == 2:
             return sampler
-        fixed, center = jax.lax.stop_gradient(estimator), jnp.zeros_like(root[0])
-        tables = (
-            tabulated(e, center, recipe.LATTICES.rejection) for e in (fixed, _envelope(fixed))
-        )
-        sampler = dataclasses.replace(sampler, tables=tuple(t for t in tables if t is not None))
-        return dataclasses.replace(sampler, cutoff=jax.lax.stop_gradient(sampler)._solve_cutoff())
+
+        fixed = jax.lax.stop_gradient(estimator)
+        origin = jnp.zeros_like(root[0])
+        sums = (fixed, _envelope(fixed))
+        offered = [tabulated(each, origin, recipe.LATTICES.rejection) for each in sums]
+        tables = tuple(table for table in offered if table is not None)
+        sampler = dataclasses.replace(sampler, tables=tables)
+        cutoff = jax.lax.stop_gradient(sampler)._solve_cutoff()
+        return dataclasses.replace(sampler, cutoff=cutoff)
+
+    @property
+    def dimension(self) -> int:
+        """d, the number of columns."""
+        return len(self.root)
 
     def _heights(self, x: Float[Array, "k d"]) -> Float[Array, "2 k"]:
         """The estimate and its envelope at each point."""
@@ -59,96 +91,122 @@ class PositivePart(eqx.Module):
 
         if not self.tables:
             return exact()
-        values = jnp.stack([table.jet(x, 0).value for table in self.tables])
-        return cond_any(~jnp.all(self.tables[0].lattice.covers(x)), exact, lambda: values)
+        interpolated = jnp.stack([table.jet(x, 0).value for table in self.tables])
+        covered = self.tables[0].lattice.covers(x).all()
+        return cond_any(~covered, exact, lambda: interpolated)
 
-    def _propose(self, key: PRNGKeyArray, count: int, by_weight: bool) -> tuple[Array, Array]:
-        """Row numbers, and noise `(d, count)` for a bandwidth of one."""
-        kernel, rows, dimension = self.estimator.kernel, self.estimator.sample.count, len(self.root)
-        first, second = jax.random.split(key)
+    def _pick_rows(self, key: PRNGKeyArray, count: int, by_weight: bool) -> UInt32[Array, " count"]:
+        available = self.estimator.sample.count
         if by_weight:
-            which = jax.random.choice(first, len(self.weights), (count,), p=self.weights)
-            which = jnp.minimum(which, rows - 1).astype(jnp.uint32)
-        else:
-            # The branch is always taken. Without it a CPU would run the generator anew, and
-            # unvectorised, in each gather that reads these numbers.
-            drawn = random.integers(first, count, rows)
-            which = drawn
-            if plan.current().cheap_branches:
-                which = cond_any(drawn[0] < 2**31 - 1, lambda: drawn, lambda: jnp.zeros_like(drawn))
-        stretch = 1.0 if kernel.order == 2 else integrals.envelope(kernel, dimension)[0]
-        return which, stretch * kernel.noise(second, dimension, count, self.root.dtype)
+            rows = jax.random.choice(key, len(self.weights), (count,), p=self.weights)
+            return jnp.minimum(rows, available - 1).astype(jnp.uint32)
+        rows = random.integers(key, count, available)
+        if not plan.current().cheap_branches:
+            return rows
+        # The branch is always taken. Without it a CPU would run the generator anew, and
+        # unvectorised, in each gather that reads these numbers.
+        return cond_any(rows[0] < 2**31 - 1, lambda: rows, lambda: jnp.zeros_like(rows))
 
-    def _place(self, which: Int[Array, " count"], noise: Array) -> Float[Array, "d count"]:
+    def _propose(self, key: PRNGKeyArray, count: int, by_weight: bool) -> _Proposals:
+        """Draws from the envelope, which at order 2 is the estimate itself."""
+        kernel = self.estimator.kernel
+        rows_key, noise_key = jax.random.split(key)
+        rows = self._pick_rows(rows_key, count, by_weight)
+        noise = kernel.noise(noise_key, self.dimension, count, self.root.dtype)
+        if kernel.order > 2:
+            noise *= integrals.envelope(kernel, self.dimension).stretch
+        return _Proposals(rows, noise)
+
+    def _place(self, proposals: _Proposals) -> Float[Array, "d count"]:
         # Unsigned and promised, so that no index is wrapped or clipped.
-        rows = jnp.stack([column.at[which].get(mode="promise_in_bounds") for column in self.points])
-        return rows + linalg.product(self.root, noise)
+        centers = [
+            column.at[proposals.rows].get(mode="promise_in_bounds") for column in self.points
+        ]
+        return jnp.stack(centers) + linalg.product(self.root, proposals.noise)
 
     def _solve_cutoff(self) -> Float[Array, ""]:
         """Cutting f̂ at ĉ must remove as much as its negative part adds: ∫ min(f̂, ĉ) = 0.
 
         The integral is by importance sampling on a fixed set of points.
         """
-        points = self._place(
-            *self._propose(jax.random.key(0), recipe.SAMPLING.cutoff_points, True)
-        ).T
-        size = recipe.SAMPLING.proposals if plan.current().cheap_launches else len(points)
-        heights = map_chunks(self._heights, points.reshape(-1, size, len(self.root)), 1)
-        estimate, envelope = heights[:, 0], heights[:, 1]
+        count = recipe.SAMPLING.cutoff_points
+        points = self._place(self._propose(jax.random.key(0), count, by_weight=True))
+        at_once = recipe.SAMPLING.proposals if plan.current().cheap_launches else count
+        heights = map_chunks(self._heights, points.T.reshape(-1, at_once, self.dimension), 1)
+        estimate, envelope = jnp.unstack(heights, axis=1)
 
-        def newton(_: int, cutoff: Array) -> Array:
+        def newton_step(_: int, cutoff: Array) -> Array:
             # The function is concave and piecewise linear, so Newton rises to its root.
-            excess = jnp.sum(jnp.minimum(estimate, cutoff) / envelope)
-            return cutoff - excess / jnp.sum((estimate > cutoff) / envelope)
+            integral = jnp.sum(jnp.minimum(estimate, cutoff) / envelope)
+            slope = jnp.sum((estimate > cutoff) / envelope)
+            return cutoff - integral / slope
 
-        return jax.lax.fori_loop(0, 30, newton, jnp.zeros((), estimate.dtype))
+        zero = jnp.zeros((), estimate.dtype)
+        return jax.lax.fori_loop(0, recipe.SAMPLING.cutoff_steps, newton_step, zero)
 
-    def _accept(self, key: PRNGKeyArray, count: int, by_weight: bool) -> tuple[Array, Array]:
-        """`count` proposals that pass the test u × envelope < f̂ − ĉ, for a uniform u."""
+    def _rejection_round(self, key: PRNGKeyArray, by_weight: bool, state: _Rejection) -> _Rejection:
+        """Add the proposals that pass the test u × envelope < f̂ − ĉ, for a uniform u."""
+        proposal_key, test_key = jax.random.split(jax.random.fold_in(key, state.rounds))
+        proposals = self._propose(proposal_key, recipe.SAMPLING.proposals, by_weight)
+        estimate, envelope = self._heights(self._place(proposals).T)
+        threshold = random.uniform(test_key, envelope.shape, self.root.dtype) * envelope
+        # A NaN estimate accepts everything, so that the loop ends.
+        passes = ~(threshold >= estimate - self.cutoff)
 
-        def more(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            attempt, filled, rows, noises = state
-            first, second = jax.random.split(jax.random.fold_in(key, attempt))
-            which, noise = self._propose(first, recipe.SAMPLING.proposals, by_weight)
-            estimate, envelope = self._heights(self._place(which, noise).T)
-            threshold = random.uniform(second, which.shape, noise.dtype) * envelope
-            # A NaN estimate accepts everything, so that the loop ends.
-            kept = ~(threshold >= estimate - self.cutoff)
-            slot = jnp.where(kept, filled + jnp.cumsum(kept) - 1, count)
-            rows = rows.at[slot].set(which, mode="drop")
-            noises = noises.at[:, slot].set(noise, mode="drop")
-            return attempt + 1, filled + jnp.sum(kept, dtype=jnp.int32), rows, noises
+        past_the_end = len(state.accepted.rows)
+        slots = jnp.where(passes, state.passed + jnp.cumsum(passes) - 1, past_the_end)
+        accepted = _Proposals(
+            rows=state.accepted.rows.at[slots].set(proposals.rows, mode="drop"),
+            noise=state.accepted.noise.at[:, slots].set(proposals.noise, mode="drop"),
+        )
+        passed = state.passed + jnp.sum(passes, dtype=jnp.int32)
+        return _Rejection(state.rounds + 1, passed, accepted)
 
-        empty = (jnp.zeros(count, jnp.uint32), jnp.zeros((len(self.root), count), self.root.dtype))
-        start: tuple[Array, ...] = (jnp.int32(0), jnp.int32(0), *empty)
-        _, _, which, noise = jax.lax.while_loop(lambda state: state[1] < count, more, start)
-        return which, noise
+    def _accept(self, key: PRNGKeyArray, count: int, by_weight: bool) -> _Proposals:
+        """The first `count` proposals that pass."""
+        empty = _Proposals(
+            rows=jnp.zeros(count, jnp.uint32),
+            noise=jnp.zeros((self.dimension, count), self.root.dtype),
+        )
+        final = jax.lax.while_loop(
+            lambda state: state.passed < count,
+            lambda state: self._rejection_round(key, by_weight, state),
+            _Rejection(rounds=jnp.int32(0), passed=jnp.int32(0), accepted=empty),
+        )
+        return final.accepted
 
-    def draw(self, key: PRNGKeyArray, count: int, by_weight: bool = False) -> tuple[Array, Array]:
-        """Points `(d, count)`, each with the weight of the row that it came from.
+    def draw(
+        self, key: PRNGKeyArray, count: int, by_weight: bool = False
+    ) -> tuple[Float[Array, "d count"], Float[Array, " count"]]:
+        """Points, each with the weight of the row that it came from.
 
         With `by_weight` the points follow f̂⁺ by themselves. Without, they follow it once
         weighted, and so vary as the weighted sample does. Derivatives hold fixed which
         proposals are accepted.
         """
         if self.estimator.kernel.order == 2:
-            which, noise = self._propose(key, count, by_weight)
+            proposals = self._propose(key, count, by_weight)
         else:
-            which, noise = jax.lax.stop_gradient(self)._accept(key, count, by_weight)
-        return self._place(which, noise), self.weights.at[which].get(mode="promise_in_bounds")
+            proposals = jax.lax.stop_gradient(self)._accept(key, count, by_weight)
+        weights = self.weights.at[proposals.rows].get(mode="promise_in_bounds")
+        return self._place(proposals), weights
 
-    def resample(self, key: PRNGKeyArray, count: Array, most: int) -> Sample:
+    def resample(self, key: PRNGKeyArray, count: Int[Array, ""], most: int) -> Sample:
         """A sample of `count` draws, where `count` is traced and at most `most`.
 
         They come in pages with a key each, so the first ones are the same whatever `most` is.
         """
-        size, pages = recipe.ROWS.small_block, -(-most // recipe.ROWS.small_block)
-        group = min((plan.current().block_rows or size) // size, pages)
+        page_size = recipe.ROWS.small_block
+        pages = ceil_div(most, page_size)
+        block_rows = plan.current().block_rows or page_size
+        pages_per_block = min(block_rows // page_size, pages)
 
-        def some_pages(number: Array) -> tuple[Array, Array]:
-            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, number * group + jnp.arange(group))
-            return map_chunks(lambda key: self.draw(key, size), keys, group)
+        def draw_block(block: Array) -> tuple[Array, Array]:
+            numbers = block * pages_per_block + jnp.arange(pages_per_block)
+            keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+            return map_chunks(lambda key: self.draw(key, page_size), keys, pages_per_block)
 
-        points, weights = map_first(some_pages, -(-count // (size * group)), -(-pages // group))
-        points = jnp.moveaxis(points, 2, 0).reshape(len(self.root), -1)[:, :most]
-        return self.estimator.sample.with_rows(points, weights.reshape(-1)[:most], count, 0)
+        used = ceil_div(count, page_size * pages_per_block)
+        points, weights = map_first(draw_block, used, ceil_div(pages, pages_per_block))
+        points = jnp.moveaxis(points, 2, 0).reshape(self.dimension, -1)
+        return self.estimator.sample.with_rows(points[:, :most], weights.ravel()[:most], count, 0)

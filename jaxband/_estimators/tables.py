@@ -6,7 +6,7 @@ from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.estimator import Estimator, KernelEstimator
@@ -36,29 +36,39 @@ def offered_lattice(
     """
     if sample.domain is not None and not sample.domain.is_open:
         return None
-    offers = [(nodes, sample.exceeds(rows or -1)) for nodes, rows in use.sizes.get(len(center), ())]
-    offers = [(nodes, repaid) for nodes, repaid in offers if repaid is not False]
+    # By the number of nodes: whether the rows repay it, unless they are known not to.
+    offers = {}
+    for size in use.sizes.get(len(center), ()):
+        repaid = size.rows == 0 or sample.exceeds(size.rows)
+        if repaid is not False:
+            offers[size.nodes] = repaid
     if not offers:
         return None
-    extent = jnp.stack([jnp.where(repaid, nodes, 0) for nodes, repaid in offers]).max()
+    extents = [jnp.where(repaid, nodes, 0) for nodes, repaid in offers.items()]
+    spacing, margin = resolution
     return Lattice(
         center=center,
         whiten=whiten,
-        extent=jnp.asarray(extent, center.dtype),
-        spacing=use.spacing * float(resolution[0]),
-        margin=use.margin * resolution[1],
-        nodes=offers[-1][0],
-        always_used=offers[0][1] is True,
+        extent=jnp.stack(extents).max().astype(center.dtype),
+        spacing=use.spacing * float(spacing),
+        margin=use.margin * margin,
+        nodes=max(offers),
+        always_used=offers[min(offers)] is True,
     )
 
 
-def lattice_for(estimator: Estimator, center: Array, use: recipe.LatticeUse) -> Lattice | None:
+def lattice_for(
+    estimator: Estimator, center: Float[Array, " d"], use: recipe.LatticeUse
+) -> Lattice | None:
     """`offered_lattice` for an estimate that is one sum of a smooth kernel; otherwise None."""
     if not estimator.is_kernel_sum:
         return None
-    own = estimator.reference(center)
-    resolution, whiten = own.kernel.lattice(), linalg.whitener(own.bandwidth)
-    return resolution and offered_lattice(own.sample, center, whiten, resolution, use)
+    kernel_sum = estimator.reference(center)
+    resolution = kernel_sum.kernel.lattice()
+    if resolution is None:
+        return None
+    whiten = linalg.whitener(kernel_sum.bandwidth)
+    return offered_lattice(kernel_sum.sample, center, whiten, resolution, use)
 
 
 class Table(Surface):
@@ -67,25 +77,29 @@ class Table(Surface):
     lattice: Lattice
     bandwidth: Float[Array, "d d"]
     #: The filter from a sample's `Lattice.spread` to the coefficients.
-    transfer: Array
+    transfer: Complex[Array, "channels ..."]
     coefficients: Float[Array, "channels ..."]
 
     @classmethod
     def of(cls, estimator: KernelEstimator, lattice: Lattice) -> "Table":
         """The table of an estimate."""
         transfer = only_if(lattice.used, lambda: lattice.transfer(estimator.profile))
-        empty = cls(lattice, estimator.bandwidth, transfer * estimator.normalizer, jnp.zeros(()))
+        transfer *= estimator.normalizer
+        empty = cls(lattice, estimator.bandwidth, transfer, coefficients=jnp.zeros(()))
         return empty.refit(estimator.sample)
 
     def refit(self, sample: Sample) -> "Table":
         """The table of the same kernel's sum over other rows."""
-        grid = self.lattice
-        values = only_if(grid.used, lambda: grid.convolve(grid.spread(sample), self.transfer))
-        return dataclasses.replace(self, coefficients=values)
+        lattice = self.lattice
+        coefficients = only_if(
+            lattice.used, lambda: lattice.convolve(lattice.spread(sample), self.transfer)
+        )
+        return dataclasses.replace(self, coefficients=coefficients)
 
     def with_spread(self, spread: Array) -> "Table":
         """`refit`, for rows that are on the lattice already."""
-        return dataclasses.replace(self, coefficients=self.lattice.convolve(spread, self.transfer))
+        coefficients = self.lattice.convolve(spread, self.transfer)
+        return dataclasses.replace(self, coefficients=coefficients)
 
     def jet(self, x: Float[Array, "... d"], order: int) -> Jet:
         if x.ndim > 1:
@@ -96,7 +110,9 @@ class Table(Surface):
         return self.bandwidth
 
 
-def tabulated(estimator: Estimator, center: Array, use: recipe.LatticeUse) -> Table | None:
+def tabulated(
+    estimator: Estimator, center: Float[Array, " d"], use: recipe.LatticeUse
+) -> Table | None:
     """The estimator's table around `center`, if `lattice_for` gives it one."""
     lattice = lattice_for(estimator, center, use)
     return None if lattice is None else Table.of(estimator.reference(center), lattice)
@@ -142,8 +158,9 @@ class Summarized(Estimator):
 def summarized(estimator: Estimator, center: Float[Array, " d"]) -> Estimator:
     """The same estimate, made cheap around `center` if `lattice_for` gives it a summary."""
     lattice = lattice_for(estimator, center, recipe.LATTICES.summary)
+    # A summary no longer knows which rows depend on which.
     if lattice is None or estimator.sample.sources is not None:
-        return estimator  # A summary no longer knows which rows depend on which.
+        return estimator
     exact = estimator.reference(center)
     binned = exact.refit(lattice.summarize(exact.sample))
     return Summarized(sample=exact.sample, exact=exact, binned=binned, lattice=lattice)

@@ -38,6 +38,8 @@ class _Sampling(NamedTuple):
 
     #: Of the integral for the cutoff ĉ.
     cutoff_points: int = 2**16
+    #: Of Newton's method for it.
+    cutoff_steps: int = 30
     #: Of one round of rejection sampling.
     proposals: int = 512
 

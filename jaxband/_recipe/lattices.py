@@ -44,6 +44,8 @@ class _Lattices(NamedTuple):
     )
     #: The most rows that may lie off that lattice. With more, sums are exact.
     stray_rows: int = 2**14
+    #: Nodes in a block of that summary on a CPU, which skips the empty blocks.
+    blurred_block: int = 2048
     #: The estimate of each resample.
     resamples: LatticeUse = LatticeUse(
         {2: (LatticeSize(64), LatticeSize(128, rows=ROWS.small_capacity))}
