@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.bandwidth import plugin
@@ -24,7 +24,7 @@ from jaxband._estimators.local_fit import LocalFits
 from jaxband._sample import layout
 from jaxband._sample.domain import Domain
 from jaxband._sample.sample import Sample
-from jaxband._xla import linalg
+from jaxband._xla import linalg, random
 from jaxband._xla.batching import ceil_div, map_chunks, map_first
 from jaxband._xla.control import compiled
 
@@ -66,18 +66,33 @@ def _primes(count: int) -> list[int]:
     return list(itertools.islice(found, count))
 
 
+def _order(sample: Sample) -> Int[Array, "d rows"]:
+    """The row numbers by the value in each column, with the padding last.
+
+    Dependent rows break their ties at random. Consecutive ranks get levels that make up for each
+    other, and in neighbouring rows that would pass for a dependence which lowers the noise.
+    """
+    points, weights = jax.lax.stop_gradient(sample.flat())
+    values = jnp.where(weights > 0, points, jnp.inf)
+    if sample.sources is None:
+        return jnp.argsort(values, axis=1)
+    numbers = jnp.arange(values.size, dtype=jnp.int32).reshape(values.T.shape).T
+    tie_breakers = random.exponential_at(jax.random.key(0), numbers, values.dtype)
+    return jnp.lexsort((tie_breakers, values), axis=1)
+
+
 def _levels(sample: Sample) -> Block:
     """Numbers in (0, 1) that are spread evenly over the rows that share a value of a column.
 
     They are the fractional parts of rank × √prime, with a prime for each column. Random ones
     would add more noise.
     """
-    points, weights = jax.lax.stop_gradient(sample.flat())
-    order = jnp.argsort(jnp.where(weights > 0, points, jnp.inf), axis=1)
+    order = _order(sample)
+    dimension, rows = order.shape
     # In fixed point, where overflow drops the whole part exactly.
-    increments = (np.sqrt(_primes(len(points))) % 1 * 2**32).astype(np.uint32)
-    ranks = jnp.arange(1, len(weights) + 1, dtype=jnp.uint32)
-    by_rank = (ranks * increments[:, None] >> 9).astype(points.dtype) * 2.0**-23
+    increments = (np.sqrt(_primes(dimension)) % 1 * 2**32).astype(np.uint32)
+    ranks = jnp.arange(1, rows + 1, dtype=jnp.uint32)
+    by_rank = (ranks * increments[:, None] >> 9).astype(sample.points.dtype) * 2.0**-23
     by_row = jnp.put_along_axis(by_rank, order, by_rank, axis=1, inplace=False)
     return layout.split(by_row, len(sample.weights), sample.padded)
 
