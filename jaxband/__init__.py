@@ -2,6 +2,7 @@
 
 from jaxband._api import serialization as _serialization
 from jaxband._api.band import Band
+from jaxband._api.cache import use_cache
 from jaxband._api.cluster_confidence import ClusterConfidence
 from jaxband._api.clusters import Clusters, modal_clusters
 from jaxband._api.confidence import calibrate, confidence_band, error_draws
@@ -90,4 +91,5 @@ __all__ = [
     "select_bandwidth",
     "thinnest_band",
     "tune_bandwidth",
+    "use_cache",
 ]

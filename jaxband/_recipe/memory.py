@@ -75,3 +75,24 @@ class _Limits(NamedTuple):
 
 
 LIMITS = _Limits()
+
+
+class _Programs(NamedTuple):
+    """How many compiled programs are kept, and when a user is told of compiling."""
+
+    #: The most that a process holds. A band takes three or four.
+    most_held: int = 512
+    #: Above this share of the process's memory maps, programs are released but for the `latest`.
+    crowded_share: float = 0.5
+    latest: int = 24
+    #: Above this share JAX's caches are cleared. The rest must hold a band with its gradient.
+    full_share: float = 0.7
+    #: The most bytes in the folder of `use_cache`.
+    stored_bytes: int = 10**9
+    #: Seconds of compiling after which a plain call says so.
+    patience: float = 4.0
+    #: Programs that are compiled fewer seconds apart count as one wait.
+    pause: float = 1.0
+
+
+PROGRAMS = _Programs()

@@ -5,13 +5,12 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxband._xla import plan
+from jaxband._xla import plan, programs
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -50,28 +49,20 @@ def fetch(array: PyTree) -> np.ndarray:
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
     """`jit` of a `self_contained` function, which follows the plan for where it will run."""
 
-    # The plan is a static argument, and so a part of the program's key.
-    def scoped(chosen: plan.Plan, /, *args: P.args, **kwargs: P.kwargs) -> T:
+    def apply(arguments: tuple[plan.Plan, tuple, dict]) -> T:
+        chosen, args, kwargs = arguments
         with plan.following(chosen):
             return self_contained(function)(*args, **kwargs)
 
-    scoped.__name__ = scoped.__qualname__ = getattr(function, "__name__", "program")
-    plain = outermost = eqx.filter_jit(scoped)
-    # On a CPU this series' new fusion emitters take half as long again to compile, and vectorise
-    # less. Only an outermost jit may carry the option that turns them off.
-    if jax.__version__.startswith("0.10."):
-        options: PyTree = {"compiler_options": {"xla_cpu_use_fusion_emitters": False}}
-        outermost = eqx.filter_jit(scoped, **options)
-
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        chosen = plan.current(args, kwargs)
+        # The plan is a static argument, and so a part of the program's key.
+        arguments = (plan.current(args, kwargs), args, kwargs)
         if is_nested(args, kwargs):
-            return plain(chosen, *args, **kwargs)
-        # Transfers are explicit, so that a call passes under `jax.transfer_guard`.
-        args, kwargs = placed((args, kwargs))
-        return outermost(chosen, *args, **kwargs)
+            return programs.call_nested(source, arguments)
+        return programs.call_plain(source, arguments)
 
+    source = programs.Source(function, call, apply)
     return call
 
 
