@@ -21,7 +21,9 @@ from jaxband.sklearn import ModalClustering
 from tests.helpers import KEY, sample
 from tests.release import record
 
-EXPORT = record.FOLDER / "4b33861.export"
+# JAX reads no export from a later version, nor from one that is over six months older.
+EXPORTED_WITH = "0.7" if jax.__version_info__ < (0, 10) else "0.10"
+EXPORT = record.FOLDER / f"4b33861_jax_{EXPORTED_WITH}.export"
 # An offset and two units, so that a slip in any conversion shows.
 UNITS = np.array([3.0, 2.0])
 OFFSET = np.array([50.0, -4.0])
@@ -224,10 +226,7 @@ def significant_clusters():
 
 
 def _write_export():
-    """A function that returns a line and a band as constants, so that the file stays small.
-
-    It is written with the oldest supported jax, which cannot read the exports of later ones.
-    """
+    """A function that returns a line and a band as constants, so that the file stays small."""
     table = pd.DataFrame(rows(), columns=["a", "b"])
     bounds = {"b": (-20.0, None)}
     density = jb.kde(table, bandwidth=LENGTHS, bounds=bounds)
