@@ -1,18 +1,19 @@
 """A loop that minimises a function with an optax optimiser."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxband import _recipe as recipe
 from jaxband._inputs.arrays import brief
 from jaxband._inputs.options import as_count
 
 _ADAM = optax.adam(recipe.TUNING.learning_rate)
+_Carry: TypeAlias = tuple[optax.Params, optax.OptState]
 
 
 class History(NamedTuple):
@@ -46,7 +47,7 @@ class Optimizer(NamedTuple):
     steps: int
 
 
-def as_optimizer(optimizer: PyTree, steps: object) -> Optimizer:
+def as_optimizer(optimizer: object, steps: object) -> Optimizer:
     """A checked optimiser and number of steps. `optax.MultiSteps` only resembles an optimiser."""
     optimizer = _ADAM if optimizer is None else optimizer
     if isinstance(optimizer, optax.MultiSteps):
@@ -66,27 +67,49 @@ def _looks_ahead(optimizer: optax.GradientTransformation, start: Array) -> bool:
     return any(map(found, jax.tree.leaves(state, is_leaf=found)))
 
 
+def _update(
+    optimizer: optax.GradientTransformationExtraArgs,
+    slope: Array,
+    state: optax.OptState,
+    parameters: optax.Params,
+    offers: Sequence[Mapping[str, object]],
+) -> tuple[optax.Updates, optax.OptState]:
+    """The optimiser's update, with the first set of extra arguments that it takes.
+
+    Most ignore those that they do not know, but `optax.contrib.sam` refuses them.
+    """
+    errors = []
+    for extras in offers:
+        try:
+            return optimizer.update(slope, state, parameters, **extras)
+        except (TypeError, AttributeError) as error:
+            errors.append(error)
+    raise ValueError(
+        f"optimizer needs more than a loss and its gradient ({brief(errors[0])}). Use one such as "
+        "optax.adam(0.05) or optax.lbfgs()."
+    ) from errors[0]
+
+
 def descend(loss: Callable[[Array], Array], start: Array, settings: Optimizer) -> History:
     """Minimise from `start`. A line search or a probe of the Hessian gets the function too."""
     optimizer = optax.with_extra_args_support(settings.transformation)
     paired = _looks_ahead(optimizer, start)
 
-    def lenient(point: Array, obj_fn: object = None) -> Array:
-        return loss(point)
-
-    def step(carry: tuple[PyTree, optax.OptState], _: None) -> tuple[PyTree, History]:
+    def step(carry: _Carry, _: None) -> tuple[_Carry, History]:
         parameters, state = carry
-        point = parameters.fast if paired else parameters
+        point = cast(
+            Array, parameters.fast if isinstance(parameters, optax.LookaheadParams) else parameters
+        )
         value, slope = jax.value_and_grad(loss)(point)
-        # A line search hands every keyword that it does not know to `value_fn`.
-        extras = {"value": value, "grad": slope, "value_fn": lenient, "obj_fn": loss}
-        try:
-            updates, state = optimizer.update(slope, state, parameters, **extras)
-        except (TypeError, AttributeError) as error:
-            raise ValueError(
-                f"optimizer needs more than a loss and its gradient ({brief(error)}). Use one "
-                "such as optax.adam(0.05) or optax.lbfgs()."
-            ) from error
+        usual = {
+            "value": value,
+            "grad": slope,
+            # A line search hands every keyword that it does not know to `value_fn`.
+            "value_fn": lambda point, obj_fn=None: loss(point),
+            "obj_fn": loss,
+        }
+        gradient_only = {"grad_fn": lambda point, _: jax.grad(loss)(point)}
+        updates, state = _update(optimizer, slope, state, parameters, (usual, gradient_only))
         return (optax.apply_updates(parameters, updates), state), History(value, point)
 
     first = optax.LookaheadParams.init_synced(start) if paired else start

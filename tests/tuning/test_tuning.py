@@ -58,14 +58,22 @@ def test_tuning_says_when_its_line_meets_a_wall():
         assert jb.tune_bandwidth(data, [2.3, 0.0], 50.0, **options).status == jb.Status.SINGULAR_END
 
 
+def sam(**options):
+    ascent = optax.chain(optax.contrib.normalize(), optax.sgd(0.01))
+    return optax.contrib.sam(optax.sgd(0.1), ascent, **options)
+
+
 @pytest.mark.parametrize(
     "optimizer",
     [
         optax.MultiSteps(optax.adam(0.1), 2),
         optax.lookahead(optax.adam(0.1), 5, 0.5),
         optax.contrib.sophia(0.05),
+        sam(),
+        sam(opaque_mode=True),
+        optax.chain(optax.clip(10.0), sam(opaque_mode=True)),
     ],
-    ids=["MultiSteps", "lookahead", "sophia"],
+    ids=["MultiSteps", "lookahead", "sophia", "sam", "opaque sam", "sam in a chain"],
 )
 def test_unusual_optimisers_find_a_known_minimum(optimizer):
     target = np.float32([1, -2])
