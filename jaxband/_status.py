@@ -109,9 +109,9 @@ _MESSAGES = {
     "between groups is poorly known; use 20 or more, or dependence='serial' if each is a chain",
     Status.SHORT_CHAIN: "the series is too short for its autocorrelation, or its chains have not "
     "mixed, so its noise is poorly known; run it for at least 50 autocorrelation times",
-    Status.DEPENDENT_ROWS: "successive rows resemble each other, so the band is too narrow; pass "
-    "dependence='serial' for a series, groups for subjects, or dependence='none' if they are "
-    "independent",
+    Status.DEPENDENT_ROWS: "rows resemble those before them, so the band is too narrow; pass "
+    "dependence='serial' for a series, groups for subjects, both for walkers, or "
+    "dependence='none' if they are independent",
     Status.ROUNDED: "a column is rounded so coarsely that the estimate has a ridge at each value; "
     "pass resolution with each column's step, or resolution=0 to take the values as they are",
     Status.PILE: "the line passes near a pile of equal values, which no smooth density describes; "

@@ -17,6 +17,8 @@ class SupportsArray(Protocol):
 Numbers: TypeAlias = np.ndarray | jax.Array
 #: Either kind, where a function returns the kind that it was given.
 SameKind = TypeVar("SameKind", np.ndarray, jax.Array)
+#: A number of rows, which may be traced.
+Count: TypeAlias = int | Numbers
 Scalar: TypeAlias = float | Numbers
 ArrayLike: TypeAlias = Scalar | SupportsArray | Sequence["ArrayLike"]
 #: Points `(..., d)`, or their coordinates by column name.

@@ -1,12 +1,12 @@
 """Modal clustering as a scikit-learn estimator. It needs the `sklearn` extra."""
 
 import numbers
+from collections.abc import Mapping
 from typing import Self
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import linalg
 
 try:
     from sklearn.base import BaseEstimator, ClusterMixin
@@ -18,23 +18,63 @@ except ImportError as error:
     ) from error
 
 from jaxband._api.clusters import membership_of, modal_clusters
+from jaxband._inputs import arrays, rank, tables, units
+from jaxband._inputs.tables import Foreign
+from jaxband._inputs.untabled import require_table
 from jaxband._types import ArrayLike, Intervals, Labels, Lengths, Points, Steps
 
 __all__ = ["ModalClustering"]
 
 
-def _informative(rows: np.ndarray) -> np.ndarray:
-    """The columns, less those that are constant or a linear function of earlier ones."""
-    varied = np.flatnonzero(np.ptp(rows, axis=0) > 0)
-    centred = rows[:, varied] - rows[:, varied].mean(axis=0)
-    triangle = linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="economic")[1]
-    return varied[np.abs(np.diagonal(triangle)) > 1e-5]
+def _spells_numbers(values: Foreign) -> bool:
+    """Whether a column is text such as "7", which scikit-learn reads as numbers."""
+    array, masked = tables.plain_array(values)
+    if array.dtype.kind not in "OUT" or np.any(masked):
+        return False
+    try:
+        return all(isinstance(entry, str) and np.isfinite(float(entry)) for entry in array.flat)
+    except ValueError:
+        return False
+
+
+def _checked_frame(table: Foreign) -> Foreign:
+    """A frame less any stored index, if its other columns are numbers and none is missing."""
+    columns = tables.data_columns(table)
+    numeric = [column for column in columns if not _spells_numbers(column.values)]
+    names = tuple(str(column.label) for column in numeric)
+    arrays.require_finite(np.asarray(arrays.from_columns(numeric, "X")), "X", names)
+    if isinstance(table, Mapping | np.ndarray) or not hasattr(table, "shape"):
+        raise ValueError(
+            f"X is a {type(table).__name__} of named columns, which scikit-learn cannot read. Pass "
+            "a pandas or polars frame, or call jaxband.modal_clusters."
+        )
+    if not tables.index_labels(table):
+        return table
+    labels = [column.label for column in columns]
+    return table[labels] if tables.is_pandas(table) else table.select(labels)
+
+
+def _readable(X: Foreign) -> Foreign:
+    """X, unless scikit-learn would misread it: it drops masks, and takes dates for numbers."""
+    require_table(X, "X")
+    if tables.column_labels(X) is not None:
+        return _checked_frame(X)
+    if not (isinstance(X, list | tuple | np.ndarray) or hasattr(X, "dims")):
+        return X
+    array, masked = tables.plain_array(X)
+    misread = np.any(masked) or array.dtype.kind in "mM"
+    if array.dtype.kind == "O":
+        misread |= any(tables.is_date(entry) or tables.is_missing(entry) for entry in array.flat)
+    if misread:
+        arrays.require_finite(arrays.to_numbers(units.magnitude(X), "X"), "X")
+    return X
 
 
 class ModalClustering(ClusterMixin, BaseEstimator):
     """Clusters as the basins of the density's significant modes; their number is not an input.
 
-    Columns that are constant, or a linear function of earlier ones, are left out.
+    Columns that are constant, or a linear function of earlier ones up to their rounding, are left
+    out.
 
     Args:
         level: the probability that no false mode is kept. None keeps every mode of the estimate.
@@ -69,10 +109,25 @@ class ModalClustering(ClusterMixin, BaseEstimator):
         num_draws: int = 200,
         random_state: int | np.random.RandomState | None = 0,
     ) -> None:
-        self.level, self.bandwidth, self.metric = level, bandwidth, metric
-        self.bounds, self.periodic = bounds, periodic
-        self.dependence, self.resolution = dependence, resolution
-        self.num_draws, self.random_state = num_draws, random_state
+        self.level = level
+        self.bandwidth = bandwidth
+        self.metric = metric
+        self.bounds = bounds
+        self.periodic = periodic
+        self.dependence = dependence
+        self.resolution = resolution
+        self.num_draws = num_draws
+        self.random_state = random_state
+
+    def _columns_to_use(self, rows: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " k"]:
+        step = float(self.resolution) if isinstance(self.resolution, numbers.Real) else np.nan
+        informative = rank.informative_columns(rows, arrays.working_dtype(rows), step)
+        if not len(informative):
+            raise ValueError("X has the same values in every row, so it has no density.")
+        by_position = (self.bounds, self.periodic, self.resolution, self.bandwidth, self.metric)
+        plain = all(isinstance(option, str | numbers.Real | None) for option in by_position)
+        # Options that list the columns would no longer match, so `modal_clusters` names the fault.
+        return informative if plain else np.arange(rows.shape[1])
 
     def _table(self, rows: np.ndarray) -> Points:
         """The columns in use, by name if they have names, so that options can refer to those."""
@@ -94,39 +149,36 @@ class ModalClustering(ClusterMixin, BaseEstimator):
         """Find the clusters of the rows X. `y` is ignored.
 
         `weights` are sampling weights, and not the counts of repeated rows that scikit-learn's
-        `sample_weight` stands for. They and `groups` are as in `modal_clusters`.
+        `sample_weight` stands for. They and `groups` are as in `modal_clusters`, so a pandas
+        series is matched to the rows of a frame by its index.
         """
-        rows = validate_data(self, X, dtype=np.float64, ensure_min_samples=3)
+        rows = validate_data(self, _readable(X), dtype=np.float64, ensure_min_samples=3)
         if len(rows) < rows.shape[1] + 2:
             raise ValueError(f"X has {len(rows)} rows for {rows.shape[1]} columns. Give more rows.")
-        self.columns_ = _informative(rows)
-        if not len(self.columns_):
-            raise ValueError("X has the same values in every row, so it has no density.")
-        by_position = (self.bounds, self.periodic, self.resolution, self.bandwidth, self.metric)
-        plain = all(isinstance(option, str | numbers.Real | None) for option in by_position)
-        # Options that list the columns would no longer match, so `modal_clusters` names the fault.
-        self.columns_ = self.columns_ if plain else np.arange(rows.shape[1])
+        self.columns_ = self._columns_to_use(rows)
         self.seed_ = int(check_random_state(self.random_state).randint(2**31))
+        index = tables.row_labels(X)
         clusters = modal_clusters(
             self._table(rows),
             bandwidth=self.bandwidth,
             metric=self.metric,
-            weights=weights,
+            weights=tables.aligned(weights, "weights", index),
             bounds=self.bounds,
             periodic=self.periodic,
-            groups=groups,
+            groups=tables.aligned(groups, "groups", index),
             dependence=self.dependence,
             resolution=self.resolution,
         )
         if self.level is not None:
             clusters = clusters.significant(jax.random.key(self.seed_), self.level)
-        self.clusters_, self.labels_ = clusters, np.array(clusters.labels, np.int64)
+        self.clusters_ = clusters
+        self.labels_ = np.array(clusters.labels, np.int64)
         self.cluster_centers_ = np.array(clusters.modes, np.float64)
         return self
 
     def _points(self, X: ArrayLike) -> Points:
         check_is_fitted(self)
-        return self._table(validate_data(self, X, dtype=np.float64, reset=False))
+        return self._table(validate_data(self, _readable(X), dtype=np.float64, reset=False))
 
     def predict(self, X: ArrayLike) -> Int[np.ndarray, " m"]:
         """The cluster that each row's gradient line leads to; −1 far from all the fitted rows."""
@@ -135,6 +187,7 @@ class ModalClustering(ClusterMixin, BaseEstimator):
 
     def predict_proba(self, X: ArrayLike) -> Float[np.ndarray, "m k"]:
         """Each row's probability of belonging to each cluster: the bootstrap's `membership`."""
-        points, key = self._points(X), jax.random.key(self.seed_)
+        points = self._points(X)
+        key = jax.random.key(self.seed_)
         shares = np.array(membership_of(self.clusters_, key, points, self.num_draws), np.float64)
         return shares / shares.sum(axis=1, keepdims=True)

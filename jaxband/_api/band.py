@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jaxband._api.result import Result
 from jaxband._inference import geometry
@@ -18,6 +18,7 @@ from jaxband._sample.frame import Frame, Magnitude, restore_scale, subtract_orig
 from jaxband._types import Points
 from jaxband._xla import linalg
 from jaxband._xla.control import compiled, fetch, is_traced
+from jaxband._xla.placement import on_host
 
 
 class Band(Result):
@@ -84,9 +85,8 @@ class Band(Result):
         return restore_scale(np.ones((), self.radius.dtype), self._volume)
 
     def _contains(self, value: Points, name: str, aligned: bool) -> Bool[Array, "..."]:
-        origin: PyTree = self.frame.origin
-        origin = origin if is_traced(origin) else fetch(origin)
-        origin, count = origin[..., None, :], self.radius.shape[-1]
+        origin = on_host(self.frame.origin)[..., None, :]
+        count = self.radius.shape[-1]
         points = as_points(value, name, origin.shape[-1], self.header)
         points = points[None] if points.ndim == 1 else points
         if points.shape[:-2] not in ((), self.status.shape) and self.status.ndim:
@@ -102,7 +102,8 @@ class Band(Result):
         narrow = getattr(value, "dtype", None) == np.float32
         rounding = float(np.finfo(np.float32 if narrow else np.float64).eps) * abs(origin)
         tube = (self.frame.outward.linear, self.trajectory.points, self.axes)
-        offsets, domain = subtract_origin(points, origin), self.frame.domain
+        offsets = subtract_origin(points, origin)
+        domain = self.frame.domain
         if domain is not None and domain.periodic:
             offsets = _unwrapped(offsets, *tube[:2], domain, aligned)
         return holds(tube, offsets, rounding, aligned)
@@ -147,13 +148,13 @@ class Band(Result):
             count, fine = self.status.size, int(np.sum(self.status == 0))
             summary = f"Band({count} starts, {title}, {fine} ok)"
             return summary if fine == count else f"{summary}\n{self.message}"
-        center, radius = fetch(self.center), np.asarray(self.radius)
-        scale, names = np.asarray(self.resolution), self.columns
+        center = fetch(self.center)
+        radius = np.asarray(self.radius)
+        scale = np.asarray(self.resolution)
+        names = self.columns
 
         def point(values: np.ndarray, scale: np.ndarray) -> str:
-            with np.errstate(all="ignore"):
-                digits = np.nan_to_num(np.clip(np.log10(np.abs(values) / scale) + 3, 3, 16), nan=3)
-            texts = [f"{v:.{int(k)}g}" for v, k in zip(values, digits, strict=True)]
+            texts = arrays.coordinates(values, scale)
             return ", ".join(texts if names is None else map("{}={}".format, names, texts))
 
         lengths = np.sqrt(np.diagonal(self.bandwidth))

@@ -228,11 +228,9 @@ class Clusters(Judged):
         lines = [f"Clusters: {len(sizes)}{kind} in {len(labels)} rows"]
         if self.columns:
             lines[0] += f" ({', '.join(self.columns)})"
-        tiny = 1e-3 * np.sqrt(np.diagonal(np.asarray(self.density.bandwidth)))
+        widths = np.sqrt(np.diagonal(np.asarray(self.density.bandwidth)))
         for k, mode in enumerate(np.asarray(self.modes)[:10]):
-            place = np.array2string(
-                mode * (abs(mode) > tiny) + 0.0, precision=4, suppress_small=True
-            )
+            place = f"[{' '.join(arrays.coordinates(mode, widths))}]"
             noun = "row, " if sizes[k] == 1 else "rows,"
             lines.append(f"  {k:<2} {sizes[k]:>7} {noun} mode at {place}")
             if p_values is not None:

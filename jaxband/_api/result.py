@@ -1,19 +1,21 @@
 """What lines, draws and bands share: a trajectory, the frame that it is in, and a status."""
 
 import dataclasses
-from typing import Self
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband._flow.trajectory import Trajectory
 from jaxband._inputs import notices
 from jaxband._inputs.header import Header
 from jaxband._sample.frame import Frame, Magnitude, restore_scale
 from jaxband._status import Status, combine, flag
-from jaxband._xla.control import is_traced
+from jaxband._xla.placement import on_host
+
+T = TypeVar("T")
 
 
 class Result(eqx.Module):
@@ -39,8 +41,7 @@ class Result(eqx.Module):
     @property
     def times(self) -> Float[Array, "... m"]:
         """From 0 to the horizon; closer together where the line changes quickly."""
-        horizon = self.horizon if is_traced(self.horizon) else jax.device_get(self.horizon)
-        last = jax.tree.map(lambda part: part[..., None], horizon)
+        last = jax.tree.map(lambda part: part[..., None], on_host(self.horizon))
         return restore_scale(self.trajectory.fractions, last)
 
     def checked(self, traced: bool) -> Self:
@@ -79,7 +80,7 @@ class Result(eqx.Module):
         return jax.tree.map(lambda leaf: leaf[index], self)
 
 
-def with_header(results: PyTree, header: Header) -> PyTree:
+def with_header(results: T, header: Header) -> T:
     """The results with the data's header. Programs never see that, so as not to compile anew."""
 
     def named(node: object) -> object:

@@ -1,30 +1,38 @@
 """What the symptoms in a sample mean for a result, and which argument would allow for them."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._inputs import notices
 from jaxband._inputs.data import Checked
 from jaxband._status import Status, Verdict
 from jaxband._types import Numbers
-from jaxband._xla.control import fetch, is_opaque, is_traced, self_contained
+from jaxband._xla.control import fetch, self_contained
+from jaxband._xla.placement import Place, namespace
 
 #: For each status that a symptom gives, the ends or columns in which it matters.
 Findings = dict[Status, Bool[Numbers, "... ends d"]]
 
 
 def _sentence(checked: Checked, status: Status, end: int, column: int) -> str:
-    symptoms, name = checked.symptoms, checked.header.name(column)
+    symptoms = checked.symptoms
+    name = checked.header.name(column)
     origin = float(fetch(checked.dataset.origin)[column])
 
-    def shown(offset: PyTree) -> str:
+    def shown(offset: Numbers) -> str:
         # Centring cost the value its last digits.
-        digits = 5 - int(np.log10(max(abs(offset), symptoms.spread[column])) // 1)
+        digits = 5 - int(np.log10(max(abs(float(offset)), float(symptoms.spread[column]))) // 1)
         return f"{round(origin + float(offset), digits) + 0:.12g}"
 
+    if status == Status.DEPENDENT_ROWS and symptoms.memory[column] > 1:
+        lag = int(symptoms.memory[column])
+        return (
+            f"In column {name}, rows {lag} apart are alike, as if {lag} chains or walkers took "
+            f"turns: pass groups=np.arange({len(checked.rows.table)}) % {lag} and "
+            "dependence='serial', or dependence='none' if the rows are independent."
+        )
     if status == Status.DEPENDENT_ROWS:
         return (
             f"In column {name}, successive rows are alike: pass dependence='serial' or groups, "
@@ -47,20 +55,24 @@ def _sentence(checked: Checked, status: Status, end: int, column: int) -> str:
 
 def details(checked: Checked, findings: Findings) -> str:
     """A sentence for each of the first few findings, with the column and the remedy."""
-    if is_traced(findings, checked.symptoms, checked.dataset.origin):
+    if not checked.known or namespace(findings) is not np:
         return ""
     sentences: dict[object, str] = {}
     for status, found in findings.items():
         for end, column in np.argwhere(np.reshape(found, (-1, *found.shape[-2:])).any(axis=0)):
             # A pile at a column's end looks like a wall too.
             place = (status in (Status.PILE, Status.WALL) or status, column)
+            if status == Status.DEPENDENT_ROWS and checked.symptoms.memory.max() > 1:
+                # Interleaved chains have one remedy, whichever columns show them.
+                column = np.flatnonzero(checked.symptoms.memory > 1)[0]
+                place = (status, column)
             sentences.setdefault(place, _sentence(checked, status, end, column))
     return " ".join(list(sentences.values())[:3])
 
 
 def status_of(findings: Findings, status: Int[Numbers, "..."]) -> Int[Numbers, "..."]:
     """The status, or where that is ok, the first finding's."""
-    xp: PyTree = jnp if is_traced(findings, status) else np
+    xp = namespace(findings, status)
     for code, found in findings.items():
         status = xp.where((status == 0) & found.any(axis=(-1, -2)), np.int32(code), status)
     return status
@@ -69,23 +81,20 @@ def status_of(findings: Findings, status: Int[Numbers, "..."]) -> Int[Numbers, "
 @self_contained
 def along_line(
     checked: Checked,
-    offsets: Float[Array, "... m d"],
-    widths: Float[Array, "... m d"],
-    errors: Float[Array, "... m d"],
+    offsets: Float[Numbers, "... m d"],
+    widths: Float[Numbers, "... m d"],
+    errors: Float[Numbers, "... m d"],
 ) -> Findings:
     """The symptoms that touch a line, given its kernel widths and standard errors by column."""
     symptoms = checked.symptoms
-    of_width = recipe.SYMPTOMS.near_widths
-    of_error = recipe.SYMPTOMS.near_errors
-    reach = (of_width * widths + of_error * errors)[..., None, :]
+    xp = namespace(symptoms, offsets)
+    reach = recipe.SYMPTOMS.near_widths * widths + recipe.SYMPTOMS.near_errors * errors
 
-    def near(places: Numbers) -> PyTree:
-        return (abs(offsets[..., None, :] - places) < reach).any(axis=-3)
+    def near(places: Float[Numbers, "2 d"]) -> Bool[Numbers, "... 2 d"]:
+        return (xp.abs(offsets[..., None, :] - places) < reach[..., None, :]).any(axis=-3)
 
-    finest: PyTree = widths.min(axis=-2, keepdims=True)
-    felt = (symptoms.step > recipe.ROUNDING.resolved_step * finest) | (
-        symptoms.step > checked.step_limits
-    )
+    finest = widths.min(axis=-2, keepdims=True)
+    felt = symptoms.step > xp.fmin(recipe.ROUNDING.resolved_step * finest, checked.step_limits)
     return {
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
         Status.ROUNDED: felt,
@@ -96,9 +105,10 @@ def along_line(
 
 def _gross_values(checked: Checked) -> str:
     """A sentence on the first column that has a gross outlier."""
-    (table, weights, _, header), sample = checked.rows, checked.dataset.sample
-    if any(map(is_opaque, (table, weights))) or is_traced(checked.symptoms, sample.count):
+    if not checked.known or checked.placement.place >= Place.SHARDED:
         return ""
+    table, weights, _, header = checked.rows
+    sample = checked.dataset.sample
     low, high = checked.symptoms.bulk + fetch(checked.dataset.origin).astype(np.float64)
     if ((fetch(table.min(axis=0)) >= low) & (fetch(table.max(axis=0)) <= high)).all():
         return ""
@@ -124,9 +134,9 @@ def warn_about_scales(checked: Checked) -> None:
 
 def warn_about_density(checked: Checked, widths: Float[Numbers, " d"]) -> Verdict:
     """One warning for all the symptoms, since an estimate of the whole density meets each."""
-    symptoms = checked.symptoms
-    if is_traced(symptoms, widths):
+    if not checked.known:
         return Verdict()
+    symptoms = checked.symptoms
     findings: Findings = {
         Status.PILE: np.isfinite(symptoms.piles),
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,

@@ -2,18 +2,22 @@
 
 import decimal
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding
-from jaxtyping import PyTree
+from jaxtyping import Float
 
-from jaxband._inputs import units
+from jaxband._inputs import tables, units
+from jaxband._inputs.tables import Column, Foreign
+from jaxband._inputs.untabled import require_table
 from jaxband._types import Numbers
-from jaxband._xla import control
-from jaxband._xla.control import is_opaque, is_traced
+from jaxband._xla.placement import Place, namespace, place_of
+
+_DATES = "dates or durations, which need a unit such as seconds"
 
 
 def is_key(value: object) -> bool:
@@ -37,83 +41,76 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
-def is_pandas(value: object) -> bool:
-    """Whether the value is a pandas frame or series, and so has labelled rows."""
-    return hasattr(type(value), "iloc") and hasattr(type(value), "index")
+def coordinates(point: Float[np.ndarray, " d"], scales: Float[np.ndarray, " d"]) -> list[str]:
+    """Each coordinate to three digits at least, and to a thousandth of its scale."""
+    with np.errstate(all="ignore"):
+        digits = np.nan_to_num(np.clip(np.log10(np.abs(point) / scales) + 3, 3, 16), nan=3)
+    return [f"{value:.{int(count)}g}" for value, count in zip(point, digits, strict=True)]
 
 
-def column_labels(value: PyTree) -> tuple[Hashable, ...] | None:
-    """The columns of a frame, an astropy or Arrow table, a mapping or a structured array."""
-    if isinstance(value, np.ndarray):
-        return value.dtype.names
-    if isinstance(value, Mapping):
-        return tuple(value)
-    names = [name for name in ("colnames", "column_names") if hasattr(type(value), name)]
-    labels = getattr(value, names[0] if names else "columns", None)
-    return None if labels is None else tuple(labels)
-
-
-def columns_of(table: PyTree) -> list[tuple[Hashable, PyTree]]:
-    """The label and the values of each column of a table."""
-    labels = column_labels(table) or ()
-    if is_pandas(table):
-        return [(label, table.iloc[:, k]) for k, label in enumerate(labels)]
-    by_position = hasattr(type(table), "column_names")
-    return [(label, table[k if by_position else label]) for k, label in enumerate(labels)]
-
-
-def is_missing(entry: object) -> bool:
-    """Whether one entry is None, NaN, masked, or one of pandas' marks for a missing value."""
-    marked = entry is None or entry is np.ma.masked or type(entry).__name__ in ("NAType", "NaTType")
-    return marked or (isinstance(entry, float) and entry != entry)
-
-
-def _number(entry: object) -> float:
+def _number(entry: Foreign) -> float:
+    if tables.is_missing(entry):
+        return np.nan
+    if tables.is_date(entry):
+        raise TypeError(_DATES)
     if isinstance(entry, numbers.Real | decimal.Decimal | np.bool_):
         return float(entry)
-    if is_missing(entry):
-        return np.nan
     raise TypeError(f"values such as {brief(entry)}")
 
 
-def _real(value: PyTree) -> np.ndarray:
+def _real(value: Foreign) -> np.ndarray:
     """A real NumPy array in which missing and masked entries are NaN."""
-    array = np.asarray(jax.device_get(value) if isinstance(value, jax.Array) else value)
+    if isinstance(value, jax.Array):
+        value = jax.device_get(value)
+    try:
+        array, masked = tables.plain_array(value)
+    except ValueError:
+        raise TypeError("rows of different lengths") from None
     if array.dtype.kind == "O":
-        array = np.array([_number(entry) for entry in array.flat]).reshape(array.shape)
-    elif array.dtype.kind in "mM":
-        raise TypeError("dates or durations, which need a unit such as seconds")
-    elif array.dtype.kind in "US":
+        entries = np.where(masked, np.nan, array).flat
+        return np.array([_number(entry) for entry in entries]).reshape(array.shape)
+    if array.dtype.kind in "mM":
+        raise TypeError(_DATES)
+    if array.dtype.kind in "UST":
         raise TypeError("text")
-    elif jnp.issubdtype(array.dtype, jnp.floating) and array.itemsize < 4:
+    if jnp.issubdtype(array.dtype, jnp.floating) and array.itemsize < 4:
         array = array.astype(np.float32)
     elif array.dtype.kind not in "fiub":
         raise TypeError(f"values of type {array.dtype}")
-    if np.ma.is_masked(value):
-        array = np.where(np.ma.getmaskarray(value), np.nan, array)
+    return np.where(masked, np.nan, array) if np.any(masked) else array
+
+
+def _in_place_or_real(value: Foreign, name: str, stays: Place) -> Numbers:
+    place = place_of(value)
+    if place < stays:
+        return _real(value)
+    array = _automatically_sharded(jnp.asarray(value), name, place)
+    if jnp.iscomplexobj(array):
+        raise TypeError("complex values")
     return array
 
 
-def from_columns(columns: list[tuple[Hashable, PyTree]], name: str, rows: bool = False) -> PyTree:
-    """Labelled columns as one array `(n, d)`."""
-    parts, trouble = [], {}
-    for label, column in columns:
+def from_columns(
+    columns: list[Column], name: str, stays: Place = Place.SHARDED
+) -> Float[Numbers, "n d"]:
+    """Labelled columns as one array; see `to_numbers` for `stays`."""
+    parts = []
+    trouble = {}
+    for label, values in columns:
         try:
-            parts.append(to_numbers(column, name, rows) if stays(column) else _real(column))
-        except (TypeError, ValueError) as error:
+            parts.append(_in_place_or_real(values, name, stays))
+        except TypeError as error:
             trouble[label] = error
     if trouble:
         raise ValueError(
-            f"{name} has columns that are not numeric: {listing(trouble)} (text or other "
+            f"{name} has columns that are not numeric: {listing(trouble)} (the first holds "
             f"{brief(next(iter(trouble.values())))}). Select the numeric columns, or convert these."
         )
     if len({part.shape for part in parts}) > 1 or any(part.ndim > 1 for part in parts):
-        shapes = listing(
-            f"{label}: {p.shape}" for (label, _), p in zip(columns, parts, strict=True)
-        )
+        pairs = zip(columns, parts, strict=True)
+        shapes = listing(f"{column.label}: {part.shape}" for column, part in pairs)
         raise ValueError(f"{name} has columns of the shapes {shapes}. Give each one value a row.")
-    xp: PyTree = jnp if any(map(stays, parts)) else np
-    return xp.stack(parts).T if parts else np.empty((0, 0))
+    return namespace(parts).stack(parts).T if parts else np.empty((0, 0))
 
 
 def automatic(mesh: Mesh) -> Mesh:
@@ -121,45 +118,37 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def _automatically_sharded(array: jax.Array, name: str) -> jax.Array:
+def _automatically_sharded(array: jax.Array, name: str, place: Place) -> jax.Array:
     if not any(jax.typeof(array).sharding.spec):
         return array
-    if is_traced(array):
+    if place == Place.TRACED:
         raise ValueError(
             f"{name} is sharded over explicit mesh axes, which works in plain calls only. Under "
             "jit, make its mesh with axis_types=(jax.sharding.AxisType.Auto, ...)."
         )
-    sharding: PyTree = array.sharding
-    return jax.device_put(array, NamedSharding(automatic(sharding.mesh), sharding.spec))
+    sharding = cast(NamedSharding, array.sharding)
+    return jax.device_put(array, NamedSharding(automatic(cast(Mesh, sharding.mesh)), sharding.spec))
 
 
-def stays(value: object) -> bool:
-    """Whether rows are checked where they are, and not on the host."""
-    return is_opaque(value) or control.is_resident(value)
+def to_numbers(value: Foreign, name: str, stays: Place = Place.SHARDED) -> Foreign:
+    """A real NumPy array; or a JAX array, if its place is `stays` or one that is harder to read.
 
-
-def to_numbers(value: PyTree, name: str, rows: bool = False) -> PyTree:
-    """A real NumPy array; or a JAX array if the value is opaque, or is `rows` on an accelerator."""
+    So from here on, the type of a value says whether the host may look at it.
+    """
+    require_table(value, name)
     if is_key(value) and value.dtype != np.uint32:
         raise ValueError(f"{name} is a random key. Check the order of the arguments.")
-    if units.has_units(value):
-        several = isinstance(value, list | tuple)
-        value = (
-            [to_numbers(v, name) for v in value] if several else units.in_unit(value, None, name)
-        )
-    if column_labels(value) is not None:
-        return from_columns([(k, units.in_unit(v, None, name)) for k, v in columns_of(value)], name)
-    if (stays if rows else is_opaque)(value):
-        array = _automatically_sharded(jnp.asarray(value), name)
-        if jnp.iscomplexobj(array):
-            raise ValueError(f"{name} must be real, but is complex.")
-        return array
+    if isinstance(value, list | tuple) and units.has_units(value):
+        value = [to_numbers(entry, name) for entry in value]
+    value = units.in_unit(value, None, name)
+    if tables.column_labels(value) is not None:
+        columns = tables.data_columns(value)
+        plain = [Column(label, units.in_unit(values, None, name)) for label, values in columns]
+        return from_columns(plain, name)
     try:
-        return _real(value)
+        return _in_place_or_real(value, name, stays)
     except TypeError as error:
-        raise ValueError(f"{name} must be numeric, but holds {error}. Convert it.") from None
-    except ValueError:
-        raise ValueError(f"{name} has rows of different lengths. Make it rectangular.") from None
+        raise ValueError(f"{name} must be numeric and rectangular, but holds {error}.") from None
 
 
 def working_dtype(array: Numbers) -> np.dtype:

@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband import _recipe as recipe
-from jaxband._inputs import arrays
+from jaxband._inputs import arrays, rank
 from jaxband._inputs.declared import Declared
 from jaxband._inputs.header import Header
 from jaxband._inputs.rows import Rows
@@ -18,77 +19,78 @@ from jaxband._sample.domain import HIGH, LOW, Domain, whole_periods
 from jaxband._sample.layout import scattered, size_class
 from jaxband._sample.sample import Sample
 from jaxband._sample.symptoms import Symptoms, examine
-from jaxband._status import Status, combine, flag
-from jaxband._xla import spectra
+from jaxband._status import Status, flag
+from jaxband._types import Count, Numbers
 from jaxband._xla.control import compiled
+from jaxband._xla.placement import namespace
+from jaxband._xla.reductions import reduce_rows
 
-#: A dataset, what its columns show, and its rows' groups in the sample's order.
-Centred = tuple[Dataset, Symptoms, PyTree]
-
-
-def _rank_defect(xp: PyTree, points: PyTree, used: PyTree) -> tuple[PyTree, PyTree]:
-    """Masks of the constant columns and of the collinear ones, in NumPy or in JAX."""
-    # Rows are shrunk to the typical size, which keeps the rank but stops a gross outlier from
-    # looking like a perfect correlation.
-    size = xp.where(used, xp.abs(points), 0)
-    logs = xp.log(xp.where(size > 0, size, 1)).sum(axis=1) / xp.maximum((size > 0).sum(axis=1), 1)
-    scaled = xp.where(used, points, 0) / xp.exp(logs)[:, None]
-    shrink = used / xp.maximum(xp.abs(scaled).max(axis=0) / 100, 1)
-    mean = (scaled * shrink**2).sum(axis=1) / (shrink**2).sum()
-    centred = (scaled - mean[:, None]) * shrink
-    gram = centred @ centred.T
-    highest = xp.where(used, points, -xp.inf).max(axis=1)
-    constant = highest == xp.where(used, points, xp.inf).min(axis=1)
-    spread = xp.sqrt(xp.where(constant, 1, xp.diagonal(gram)))
-    values, vectors = (np.linalg if xp is np else spectra).eigh(gram / xp.outer(spread, spread))
-    singular = values.min() < 10 * xp.finfo(points.dtype).eps
-    return constant, singular & (xp.abs(vectors[:, values.argmin()]) > 1e-3)
+# A row of zero weight is junk if it lies this many times as far out as any row that counts.
+_JUNK_DISTANCE = 1e3
 
 
-def _check_rank(points: np.ndarray, columns: tuple[str, ...] | None) -> None:
-    for part in (points[:, scattered(points.shape[1], recipe.ROWS.glance)], points):
-        constant, collinear = _rank_defect(np, part, np.ones(part.shape[1], bool))
-        if not (constant.any() or collinear.any()):
-            return
-    guilty = np.flatnonzero(constant if constant.any() else collinear)
-    names = arrays.listing(columns[j] if columns else j for j in guilty)
-    if constant.any():
-        raise ValueError(f"data has a constant column: {names}. Drop it.")
-    raise ValueError(f"data has collinear columns: {names}. Drop one of them.")
+class Centred(NamedTuple):
+    """A dataset, what its columns show, and its rows' groups in the sample's order."""
+
+    dataset: Dataset
+    symptoms: Symptoms
+    labels: Int[Numbers, " n"] | None
 
 
-def _origin(xp: PyTree, glance: PyTree, declared: Declared) -> PyTree:
-    """The median of each column of some rows, or its circular mean. NaN rows are left out."""
-    median = xp.nanmedian(glance, axis=0)
+class DeviceRows(NamedTuple):
+    """The rows that a program takes."""
+
+    table: Float[Numbers, "n d"]
+    #: What rounding took from a table on the host. It keeps what a large offset would cost.
+    remainder: Float[Numbers, "n d"] | None
+    #: None if all are equal.
+    weights: Float[Numbers, " n"] | None
+    labels: Int[Numbers, " n"] | None
+
+
+def _origin(
+    glance: Float[Numbers, "k d"], count: Count, declared: Declared
+) -> Float[Numbers, " d"]:
+    """The median of each column of the first `count` rows, or its circular mean."""
+    xp = namespace(glance)
+    used = xp.arange(len(glance))[:, None] < count
+    ascending = xp.sort(xp.where(used, glance, np.inf), axis=0)
+    median = 0.5 * ascending[(count - 1) >> 1] + 0.5 * ascending[count >> 1]
     if not declared.periodic:
         return median
-    periods, middle = declared.periods(), declared.ends.mean(axis=0)
+    periods = declared.periods()
+    middle = declared.ends.mean(axis=0)
     rate = 2 * np.pi / xp.where(periods > 0, periods, 1)
-    angles = (glance - middle[None]) * rate[None]
-    mean = xp.arctan2(xp.nansum(xp.sin(angles), axis=0), xp.nansum(xp.cos(angles), axis=0))
-    return xp.where(periods > 0, middle + mean / rate, median)
+    angles = ((glance - middle[None]) * rate[None]).T
+    sines, cosines = reduce_rows(
+        sums=[xp.where(used.T, xp.sin(angles), 0), xp.where(used.T, xp.cos(angles), 0)]
+    )
+    return xp.where(periods > 0, middle + xp.arctan2(sines, cosines)[:, 0] / rate, median)
 
 
-def _domain(xp: PyTree, declared: Declared, origin: PyTree, symptoms: PyTree) -> Domain:
+def _domain(declared: Declared, origin: Float[Numbers, " d"], symptoms: Symptoms) -> Domain:
+    xp = namespace(origin)
     eye = xp.eye(len(origin), dtype=origin.dtype)
     return Domain(
         to_columns=eye,
         from_columns=eye,
         ends=xp.where(declared.has_ends, declared.ends - origin[None], 0).astype(origin.dtype),
         piles=symptoms.slabs(),
-        bulk=symptoms.bulk,
+        bulk=xp.asarray(symptoms.bulk),
         walls=declared.walls,
         periodic=declared.periodic,
     )
 
 
-def _behind(table: PyTree, declared: Declared, end: int, column: int) -> PyTree:
+def _behind(
+    table: Float[Numbers, "n d"], declared: Declared, end: int, column: int
+) -> Bool[Numbers, " n"]:
     """Whether each row is behind a wall, when the wall is rounded as the rows are."""
     wall = declared.ends[end, column].astype(table.dtype if table.dtype == np.float32 else float)
     return table[:, column] < wall if end == LOW else table[:, column] > wall
 
 
-def _check_bounds(table: np.ndarray, declared: Declared, header: Header) -> None:
+def _check_bounds(table: Float[np.ndarray, "n d"], declared: Declared, header: Header) -> None:
     for column in sorted({column for _, column in declared.walls}):
         ends = [end for end in (LOW, HIGH) if (end, column) in declared.walls]
         outside = np.any([_behind(table, declared, end, column) for end in ends], axis=0)
@@ -100,18 +102,20 @@ def _check_bounds(table: np.ndarray, declared: Declared, header: Header) -> None
 
 
 def _subtract_origin(
-    table: np.ndarray, declared: Declared, dtype: np.dtype
-) -> tuple[np.ndarray, ...]:
-    """The rows `(d, n)` less an origin, subtracted before the cast that would lose an offset."""
+    table: Float[np.ndarray, "n d"], declared: Declared, dtype: np.dtype
+) -> tuple[Float[np.ndarray, "d n"], Float[np.ndarray, " d"]]:
+    """The rows less an origin, subtracted before the cast that would lose an offset."""
     glance = table[scattered(len(table), recipe.ROWS.glance)].astype(np.float64)
-    points, limit = np.empty(table.shape[::-1], dtype), np.finfo(dtype).max ** 0.45
+    points = np.empty(table.shape[::-1], dtype)
     with np.errstate(over="ignore"):
-        origin = _origin(np, glance, declared).astype(dtype)
+        origin = np.asarray(_origin(glance, len(glance), declared), dtype)
         if declared.periodic:
             table = table - whole_periods(table - origin.astype(np.float64), declared.periods())
         np.subtract(table.T, origin[:, None], out=points, dtype=np.float64, casting="unsafe")
+    limit = np.finfo(dtype).max ** 0.45
     largest = np.maximum(points.max(axis=1), -points.min(axis=1))
-    if not ((largest < limit) & ((largest > 1 / limit) | (np.ptp(glance, axis=0) == 0))).all():
+    constant = np.ptp(glance, axis=0) == 0
+    if not ((largest < limit) & ((largest > 1 / limit) | constant)).all():
         raise ValueError(
             f"data has a spread too large or too small to be squared in {dtype}. Rescale its "
             "columns, remove placeholder values, or enable jax_enable_x64."
@@ -119,90 +123,144 @@ def _subtract_origin(
     return points, origin
 
 
+def _finite_rows_that_count(rows: Rows) -> Rows:
+    """Less the rows of zero weight, which alone may hold NaN."""
+    table = np.asarray(rows.table)
+    if rows.weights is None or rows.weights.all():
+        arrays.require_finite(table, "data", rows.header.columns)
+        return rows._replace(table=table)
+    kept = rows.weights > 0
+    arrays.require_finite(np.where(kept[:, None], table, 0), "data", rows.header.columns)
+    labels = None if rows.labels is None else rows.labels[kept]
+    return Rows(table[kept], rows.weights[kept], labels, rows.header)
+
+
 _unpadded: Callable[..., Sample] = compiled(Sample.of)
 
 
 def on_host(rows: Rows, declared: Declared, dtype: np.dtype, padded: bool) -> Centred:
     """Known rows. Those of zero weight are dropped."""
-    (table, weights, labels, header), columns = rows, rows.header.columns
-    if weights is not None and not weights.all():
-        kept = weights > 0
-        arrays.require_finite(np.where(kept[:, None], table, 0), "data", columns)
-        table, weights, labels = (
-            table[kept],
-            weights[kept],
-            None if labels is None else labels[kept],
-        )
-    table = np.asarray(table)
-    arrays.require_finite(table, "data", columns)
-    _check_bounds(table, declared, header)
+    rows = _finite_rows_that_count(rows)
+    table = np.asarray(rows.table)
+    count = len(table)
+    _check_bounds(table, declared, rows.header)
     points, origin = _subtract_origin(table, declared, dtype)
-    _check_rank(points, columns)
-    symptoms = examine(points, len(table), labels is not None or declared.dependence == "serial")
-    weights = np.full(len(table), 1 / len(table), dtype) if weights is None else np.asarray(weights)
+    symptoms = examine(points, count, rows.labels is not None or declared.serial)
+    steps = np.asarray(rank.rounding_steps(symptoms, count, declared.known_steps()))
+    rank.require_full_rank(points, steps, rows.header.columns)
+
+    weights = np.full(count, 1 / count, dtype) if rows.weights is None else np.asarray(rows.weights)
     if padded:
-        count, limits = np.int32(len(table)), size_class(len(table))
-        sample = jax.device_put(Sample.filled((points, weights, weights**2), count, limits))
+        sample = Sample.filled((points, weights, weights**2), np.int32(count), size_class(count))
+        sample = jax.device_put(sample)
     else:
         sample = _unpadded(points, weights)
-    rest = jax.device_put((_domain(np, declared, origin, symptoms), origin, np.int32(0)))
-    return Dataset(dataclasses.replace(sample, domain=rest[0]), *rest[1:]), symptoms, labels
+    sample = dataclasses.replace(sample, domain=jax.device_put(_domain(declared, origin, symptoms)))
+    dataset = Dataset(sample, jax.device_put(origin), jax.device_put(np.int32(Status.OK)))
+    return Centred(dataset, symptoms, rows.labels)
+
+
+def _used_first(used: Bool[Array, " n"], count: Count) -> Int[Array, " n"]:
+    """The numbers of the `count` rows that are used, in their order, and then of the others."""
+    if len(used) <= recipe.ROWS.small_capacity:
+        # A sort is the slower way, but has a fifth of the kernels to compile.
+        return jnp.argsort(~used, stable=True)
+    numbers = jnp.arange(len(used))
+    used_so_far = jnp.cumsum(used)
+    places = jnp.where(used, used_so_far - 1, count + numbers - used_so_far)
+    return jnp.zeros_like(numbers).at[places].set(numbers, unique_indices=True)
+
+
+def _traced_origin(
+    table: Float[Numbers, "n d"], count: Count, declared: Declared
+) -> Float[Array, " d"]:
+    room = min(len(table), recipe.ROWS.glance)
+    if len(table) > room:
+        table = table[scattered(count, room, room)]
+    origin = _origin(table, jnp.minimum(count, room), jax.lax.stop_gradient(declared))
+    return jnp.where(jnp.isfinite(origin), origin, 0).astype(table.dtype)
+
+
+def _breaks_declared(
+    table: Float[Numbers, "n d"], used: Bool[Array, " n"], declared: Declared, domain: Domain
+) -> Bool[Array, ""]:
+    """Whether the ends or the steps make no sense, or a row lies outside the walls."""
+    broken = jnp.any(declared.steps < 0) if declared.rounded else jnp.array(False)
+    if domain.is_open:
+        return broken
+    lengths = domain.ends[HIGH] - domain.ends[LOW]
+    broken |= ~(lengths[np.array(domain.closed, int)] > 0).all()
+    broken |= ~jnp.isfinite(domain.ends).all()
+    outside = jnp.zeros_like(used)
+    for end, column in declared.walls:
+        outside |= _behind(table, declared, end, column)
+    return jnp.logical_or(broken, jnp.any(used & outside))
+
+
+def _relative_weights(
+    weights: Float[Numbers, " n"], dimension: int
+) -> tuple[Float[Array, " n"], Int[Array, ""], Bool[Array, ""]]:
+    """The weights over the largest, how many are not zero, and whether they are invalid."""
+    fixed = jax.lax.stop_gradient(weights)
+    count, largest, improper = reduce_rows(
+        sums=[fixed != 0], maxima=[fixed, ~(jnp.isfinite(fixed) & (fixed >= 0))]
+    )
+    invalid = jnp.logical_or(improper[0], count[0] < dimension + 2)
+    return jnp.divide(weights, largest), jnp.maximum(count[0], 1).astype(jnp.int32), invalid
 
 
 @compiled
 def on_device(
-    parts: list[PyTree],
-    weights: PyTree,
-    labels: PyTree,
-    declared: Declared,
-    gaps: bool,
-    limits: tuple[int, int] | None = None,
+    rows: DeviceRows, declared: Declared, masked: bool, limits: tuple[int, int] | None = None
 ) -> Centred:
-    """The rows that are the sum of `parts`. With `gaps`, those of zero weight go last.
+    """Rows that the host does not read. If some may be `masked` by a zero weight, they go last.
 
     With `limits` on their number they are padded already, and are stored as `on_host` would.
     """
-    (rows, dimension), used = parts[0].shape, weights != 0
-    count = jnp.sum(used, dtype=jnp.int32) if gaps else jnp.int32(rows)
-    if gaps:
-        places = jnp.where(used, jnp.cumsum(used), count + jnp.cumsum(~used)) - 1
-        order = jnp.zeros(rows, int).at[places].set(jnp.arange(rows), unique_indices=True)
-        parts, weights, used = [part[order] for part in parts], weights[order], used[order]
-        labels = None if labels is None else labels[order]
-    numbers = scattered(count, recipe.ROWS.glance, min(rows, recipe.ROWS.glance))
-    glance = jax.lax.stop_gradient(jnp.where(used[numbers, None], parts[0][numbers], jnp.nan))
-    origin = jnp.nan_to_num(_origin(jnp, glance, jax.lax.stop_gradient(declared))).astype(
-        glance.dtype
-    )
-    points = sum(parts[1:], parts[0] - origin)
-    if declared.periodic:
-        points -= whole_periods(points, declared.periods().astype(origin.dtype))
-    points = points.T
-    # A row of zero weight keeps its place, for the derivative in that weight, unless it is junk.
-    reach = 1e3 * jnp.max(jnp.where(used, jnp.abs(points), 0), axis=1, keepdims=True)
-    points = jnp.where(used | (jnp.abs(points) <= reach).all(axis=0), points, 0)
+    size, dimension = rows.table.shape
+    count: Count = size
+    if rows.weights is None:
+        weights = jnp.full(size, 1 / size, rows.table.dtype)
+        bad_weights = jnp.bool_(False)
+    else:
+        weights, nonzero, bad_weights = _relative_weights(rows.weights, dimension)
+        if masked:
+            count = nonzero
+            order = _used_first(rows.weights != 0, count)
+            rows, weights = jax.tree.map(lambda part: part[order], (rows, weights))
+        weights = weights / weights.sum()
+    used = jnp.arange(size)[None] < count
 
-    constant, collinear = _rank_defect(jnp, jax.lax.stop_gradient(points), used)
-    bad_data = ~jnp.isfinite(points).all() | constant.any() | collinear.any()
-    bad_weights = ~(jnp.isfinite(weights) & (weights >= 0)).all() | (count < dimension + 2)
-    symptoms = examine(
-        points, jnp.maximum(count, 1), labels is not None or declared.dependence == "serial"
+    origin = _traced_origin(jax.lax.stop_gradient(rows.table), count, declared)
+    offsets = jnp.subtract(rows.table, origin)
+    if rows.remainder is not None:
+        offsets += rows.remainder
+    if declared.periodic:
+        offsets -= whole_periods(offsets, declared.periods().astype(origin.dtype))
+    points = offsets.T
+    fixed = jax.lax.stop_gradient(points)
+    extent = rank.extent_of(fixed, used)
+    farthest = jnp.maximum(extent.highest, -extent.lowest)
+    if masked:
+        # Unless it is junk, a row of zero weight stays, for the derivative in that weight.
+        sound = (jnp.abs(fixed) <= _JUNK_DISTANCE * farthest).all(axis=0)
+        points = jnp.where(used | sound, points, 0)
+
+    symptoms = examine(fixed, count, rows.labels is not None or declared.serial)
+    domain = _domain(declared, origin, symptoms)
+    steps = rank.rounding_steps(symptoms, count, jax.lax.stop_gradient(declared.steps))
+    # A value that is not finite leaves no correlation matrix, so this finds those too.
+    bad_data = rank.is_degenerate(fixed, used, extent, steps)
+    bad_data |= _breaks_declared(rows.table, used[0], declared, domain)
+    status = jnp.where(
+        bad_weights, jnp.int32(Status.INVALID_WEIGHTS), flag(bad_data, Status.INVALID_DATA)
     )
-    domain = _domain(jnp, declared, origin, symptoms)
-    closed = np.array(domain.closed, int)
-    outside = ~(jnp.diff(domain.ends, axis=0)[0, closed] > 0).all() | (declared.steps < 0).any()
-    outside |= ~jnp.isfinite(domain.ends).all()
-    for wall in declared.walls:
-        outside |= jnp.any(used & _behind(parts[0], declared, *wall))
-    status = combine(
-        flag((bad_data | outside) & ~bad_weights, Status.INVALID_DATA),
-        flag(bad_weights, Status.INVALID_WEIGHTS),
-    )
-    weights = weights / jax.lax.stop_gradient(weights.max())
-    weights, count = weights / weights.sum(), jnp.maximum(count, 1)
+
     if limits is not None:
         sample = Sample.filled((points, weights, weights**2), count, limits)
     else:
         sample = Sample.of(points, weights)
-        sample = dataclasses.replace(sample, count=count, limits=(0, rows)) if gaps else sample
-    return Dataset(dataclasses.replace(sample, domain=domain), origin, status), symptoms, labels
+        if masked:
+            sample = dataclasses.replace(sample, count=nonzero, limits=(0, size))
+    dataset = Dataset(dataclasses.replace(sample, domain=domain), origin, status)
+    return Centred(dataset, symptoms, rows.labels)

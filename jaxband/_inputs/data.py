@@ -7,13 +7,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.bandwidth import normal_length
 from jaxband._estimators.kernels import GAUSSIAN
 from jaxband._estimators.rounding import unround
 from jaxband._inputs import arrays, centring, notices
+from jaxband._inputs.centring import Centred, DeviceRows
 from jaxband._inputs.declared import Declared, as_declared
 from jaxband._inputs.header import Header
 from jaxband._inputs.rows import Rows, as_rows
@@ -21,9 +22,23 @@ from jaxband._sample.dataset import Dataset
 from jaxband._sample.layout import size_class
 from jaxband._sample.sample import Sample
 from jaxband._sample.symptoms import Symptoms
-from jaxband._types import DataOptions
-from jaxband._xla import control
-from jaxband._xla.control import compiled, fetch, is_nested, is_opaque, is_traced
+from jaxband._types import Data, DataOptions, Numbers
+from jaxband._xla.control import compiled, fetch, is_nested
+from jaxband._xla.placement import Place, namespace, on_host, place_of
+
+
+class Placement(NamedTuple):
+    """Where a call's rows are. It is decided once, at the entry, and passed down."""
+
+    #: Where the rows are checked and centred.
+    place: Place
+    #: Whether the call is part of a caller's `jit`, `vmap` or `grad`.
+    nested: bool
+
+    @property
+    def padded(self) -> bool:
+        """Whether the rows are padded, so that many sizes share one program."""
+        return not self.nested and self.place < Place.SHARDED
 
 
 class Checked(NamedTuple):
@@ -34,7 +49,10 @@ class Checked(NamedTuple):
     symptoms: Symptoms
     rows: Rows
     #: The steps above which a rule would have undone rounding, had the data not been traced.
-    step_limits: PyTree
+    step_limits: Float[Numbers, " d"] | float
+    placement: Placement
+    #: Whether the host has the symptoms and can read the origin, so that it can warn about them.
+    known: bool
 
     @property
     def header(self) -> Header:
@@ -42,7 +60,13 @@ class Checked(NamedTuple):
         return self.rows.header
 
 
-def _host_weights(weights: np.ndarray, dimension: int) -> np.ndarray:
+def _placement(rows: Rows, declared: Declared, others: object) -> Placement:
+    nested = is_nested(rows.table, rows.weights, rows.labels, declared, others)
+    place = place_of(rows.table, rows.weights, declared.ends)
+    return Placement(place, nested)
+
+
+def _host_weights(weights: Float[np.ndarray, " n"], dimension: int) -> Float[np.ndarray, " n"]:
     arrays.require_finite(weights, "weights")
     if (weights < 0).any():
         rows = arrays.listing(np.flatnonzero(weights < 0))
@@ -56,91 +80,119 @@ def _host_weights(weights: np.ndarray, dimension: int) -> np.ndarray:
     return weights / weights.sum()
 
 
+def _may_be_masked(weights: Float[Numbers, " n"] | None) -> bool:
+    """Whether any weight is zero, or could be for all that the host knows."""
+    return weights is not None and not (isinstance(weights, np.ndarray) and weights.all())
+
+
 @compiled
 def _padded(
-    table: PyTree, weights: PyTree, dtype: np.dtype, capacity: int
-) -> tuple[PyTree, PyTree]:
+    table: Float[Numbers, "n d"],
+    weights: Float[Numbers, " n"] | None,
+    dtype: np.dtype,
+    capacity: int,
+) -> tuple[Float[Array, "capacity d"], Float[Array, " capacity"]]:
     weights = jnp.ones(len(table), dtype) if weights is None else weights.astype(dtype)
     extra = (0, capacity - len(table))
     return jnp.pad(table.astype(dtype), (extra, (0, 0))), jnp.pad(weights, extra)
 
 
-def _centre_resident(rows: Rows, declared: Declared, dtype: np.dtype) -> centring.Centred:
+def _centre_resident(rows: Rows, declared: Declared, dtype: np.dtype) -> Centred:
     """Rows on an accelerator. Only the padding is compiled for each number of them.
 
     Rows that turn out bad are fetched after all, so that the error can say where.
     """
-    (table, weights, labels, _), (least, capacity) = rows, size_class(len(rows.table))
-    full, shares = _padded(table, weights, dtype, capacity)
-    labels = None if labels is None else np.pad(labels, (0, capacity - len(labels)))
-    least *= weights is None or (isinstance(weights, np.ndarray) and bool(weights.all()))
-    centred = centring.on_device([full], shares, labels, declared, True, (least, capacity))
-    if fetch(centred[0].status):
-        table, weights = jax.device_get((table, weights))
-        return _centre(rows._replace(table=table, weights=weights), declared, True)
-    return centred[0], jax.device_get(centred[1]), jax.device_get(centred[2])
+    least, capacity = size_class(len(rows.table))
+    if _may_be_masked(rows.weights):
+        least = 0
+    table, weights = _padded(rows.table, rows.weights, dtype, capacity)
+    labels = rows.labels
+    if labels is not None:
+        labels = namespace(labels).pad(labels, (0, capacity - len(labels)))
+    padded = DeviceRows(table, None, weights, labels)
+    centred = centring.on_device(padded, declared, True, (least, capacity))
+    if fetch(centred.dataset.status):
+        fetched = rows._replace(table=fetch(rows.table), weights=jax.device_get(rows.weights))
+        return _centre(fetched, declared, Placement(Place.HOST, nested=False))
+    return Centred(centred.dataset, *jax.device_get((centred.symptoms, centred.labels)))
 
 
-def _centre(rows: Rows, declared: Declared, padded: bool) -> centring.Centred:
-    (table, weights, labels, _), dtype = rows, arrays.working_dtype(rows.table)
-    resident = control.is_resident(table)
-    if weights is not None and not (arrays.stays if resident else is_opaque)(weights):
-        weights = _host_weights(fetch(weights), table.shape[1]).astype(dtype)
-    known = not any(map(is_opaque, (table, weights, declared.ends)))
-    padded &= not is_traced(labels, declared)
-    if known and resident and padded and not is_opaque(labels):
-        return _centre_resident(rows._replace(weights=weights), declared, dtype)
-    if known and not resident:
-        return centring.on_host(rows._replace(weights=weights), declared, dtype, padded)
-    # Which rows count may be unknown here, and so the origin. Known rows go to the device as a
-    # rounded part and a remainder, which keeps what a large offset would cost them.
-    gaps = weights is not None and (is_traced(weights) or resident or not fetch(weights.all()))
+def _centre_in_place(
+    rows: Rows, declared: Declared, placement: Placement, dtype: np.dtype
+) -> Centred:
+    """Rows as they are, by a program. Which of them count may be unknown, and so the origin."""
     with np.errstate(over="ignore", invalid="ignore"):
-        parts = [table.astype(dtype)]
-        parts += [] if arrays.stays(table) else [(table - parts[0]).astype(dtype)]
-    weights = jnp.ones_like(parts[0][:, 0]) if weights is None else weights.astype(dtype)
-    dataset, symptoms, labels = centring.on_device(parts, weights, labels, declared, bool(gaps))
-    notices.report("sample", dataset.status)
-    return dataset, symptoms if is_traced(symptoms) else jax.device_get(symptoms), labels
+        table = rows.table.astype(dtype)
+        remainder = (rows.table - table).astype(dtype) if isinstance(table, np.ndarray) else None
+    weights = None if rows.weights is None else rows.weights.astype(dtype)
+    masked = _may_be_masked(weights)
+    if weights is not None and placement.place == Place.SHARDED and not placement.nested:
+        masked = not fetch(weights.all())  # moving rows last would take them off their devices
+    centred = centring.on_device(
+        DeviceRows(table, remainder, weights, rows.labels), declared, masked
+    )
+    notices.report("sample", centred.dataset.status)
+    return centred._replace(symptoms=on_host(centred.symptoms))
+
+
+def _centre(rows: Rows, declared: Declared, placement: Placement) -> Centred:
+    dtype = arrays.working_dtype(rows.table)
+    if isinstance(rows.weights, np.ndarray):
+        weights = _host_weights(rows.weights, rows.table.shape[1])
+        rows = rows._replace(weights=weights.astype(dtype))
+    if placement.place == Place.HOST:
+        return centring.on_host(rows, declared, dtype, placement.padded)
+    if placement.padded:
+        return _centre_resident(rows, declared, dtype)
+    return _centre_in_place(rows, declared, placement, dtype)
 
 
 _with_dependence: Callable[..., Sample] = compiled(Sample.with_dependence)
 
 
+def _dependent(centred: Centred, declared: Declared) -> Sample:
+    """The sample with its groups, or as a series, if either was declared."""
+    sample = centred.dataset.sample
+    labels = centred.labels
+    if labels is None:
+        return _with_dependence(sample, None, True) if declared.serial else sample
+    labels = namespace(labels).pad(labels, (0, sample.weights.size - len(labels)))
+    return _with_dependence(sample, labels, declared.serial)
+
+
 def _unrounded(
-    sample: Sample, symptoms: Symptoms, declared: Declared, lengths: PyTree
-) -> tuple[Sample, PyTree]:
+    sample: Sample, symptoms: Symptoms, declared: Declared, lengths: Float[Numbers, " d"]
+) -> tuple[Sample, Float[Numbers, " d"]]:
     """The sample with given steps undone, and detected ones that matter; and the steps left.
 
     `lengths` are rough bandwidths by column. They are infinite if the caller gave the bandwidth.
     """
-    xp: PyTree = jnp if is_traced(symptoms, declared) else np
-    dtype, detected = symptoms.step.dtype, xp.isnan(declared.steps)
-    steps, left = xp.nan_to_num(declared.steps), xp.where(detected, symptoms.step, np.nan)
-    large = False
-    if not is_traced(symptoms):
-        large = bool((symptoms.step > recipe.ROUNDING.negligible_step * lengths).any())
-        steps += xp.nan_to_num(left) * large
-    if not declared.rounded and (not large or (xp is np and not steps.any())):
+    xp = namespace(symptoms, declared.steps)
+    dtype = symptoms.step.dtype
+    detected = xp.isnan(declared.steps)
+    steps = xp.nan_to_num(declared.steps)
+    left = xp.where(detected, symptoms.step, np.nan)
+    coarse = symptoms.known and (symptoms.step > recipe.ROUNDING.negligible_step * lengths).any()
+    if coarse:
+        steps = steps + xp.nan_to_num(left)
+    if not (declared.rounded or (coarse and steps.any())):
         return sample, left
     least = xp.where(detected, recipe.ROUNDING.step_matters, 0)
     sample, undone = unround(sample, steps.astype(dtype), least.astype(dtype))
-    if is_traced(undone):
-        return sample, jnp.where(undone, np.nan, left)
-    return sample, np.where(fetch(undone), np.nan, left)
+    undone = on_host(undone)
+    return sample, namespace(undone, left).where(undone, np.nan, left)
 
 
-def _unexplained(symptoms: Symptoms, declared: Declared, dependent: bool) -> Symptoms:
+def _unexplained(symptoms: Symptoms, declared: Declared, grouped: bool) -> Symptoms:
     """Less the walls that were declared or are a period's seam, and a memory that was declared."""
-    xp: PyTree = jnp if is_traced(symptoms) else np
-    memory = xp.where(dependent or declared.dependence == "none", 0, symptoms.memory)
-    return symptoms._replace(
-        walls=xp.where(declared.has_ends, np.nan, symptoms.walls), memory=memory
-    )
+    xp = namespace(symptoms)
+    if grouped or declared.dependence == "none":
+        symptoms = symptoms._replace(memory=xp.zeros_like(symptoms.memory))
+    return symptoms._replace(walls=xp.where(declared.has_ends, np.nan, symptoms.walls))
 
 
 def as_checked(
-    data: PyTree, given: DataOptions, bandwidth: object, *others: object, one_column: bool = False
+    data: Data, given: DataOptions, bandwidth: object, *others: object, one_column: bool = False
 ) -> Checked:
     """Check and centre the data, and allow for their dependence and their rounding.
 
@@ -149,18 +201,21 @@ def as_checked(
     rows as they are.
     """
     rows = as_rows(data, given, one_column)
-    declared = as_declared(given, rows.table.shape[1], rows.header)
-    dataset, symptoms, labels = _centre(rows, declared, not is_nested(bandwidth, others))
-    sample, serial = dataset.sample, declared.dependence == "serial"
-    if labels is not None:
-        labels = (jnp if is_opaque(labels) else np).pad(
-            labels, (0, sample.weights.size - len(labels))
-        )
-    if serial or labels is not None:
-        sample = _with_dependence(sample, labels, serial)
-    length = normal_length(GAUSSIAN, rows.table.shape[1], len(rows.table))
-    lengths = symptoms.spread * (length if isinstance(bandwidth, str) else np.inf)
-    limits = recipe.ROUNDING.step_matters * lengths if is_traced(symptoms) else np.inf
-    sample, steps = _unrounded(sample, symptoms, declared, lengths)
-    symptoms = _unexplained(symptoms._replace(step=steps), declared, sample.sources is not None)
-    return Checked(dataclasses.replace(dataset, sample=sample), symptoms, rows, limits)
+    count, dimension = rows.table.shape
+    declared = as_declared(given, dimension, rows.header)
+    placement = _placement(rows, declared, (bandwidth, others))
+    centred = _centre(rows, declared, placement)
+    symptoms = centred.symptoms
+
+    by_rule = isinstance(bandwidth, str)
+    lengths = symptoms.spread * (normal_length(GAUSSIAN, dimension, count) if by_rule else np.inf)
+    sample, steps = _unrounded(_dependent(centred, declared), symptoms, declared, lengths)
+    unexplained = _unexplained(symptoms._replace(step=steps), declared, rows.labels is not None)
+    return Checked(
+        dataset=dataclasses.replace(centred.dataset, sample=sample),
+        symptoms=unexplained,
+        rows=rows,
+        step_limits=np.inf if symptoms.known else recipe.ROUNDING.step_matters * lengths,
+        placement=placement,
+        known=unexplained.known and place_of(centred.dataset.origin) < Place.TRACED,
+    )

@@ -1,15 +1,16 @@
 """The names and the units of the data's columns, and other arguments matched to them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
-from jaxband._inputs import arrays
+from jaxband._inputs import arrays, tables, units
+from jaxband._inputs.tables import Foreign
 from jaxband._inputs.units import Unit, has_units, in_unit
-from jaxband._xla.control import is_traced
+from jaxband._inputs.untabled import require_table
+from jaxband._types import Numbers
+from jaxband._xla.placement import namespace
 
 
 class Header(NamedTuple):
@@ -27,17 +28,18 @@ class Header(NamedTuple):
         return None if self.units is None else self.units[column]
 
 
-def _stack(parts: list[PyTree], name: str) -> PyTree:
+def _stack(parts: list[Foreign], name: str) -> Numbers:
     parts = [arrays.to_numbers(part, name) for part in parts]
     if len({part.shape for part in parts}) > 1:
         raise ValueError(f"{name} has columns of different lengths. Make it rectangular.")
-    return (jnp if is_traced(parts) else np).stack(parts, axis=-1)
+    return namespace(parts).stack(parts, axis=-1)
 
 
-def _entries(value: PyTree) -> list[tuple[Hashable, PyTree]] | None:
+def _entries(value: Foreign, name: str) -> Sequence[tuple[Hashable, Foreign]] | None:
     """The labels and entries of a table, a mapping or a labelled series."""
-    if arrays.column_labels(value) is not None:
-        return arrays.columns_of(value)
+    require_table(value, name)
+    if tables.column_labels(value) is not None:
+        return tables.data_columns(value)
     return list(value.items()) if hasattr(value, "keys") and hasattr(value, "items") else None
 
 
@@ -56,9 +58,9 @@ def _positions(labels: list[Hashable], name: str, header: Header) -> list[int] |
     )
 
 
-def _in_order(value: PyTree, name: str, header: Header) -> list[PyTree] | None:
+def _in_order(value: Foreign, name: str, header: Header) -> list[Foreign] | None:
     """A labelled value's entries in the order of the data's columns."""
-    entries = _entries(value)
+    entries = _entries(value, name)
     if entries is None:
         return None
     if isinstance(value, Mapping) and header.columns is None:
@@ -70,7 +72,7 @@ def _in_order(value: PyTree, name: str, header: Header) -> list[PyTree] | None:
     return [entries[k][1] for k in positions or range(len(entries))]
 
 
-def by_column(value: PyTree, name: str, dimension: int, header: Header) -> PyTree:
+def by_column(value: Foreign, name: str, dimension: int, header: Header) -> Numbers:
     """Numbers `(..., d)` in the order and the units of the data's columns."""
     parts = _in_order(value, name, header)
     if parts is None and has_units(value):
@@ -91,32 +93,47 @@ def by_column(value: PyTree, name: str, dimension: int, header: Header) -> PyTre
     return _stack([in_unit(part, header.unit(k), name) for k, part in enumerate(parts)], name)
 
 
-def lengths_by_column(value: PyTree, name: str, dimension: int, header: Header) -> PyTree:
+def lengths_by_column(value: Foreign, name: str, dimension: int, header: Header) -> Numbers:
     """A length, d lengths or a matrix of squared lengths, matched to the data's columns."""
-    shape, columns = getattr(value, "shape", None), range(dimension)
+    shape = getattr(value, "shape", None)
     if has_units(value) and shape == ():
         value = [value] * dimension
     elif has_units(value) and shape == (dimension, dimension):
-        units = [header.unit(k) for k in columns]
-        products = [[None if None in (a, b) else a * b for b in units] for a in units]
-        return np.array(
-            [[in_unit(value[a, b], products[a][b], name) for b in columns] for a in columns]
-        )
+        return _squared_lengths(value, name, header)
     array = by_column(value, name, dimension, header)
-    labels = arrays.column_labels(value)
-    if labels is None or array.ndim < 2:
+    if tables.column_labels(value) is None or array.ndim < 2:
         return array
-    # A frame's rows are labelled by its index, or else stand in the order of its columns.
-    index = list(value.index) if arrays.is_pandas(value) else []
-    rows = _positions(
-        index if any(isinstance(i, str) for i in index) else list(labels), name, header
-    )
+    rows = _positions(_matrix_row_labels(value), name, header)
     return array if rows is None or max(rows) >= len(array) else array[np.array(rows)]
 
 
-def some_columns(value: PyTree, name: str, dimension: int, header: Header) -> list[PyTree]:
+def _squared_lengths(matrix: Foreign, name: str, header: Header) -> Numbers:
+    """A matrix with a unit, in the products of the units of the data's columns."""
+
+    def entry(row: int, column: int) -> Foreign:
+        unit = units.product(header.unit(row), header.unit(column), name)
+        return in_unit(matrix[row, column], unit, name)
+
+    columns = range(len(matrix))
+    return arrays.to_numbers([[entry(row, column) for column in columns] for row in columns], name)
+
+
+def _matrix_row_labels(table: Foreign) -> list[Hashable]:
+    """A matrix's rows are labelled by its index, or else stand in the order of its columns."""
+    stored = [
+        values for label, values in tables.all_columns(table) if label in tables.index_labels(table)
+    ]
+    index = list(table.index) if tables.is_pandas(table) else []
+    if stored:
+        index = tables.plain_array(stored[0])[0].tolist()
+    if any(isinstance(label, str) for label in index):
+        return index
+    return [label for label, _ in tables.data_columns(table)]
+
+
+def some_columns(value: Foreign, name: str, dimension: int, header: Header) -> list[Foreign]:
     """One entry for each column: from d entries, or from a mapping, with None for the others."""
-    entries = _entries(value)
+    entries = _entries(value, name)
     if entries is None:
         if not hasattr(value, "__len__") or isinstance(value, str) or len(value) != dimension:
             raise ValueError(
@@ -126,7 +143,7 @@ def some_columns(value: PyTree, name: str, dimension: int, header: Header) -> li
         return list(value)
     lookup: dict[Hashable, int] = {k: k for k in range(dimension)}
     names = {column: k for k, column in enumerate(header.columns or ())}
-    found: list[PyTree] = [None] * dimension
+    found: list[Foreign] = [None] * dimension
     for label, entry in entries:
         if str(label) not in names and label not in lookup:
             raise ValueError(

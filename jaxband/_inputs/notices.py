@@ -15,7 +15,8 @@ from jaxband._sample.layout import scattered
 from jaxband._sample.sample import Sample
 from jaxband._status import BandWarning, Status
 from jaxband._types import Numbers
-from jaxband._xla.control import compiled, fetch, is_opaque, is_traced
+from jaxband._xla.control import compiled, fetch
+from jaxband._xla.placement import Place, on_host, place_of
 
 # Methods are called through a wrapper of equinox's.
 _OURS = (str(pathlib.Path(__file__).parents[1]), str(pathlib.Path(equinox.__file__).parent))
@@ -49,10 +50,11 @@ def report(
     subject: str, status: Numbers, stray_share: Numbers | None = None, details: str = ""
 ) -> None:
     """One warning if a known status is not ok. Bad data found on the devices raises."""
-    if is_traced(status) or not fetch(status).any():
+    status = on_host(status)
+    if isinstance(status, jax.Array) or not np.any(status):
         return
-    if np.isin(fetch(status), (Status.INVALID_DATA, Status.INVALID_WEIGHTS)).any():
-        raise ValueError(describe(fetch(status).max()))
+    if np.isin(status, (Status.INVALID_DATA, Status.INVALID_WEIGHTS)).any():
+        raise ValueError(describe(np.max(status)))
     warn(f"The {subject} is not ok. {describe(status, stray_share)}. {details}".rstrip())
 
 
@@ -63,7 +65,7 @@ def _rows(sample: Sample, numbers: Numbers) -> Numbers:
 
 def warn_about_units(sample: Sample, basis: Numbers | None = None) -> None:
     """Warn if the columns of the rows `basis @ Xᵢ` differ tenfold in spread."""
-    if is_opaque(sample.points) or is_traced(sample, basis):
+    if place_of(sample.points, sample, basis) >= Place.SHARDED:
         return
     numbers = scattered(int(fetch(sample.count)), 256)
     glance = fetch(_rows(sample, np.resize(numbers, 256)))[:, : len(numbers)].astype(np.float64)

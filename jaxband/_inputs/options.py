@@ -5,11 +5,10 @@ from collections.abc import Collection
 from typing import TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.choice import is_named
@@ -18,14 +17,16 @@ from jaxband._estimators.kernels import GAUSSIAN, Gaussian, Kernel
 from jaxband._flow.flows import TIME_POWERS, Flow
 from jaxband._inputs import arrays
 from jaxband._inputs.header import Header, lengths_by_column
+from jaxband._inputs.tables import Foreign
 from jaxband._sample.frame import Magnitude
 from jaxband._sample.sample import Sample
 from jaxband._xla.control import as_pytree
+from jaxband._xla.placement import namespace
 
 T = TypeVar("T")
 
 
-def as_key(key: PyTree, signature: str) -> PRNGKeyArray:
+def as_key(key: Foreign, signature: str) -> PRNGKeyArray:
     """A single typed key, from either kind."""
     if not arrays.is_key(key):
         raise ValueError(
@@ -114,7 +115,7 @@ def as_switch(value: object, name: str) -> bool:
     return bool(value)
 
 
-def as_scalar(value: object, name: str, below: float, remedy: str) -> PyTree:
+def as_scalar(value: object, name: str, below: float, remedy: str) -> Foreign:
     """A number in (0, below); a float64 on the host, or traced."""
     scalar = arrays.to_numbers(value, name)
     if scalar.shape:
@@ -145,24 +146,29 @@ def as_lengths(value: object, name: str, origin: Array, header: Header) -> Float
 
     Traced input that is not valid becomes NaN, which the program reports by status.
     """
-    dimension, dtype = len(origin), origin.dtype
+    dimension = len(origin)
+    dtype = origin.dtype
     array = lengths_by_column(value, name, dimension, header)
     if array.shape not in ((), (dimension,), (dimension, dimension)):
         raise ValueError(
             f"{name} has shape {array.shape}. Give one length, {dimension} lengths or a "
             f"({dimension}, {dimension}) matrix."
         )
-    on_host = isinstance(array, np.ndarray)
-    xp: PyTree = np if on_host else jnp
+    xp = namespace(array)
+    on_host = xp is np
     array = array.astype(np.float64 if on_host else dtype)
+    if isinstance(array, np.ndarray):
+        arrays.require_finite(np.where(np.isnan(array), np.nan, 0), name)
     with np.errstate(all="ignore"):
         if array.ndim == 2:
             spread = xp.sqrt(xp.diagonal(array))
             skew = xp.abs(array - array.T) / xp.outer(spread, spread)
             # A finite difference in one entry is not a mistake; a triangular factor is.
-            valid, matrix = (skew < 1e-2).all(), (array + array.T) / 2
+            valid = (skew < 1e-2).all()
+            matrix = (array + array.T) / 2
         else:
-            valid, matrix = (array > 0).all(), xp.diag(xp.broadcast_to(array**2, (dimension,)))
+            valid = (array > 0).all()
+            matrix = xp.diag(xp.broadcast_to(array**2, (dimension,)))
         matrix = xp.where(valid, matrix, xp.nan).astype(dtype)
     if on_host and not _is_positive_definite(matrix):
         raise ValueError(

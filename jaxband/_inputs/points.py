@@ -1,21 +1,22 @@
 """Checks of points, which may be given by the names of the data's columns."""
 
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from jaxband._inputs import arrays
+from jaxband._inputs import arrays, tables
 from jaxband._inputs.header import Header, by_column
 from jaxband._inputs.units import in_unit
 from jaxband._sample.domain import Domain
 from jaxband._sample.frame import subtract_origin
-from jaxband._xla.control import fetch, is_traced
+from jaxband._types import Numbers
+from jaxband._xla.placement import namespace, on_host
 
 
 def as_points(
     value: object, name: str, dimension: int, header: Header, finite: bool = True
-) -> PyTree:
+) -> Float[Numbers, "... d"]:
     """Points `(..., d)`, in float64 if they are on the host."""
-    if dimension == 1 and arrays.column_labels(value) is None:
+    if dimension == 1 and tables.column_labels(value) is None:
         # Any array of numbers is an array of points, with or without a last axis of length one.
         points = arrays.to_numbers(in_unit(value, header.unit(0), name), name)
         points = points if points.ndim > 1 and points.shape[-1] == 1 else points[..., None]
@@ -45,9 +46,11 @@ def as_starts(
     starts = as_centred(start, "start", origin, header)
     if starts.ndim > 2 or starts.size == 0:
         raise ValueError(f"start must have shape (d,) or (k, d) with k ≥ 1, not {starts.shape}.")
-    if domain is None or is_traced(starts, domain):
+    if domain is None or not domain.walls:
         return starts
-    ends, offsets = fetch(domain.ends), fetch(starts)
+    ends, offsets = on_host((domain.ends, starts))
+    if namespace(ends, offsets) is not np:
+        return starts
     for end, column in domain.walls:
         wall = ends[end, column]
         if ((1 - 2 * end) * (offsets[..., column] - wall) < -1e-6 * abs(wall)).any():

@@ -5,14 +5,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int
 
 from jaxband import _recipe as recipe
-from jaxband._inputs import arrays, units
+from jaxband._inputs import arrays, tables, units, untabled
 from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
+from jaxband._inputs.tables import Column, Foreign
 from jaxband._types import DataOptions, Numbers
-from jaxband._xla.control import fetch, is_opaque
+from jaxband._xla.control import fetch
+from jaxband._xla.placement import Place, place_of
 
 
 class Rows(NamedTuple):
@@ -32,7 +34,8 @@ def _check_layout(shape: tuple[int, ...], one_column: bool) -> None:
             "columns. Pass an (n, d) table, and check the order of the arguments."
         )
     if len(shape) != 2 or shape[1] == 0:
-        raise ValueError(f"data must be an (n, d) table of rows, but has shape {shape}.")
+        remedy = f" {untabled.flattening_call(shape)}" if len(shape) == 3 else ""
+        raise ValueError(f"data must be an (n, d) table of rows, but has shape {shape}.{remedy}")
     rows, columns = shape
     if 2 <= rows < columns:
         raise ValueError(
@@ -52,30 +55,11 @@ def _check_layout(shape: tuple[int, ...], one_column: bool) -> None:
         )
 
 
-def _aligned(value: PyTree, name: str, index: PyTree) -> PyTree:
-    """A pandas series in the order of the data's index. Anything else goes by position."""
-    if index is None or not arrays.is_pandas(value) or value.index.equals(index):
-        return value
-    if value.index.is_unique and index.is_unique and len(value) == len(index):
-        positions = value.index.get_indexer(index)
-        if (positions >= 0).all():
-            return value.iloc[positions]
-    raise ValueError(
-        f"{name} has other row labels than the data, or repeated ones in another order. Give it "
-        "the data's index, or pass its .to_numpy() to match rows by position."
-    )
-
-
-def _index(data: PyTree, columns: list[tuple[Hashable, PyTree]]) -> PyTree:
-    """The row labels of a pandas frame, or of the first series in a mapping."""
-    labelled = (part for part in (data, *(v for _, v in columns)) if arrays.is_pandas(part))
-    return getattr(next(labelled, None), "index", None)
-
-
-def _for_each_row(value: PyTree, name: str, data: PyTree) -> PyTree:
+def _for_each_row(value: Foreign, name: str, data: Foreign) -> Foreign:
     """The column of that name, or else the value itself; in the order of the data's rows."""
-    columns = arrays.columns_of(data)
+    untabled.require_table(value, name)
     if isinstance(value, str):
+        columns = tables.all_columns(data)
         found = [values for label, values in columns if label == value]
         if len(found) != 1:
             names = arrays.listing(label for label, _ in columns) or "not named"
@@ -83,24 +67,35 @@ def _for_each_row(value: PyTree, name: str, data: PyTree) -> PyTree:
                 f"{name}={arrays.brief(value)} must name one column, but the data's are {names}."
             )
         value = found[0]
-    return units.magnitude(_aligned(value, name, _index(data, columns)))
+    return units.magnitude(tables.aligned(value, name, tables.row_labels(data)))
 
 
-def _as_labels(groups: PyTree) -> Int[Numbers, " n"]:
-    if is_opaque(groups):
-        groups = jnp.asarray(groups)
-        return jnp.searchsorted(jnp.sort(jnp.ravel(groups)), groups).astype(jnp.int32)
-    # As objects, since NumPy would turn a list of tuples into a matrix, and 1 and "1" into equals.
-    plain = isinstance(groups, list | tuple)
-    labels = np.fromiter(groups, object, len(groups)) if plain else fetch(groups)
-    if labels.dtype.kind == "O":
-        missing = np.reshape([arrays.is_missing(label) for label in labels.flat], labels.shape)
+def _present_labels(groups: Foreign) -> np.ndarray:
+    """The labels in an array, if none is missing."""
+    masked: np.ndarray | bool = False
+    if isinstance(groups, list | tuple):
+        # As objects: NumPy would turn a list of tuples into a matrix, and 1 and "1" into equals.
+        labels = np.fromiter(groups, object, len(groups))
+    else:
+        labels, masked = tables.plain_array(
+            fetch(groups) if isinstance(groups, jnp.ndarray) else groups
+        )
+    if labels.dtype.kind in "OT":
+        labels = labels.astype(object)
+        missing = np.reshape([tables.is_missing(label) for label in labels.flat], labels.shape)
     else:
         missing = labels != labels
-    missing = missing | (np.ma.getmask(groups) if np.ma.is_masked(groups) else False)
-    if missing.any():
-        rows = arrays.listing(np.flatnonzero(missing))
+    if np.any(missing | masked):
+        rows = arrays.listing(np.flatnonzero(missing | masked))
         raise ValueError(f"groups is missing in rows {rows}. Give every row a label.")
+    return labels
+
+
+def _as_labels(groups: Foreign) -> Int[Numbers, " n"]:
+    if place_of(groups) >= Place.SHARDED:
+        groups = jnp.asarray(groups)
+        return jnp.searchsorted(jnp.sort(jnp.ravel(groups)), groups).astype(jnp.int32)
+    labels = _present_labels(groups)
     if labels.dtype.kind != "O":
         _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
         return firsts[codes].reshape(labels.shape).astype(np.int32)
@@ -113,14 +108,15 @@ def _as_labels(groups: PyTree) -> Int[Numbers, " n"]:
 
 
 def weights_and_labels(
-    data: PyTree, given: DataOptions, count: int, rows: bool = False
-) -> tuple[PyTree, PyTree]:
-    """The weights and the groups' numbers, `(n,)` each, or None; see `to_numbers` for `rows`."""
-    weights, labels = given.get("weights"), given.get("groups")
-    if weights is not None:
-        weights = arrays.to_numbers(_for_each_row(weights, "weights", data), "weights", rows)
-    if labels is not None:
-        labels = _as_labels(_for_each_row(labels, "groups", data))
+    data: Foreign, given: DataOptions, count: int, stays: Place = Place.SHARDED
+) -> tuple[Float[Numbers, " n"] | None, Int[Numbers, " n"] | None]:
+    """The weights and the groups' numbers, or None for either; see `to_numbers` for `stays`."""
+    weights = labels = None
+    if given.get("weights") is not None:
+        weights = _for_each_row(given["weights"], "weights", data)
+        weights = arrays.to_numbers(weights, "weights", stays)
+    if given.get("groups") is not None:
+        labels = _as_labels(_for_each_row(given["groups"], "groups", data))
     for name, item, values in (("weights", "weight", weights), ("groups", "label", labels)):
         if values is not None and np.shape(values) != (count,):
             raise ValueError(
@@ -130,32 +126,52 @@ def weights_and_labels(
     return weights, labels
 
 
-def as_rows(data: PyTree, given: DataOptions, one_column: bool = False) -> Rows:
-    """Read the data, less any columns that `weights` and `groups` name.
+def _header(names: tuple[str, ...] | None, each_unit: list[units.Unit]) -> Header:
+    return Header(names, tuple(each_unit) if any(unit is not None for unit in each_unit) else None)
+
+
+def _read_array(data: Foreign, one_column: bool) -> tuple[Float[Numbers, "n d"], Header]:
+    table = arrays.to_numbers(units.magnitude(data), "data", Place.RESIDENT)
+    names = None
+    if one_column and table.ndim == 1:
+        table = table[:, None]
+        label = getattr(data, "name", None)
+        names = (label,) if label and isinstance(label, str) else None
+    return table, _header(names, [units.unit_of(data)] * (table.shape[-1] if table.ndim else 0))
+
+
+def _read_columns(data: Foreign, left_out: set[Hashable]) -> tuple[Float[Numbers, "n d"], Header]:
+    columns = [column for column in tables.all_columns(data) if column.label not in left_out]
+    index = tables.row_labels(data)
+    plain = [
+        Column(label, units.magnitude(tables.aligned(values, f"data[{label!r}]", index)))
+        for label, values in columns
+    ]
+    names = tuple(str(label) for label, _ in columns)
+    header = _header(names, [units.unit_of(values) for _, values in columns])
+    return arrays.from_columns(plain, "data", Place.RESIDENT), header
+
+
+def as_rows(data: Foreign, given: DataOptions, one_column: bool = False) -> Rows:
+    """Read the data, less an index and any columns that `weights` and `groups` name.
 
     With `one_column` they may have just one, or be a vector.
     """
-    named = [value for value in map(given.get, ("weights", "groups")) if isinstance(value, str)]
+    untabled.require_table(data, "data")
+    labels = tables.column_labels(data)
+    named = {key: name for key in ("weights", "groups") if isinstance(name := given.get(key), str)}
+    left_out = {*named.values(), *tables.index_labels(data)}
     shape: tuple[int, ...] = getattr(data, "shape", ())
-    if len(shape) == 2 and not is_opaque(data):
-        others = len(set(named) & {*(arrays.column_labels(data) or ())})
-        _check_layout((shape[0], shape[1] - others), one_column)
+    if len(shape) == 2 and place_of(data) < Place.SHARDED:
+        _check_layout((shape[0], shape[1] - len(left_out & {*(labels or ())})), one_column)
         require_memory(32 * shape[0] * (shape[1] + 2), "data", "Use fewer rows.")
-    for name in ("weights", "groups"):
-        if isinstance(given.get(name), str):
-            _for_each_row(given.get(name), name, data)  # a wrong name comes before other errors
-    names: tuple[str, ...] | None
-    if arrays.column_labels(data) is None:
-        table, names = arrays.to_numbers(units.magnitude(data), "data", rows=True), None
-        if one_column and table.ndim == 1:
-            label = getattr(data, "name", None)
-            table, names = table[:, None], (label,) if label and isinstance(label, str) else None
-        each = [units.unit_of(data)] * (table.shape[-1] if table.ndim else 0)
+    for key, name in named.items():
+        _for_each_row(name, key, data)  # a wrong name comes before other errors
+    if labels is None:
+        table, header = _read_array(data, one_column)
     else:
-        columns = [column for column in arrays.columns_of(data) if column[0] not in named]
-        index, each = _index(data, columns), [units.unit_of(values) for _, values in columns]
-        columns = [(k, units.magnitude(_aligned(v, f"data[{k!r}]", index))) for k, v in columns]
-        table, names = arrays.from_columns(columns, "data", True), tuple(str(k) for k, _ in columns)
+        table, header = _read_columns(data, left_out)
     _check_layout(table.shape, one_column)
-    header = Header(names, tuple(each) if any(unit is not None for unit in each) else None)
-    return Rows(table, *weights_and_labels(data, given, len(table), rows=True), header)
+    # Weights on an accelerator are checked there only if the table is.
+    stays = Place.SHARDED if isinstance(table, np.ndarray) else Place.RESIDENT
+    return Rows(table, *weights_and_labels(data, given, len(table), stays), header)

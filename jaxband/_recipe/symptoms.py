@@ -71,3 +71,35 @@ class _Memory(NamedTuple):
 
 
 MEMORY = _Memory()
+
+
+class _Interleaving(NamedTuple):
+    """Chains that take turns, so that the correlation of rows has a peak at their number."""
+
+    #: Consecutive rows that are examined.
+    rows: int = 8192
+    #: Steps that each chain must take within those.
+    fewest_steps: int = 4
+    #: In standard errors: how far the peak stands above the lags beside it.
+    least_peak: float = 5.5
+    #: In a declared series, the share of the peak that must be gone at a late multiple of its lag.
+    least_fading: float = 0.25
+    #: Of several peaks, the one with the most correlation × lag^(−this) is reported.
+    favour_for_short_lags: float = 0.05
+
+
+INTERLEAVING = _Interleaving()
+
+
+class _Collinearity(NamedTuple):
+    """A combination of columns that is constant but for their rounding."""
+
+    #: Its variance is at most this times what rounding alone would give it.
+    margin: float = 2.0
+    #: Rounding accounts for at most this share of a column's variance. Coarser values are classes.
+    largest_share: float = 0.02
+    #: With fewer rows, the least gap between values says nothing about their rounding.
+    fewest_rows: int = 20
+
+
+COLLINEARITY = _Collinearity()

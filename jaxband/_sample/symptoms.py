@@ -1,31 +1,41 @@
 """Signs that rows are not independent draws from a smooth density on the whole space.
 
 Each is read from one column of a few thousand rows. The same code runs in NumPy on known data,
-where it costs no compilation, and in JAX on traced data. docs/data.md has the rules.
+where it costs no compilation, and in JAX on traced data. docs/data.md has the rules. A number for
+each column has the shape `(d, 1)` here, so that it broadcasts along the rows.
 """
 
-import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._sample.layout import scattered
-from jaxband._types import Numbers
-from jaxband._xla.batching import search
+from jaxband._sample.memory import memory_lags
+from jaxband._types import Count, Numbers
+from jaxband._xla.placement import namespace
+from jaxband._xla.reductions import quotient, reduce_rows
 
-# The interquartile range of a standard normal.
+_ByColumn: TypeAlias = Float[Numbers, "d 1"]
+_ByEnd: TypeAlias = Float[Numbers, "2 d 1"]
+
+# The interquartile range of a standard normal, and its upper 0.2% point.
 _QUARTILES = 1.349
+_RARE_DEVIATE = 2.9
+# In spreads: values nearer than this differ by the rounding of float64 arithmetic alone.
+_ARITHMETIC_NOISE = 1e-9
 
 
 class Symptoms(NamedTuple):
     """What was found in each column, less the origin. NaN stands for nothing."""
 
-    #: The step of rounding.
+    #: The step of rounding, if it is so coarse that most values have copies.
     step: Float[Numbers, " d"]
+    #: The least gap between two values, which no finer rounding can exceed.
+    least_gap: Float[Numbers, " d"]
     #: The value of the largest pile at or below the median and above it, and their shares.
     piles: Float[Numbers, "2 d"]
     pile_shares: Float[Numbers, "2 d"]
@@ -35,148 +45,271 @@ class Symptoms(NamedTuple):
     bulk: Float[Numbers, "2 d"]
     #: A standard deviation that piles and outliers do not move.
     spread: Float[Numbers, " d"]
-    #: One where successive rows are alike, and else zero.
+    #: How many places apart the rows are that resemble each other; zero if none do.
     memory: Float[Numbers, " d"]
 
-    def slabs(self) -> Float[Numbers, "2 2 d"]:
+    @property
+    def known(self) -> bool:
+        """Whether they are on the host, so that they can be acted on and put into words."""
+        return namespace(self) is np
+
+    def slabs(self) -> Float[Array, "2 2 d"]:
         """The faces of a slab around each pile, wide enough for rounding of either kind."""
-        xp = self.piles.__array_namespace__()
+        xp = namespace(self)
         half = xp.nan_to_num(self.step / 2) + 1e-4 * self.spread
         half = half[None] + 1e-5 * xp.abs(self.piles)
         return xp.stack([self.piles - half, self.piles + half], axis=1)
 
 
-def _wall(xp: PyTree, values: PyTree, count: PyTree, clumping: PyTree) -> PyTree:
-    """Whether ascending values begin at a wall.
+class _Columns(eqx.Module):
+    """The first `count` values of each column in ascending order, and then infinities."""
 
-    Gap i times i is about constant in a tail, and grows as i from a wall. So its mean over the
-    first k gaps is compared with that over the next ones, allowing for the noise in k gaps.
-    `clumping` of them are worth one independent gap. A narrow cluster at the edge passes that test
-    too, but its very first gaps are wider than some that follow.
+    values: Float[Numbers, "d k"]
+    count: Count
+
+    @property
+    def ranks(self) -> Int[Numbers, "1 k"]:
+        return namespace(self).arange(self.values.shape[1], dtype=np.int32)[None]
+
+    @property
+    def used(self) -> Bool[Numbers, "1 k"]:
+        return self.ranks < self.count
+
+    @property
+    def median(self) -> _ByColumn:
+        return self.at(self.count >> 1)
+
+    def at(self, rank: Count) -> _ByColumn:
+        """The value of this rank, counted from 0."""
+        return self.values[:, rank][:, None]
+
+
+def _sorted(values: Float[Numbers, "d k"], count: Count) -> _Columns:
+    xp = namespace(values)
+    used = _Columns(values, count).used
+    return _Columns(xp.sort(xp.where(used, values, np.inf), axis=1), count)
+
+
+def _pair(first: Numbers, second: Numbers) -> Numbers:
+    """Two matrices, stacked by a selection, which XLA fuses into whatever reads them."""
+    is_first = np.array([True, False])[:, None, None]
+    return namespace(first, second).where(is_first, first[None], second[None])
+
+
+class _Ties(NamedTuple):
+    """For each of the sorted values, the run of its copies and the two runs beside that."""
+
+    copies: Int[Numbers, "d k"]
+    #: How many of those come before this one.
+    earlier: Int[Numbers, "d k"]
+    #: The distance to the nearest other value.
+    gaps: Float[Numbers, "d k"]
+    #: The copies of the next value down or up, whichever has more.
+    copies_beside: Int[Numbers, "d k"]
+
+
+def _ties(columns: _Columns) -> _Ties:
+    xp = namespace(columns)
+    values = columns.values
+    last_rank = values.shape[1] - 1
+    changes = values[:, 1:] != values[:, :-1]
+    both_ways = xp.pad(_pair(changes, changes[:, ::-1]), ((0, 0), (0, 0), (1, 0)))
+    run_starts = xp.where(both_ways, columns.ranks[None], 0)
+    if xp is np:
+        run_starts = np.maximum.accumulate(run_starts, axis=2)
+    else:
+        run_starts = jax.lax.cummax(run_starts, axis=2)
+    first = run_starts[0]
+    last = last_rank - run_starts[1, :, ::-1]
+    copies = xp.where(columns.used, last - first + 1, 0)
+
+    beside = _pair(first - 1, last + 1)
+    exists = (beside >= 0) & (beside < columns.count)
+    row_starts = (last_rank + 1) * np.arange(len(values), dtype=np.int32)[None, :, None]
+    places = row_starts + xp.clip(beside, 0, last_rank)
+    gaps = xp.where(exists, xp.abs(values.ravel()[places] - values[None]), np.inf)
+    copies_beside = xp.where(exists, copies.ravel()[places], 0)
+    return _Ties(
+        copies=copies,
+        earlier=columns.ranks - first,
+        gaps=xp.minimum(gaps[0], gaps[1]),
+        copies_beside=xp.maximum(copies_beside[0], copies_beside[1]),
+    )
+
+
+class _Spacing(NamedTuple):
+    """How far apart a column's values lie, as a whole and from their neighbours."""
+
+    spread: _ByColumn
+    least_gap: _ByColumn
+    #: The step of a rounded column, and else zero.
+    step: _ByColumn
+    #: Whether the values are evenly spaced, but too far apart to be rounded ones.
+    categorical: Bool[Numbers, "d 1"]
+
+
+def _spacing(columns: _Columns, ties: _Ties) -> _Spacing:
+    """Rounded values have copies, and most lie one step from their nearest neighbour."""
+    xp = namespace(columns)
+    count = columns.count
+    quartile_range = columns.at((3 * count) >> 2) - columns.at(count >> 2)
+    typical_gap = _sorted(ties.gaps, count).median
+    regular = (ties.copies > 1) & (xp.abs(ties.gaps - typical_gap) < 0.1 * typical_gap)
+    distinct = columns.used & (ties.gaps > _ARITHMETIC_NOISE * quartile_range)
+    squares, regular_count, regular_excess, negated_least_gap = reduce_rows(
+        sums=[
+            xp.where(columns.used, columns.values - columns.median, 0) ** 2,
+            regular,
+            xp.where(regular, ties.gaps - typical_gap, 0),
+        ],
+        maxima=[xp.where(distinct, -ties.gaps, -np.inf)],
+    )
+    deviation = xp.sqrt(squares / count)
+    step = typical_gap + regular_excess / xp.maximum(regular_count, 1)
+    discrete = 2 * regular_count > count
+    rounded = discrete & (step < recipe.SYMPTOMS.coarsest_step * deviation)
+    return _Spacing(
+        spread=xp.where(quartile_range > 0, quartile_range / _QUARTILES, deviation),
+        least_gap=xp.where(negated_least_gap > -np.inf, -negated_least_gap, np.nan),
+        step=xp.where(rounded, step, 0),
+        categorical=discrete & ~rounded,
+    )
+
+
+def _is_remote(values: Numbers, median: Numbers, spread: Numbers) -> Bool[Numbers, "..."]:
+    """Whether a pile at these values would be a placeholder, such as −999."""
+    distance = namespace(values).abs(values - median)
+    return distance > recipe.PILES.placeholder_distance * spread
+
+
+def _piles(
+    columns: _Columns, ties: _Ties, spacing: _Spacing, dependent: bool
+) -> tuple[_ByEnd, _ByEnd]:
+    """The value and the share of the largest pile on either side of the median."""
+    xp = namespace(columns)
+    values = columns.values
+    rule = recipe.PILES
+    least_share = rule.least_dependent_share if dependent else rule.least_share
+    extra_copies = xp.where(
+        _is_remote(values, columns.median, spacing.spread), 1, rule.extra_copies
+    )
+    stands_out = ties.copies > rule.contrast * ties.copies_beside + extra_copies
+    piled = (stands_out | spacing.categorical) & (ties.copies >= least_share * columns.count)
+
+    halves = _pair(values <= columns.median, values > columns.median)
+    sizes = xp.where(halves & piled[None], ties.copies[None], 0)
+    largest, any_pile = reduce_rows(maxima=[sizes, sizes > 0])
+    chosen = xp.where(sizes == largest, -values[None], -np.inf)
+    negated_value, size = reduce_rows(maxima=[chosen, sizes])
+    return xp.where(any_pile, -negated_value, np.nan), size / columns.count
+
+
+class _Stretch(NamedTuple):
+    """The sum of some successive gaps, and their number."""
+
+    total: _ByEnd
+    length: Count
+
+    def is_below(self, factor: float | Numbers, other: "_Stretch") -> Bool[Numbers, "2 d 1"]:
+        """Whether its mean is below a multiple of the other's."""
+        return self.total * other.length < factor * other.total * self.length
+
+
+def _stretches(
+    terms: Float[Numbers, "... d k"], places: Int[Numbers, "2 1 k"], *marks: tuple[Count, Count]
+) -> list[_Stretch]:
+    """For each pair of marks, the terms whose place is after the first and not after the second."""
+    xp = namespace(terms)
+    masks = [(places > after) & (places <= until) for after, until in marks]
+    totals = reduce_rows(sums=[xp.where(mask, terms, 0) for mask in masks])
+    return [
+        _Stretch(total, until - after) for total, (after, until) in zip(totals, marks, strict=True)
+    ]
+
+
+def _walls(columns: _Columns, ties: _Ties, spacing: _Spacing, clumping: float | Numbers) -> _ByEnd:
+    """The least and the greatest value, where the values begin at a wall.
+
+    Gap i from an end, times i, is about constant in a tail, and grows as i from a wall. So its mean
+    over the first k gaps is compared with that over the next ones, allowing for the noise in k
+    gaps. `clumping` of them are worth one independent gap. A narrow cluster at the edge passes that
+    test too, but its very first gaps are wider than some that follow.
     """
-    ranks = xp.arange(1, len(values))
-    scaled = xp.diff(values) * ranks
-    last = xp.maximum(count // 10, xp.minimum(count // 3, recipe.WALL_GAPS.examined))
-    k = xp.maximum(last // 8, 1)
+    xp = namespace(columns)
+    count = columns.count
+    rule = recipe.WALL_GAPS
+    place_in_cell = (ties.earlier + 0.5) / xp.maximum(ties.copies, 1) - 0.5
+    unrounded = columns.values + spacing.step * place_in_cell
+    gaps = xp.where(columns.used[:, 1:], xp.diff(unrounded, axis=1), 0)[None]
+    from_end = _pair(columns.ranks[:, 1:], count - columns.ranks[:, 1:])
 
-    def mean(after: PyTree, until: PyTree) -> PyTree:
-        return xp.sum(xp.where((ranks > after) & (ranks <= until), scaled, 0)) / (until - after)
+    last = xp.maximum(quotient(count, 10), xp.minimum(quotient(count, 3), rule.examined))
+    k = xp.maximum(last >> 3, 1)
+    half = (k + 1) >> 1
+    whole = xp.maximum(k, 2)
 
+    first, following, later = _stretches(gaps * from_end, from_end, (0, k), (k, 3 * k), (k, last))
+    outermost, *inner = _stretches(
+        gaps, from_end, (0, half), (half, whole), (whole, whole + k), (whole + k, 4 * k)
+    )
     # The 0.2% point of a mean of k exponentials, by Wilson and Hilferty's approximation.
     variance = clumping / (9 * k)
-    chance = xp.maximum(1 - variance - 2.9 * xp.sqrt(variance), 0) ** 3
-    far = recipe.WALL_GAPS.over_later
-    near = recipe.WALL_GAPS.over_next
-    first = recipe.WALL_GAPS.over_narrowest
-    marks = xp.stack([0 * k, (k + 1) // 2, k + (k == 1), 2 * k + (k == 1), 4 * k])
-    gaps = xp.diff(values[xp.minimum(marks, count - 1)]) / xp.diff(marks)
-    steep = mean(0, k) < chance * xp.minimum(far * mean(k, last), near * mean(k, 3 * k))
-    return steep & (gaps[0] <= first * gaps[1:].min())
+    chance = xp.maximum(1 - variance - _RARE_DEVIATE * xp.sqrt(variance), 0) ** 3
+    steep = first.is_below(chance * rule.over_later, later)
+    steep &= first.is_below(chance * rule.over_next, following)
+    for stretch in inner:
+        steep &= ~stretch.is_below(1 / rule.over_narrowest, outermost)
+    return xp.where(steep, _pair(columns.at(0), columns.at(count - 1)), np.nan)
 
 
-def _column(
-    xp: PyTree, least_pile: float, clumping: PyTree, count: PyTree, values: PyTree
-) -> tuple[PyTree, ...]:
-    """The symptoms of one column but its memory, from its first `count` values."""
-    ranks = xp.arange(len(values))
-    used = ranks < count
-    values = xp.sort(xp.where(used, values, xp.inf))
-
-    def at(index: PyTree, beyond: float = np.nan, of: PyTree = values) -> PyTree:
-        return xp.where((index >= 0) & (index < count), of[xp.clip(index, 0, count - 1)], beyond)
-
-    find: PyTree = np.searchsorted if xp is np else search
-    left, right = (find(values, values, side) for side in ("left", "right"))
-    copies, median = xp.where(used, right - left, 0), at(count // 2)
-    spread = (at(3 * count // 4) - at(count // 4)) / _QUARTILES
-    deviation = xp.sqrt(xp.sum(xp.where(used, values - median, 0) ** 2) / count)
-    spread = xp.where(spread > 0, spread, deviation)
-
-    # Rounded values have copies, and most lie one step from their nearest neighbour.
-    gaps = xp.minimum(values - at(left - 1, -np.inf), at(right, np.inf) - values)
-    typical = xp.sort(xp.where(used, gaps, xp.inf))[count // 2]
-    regular = (copies > 1) & (xp.abs(gaps - typical) < typical / 10)
-    step = xp.sum(xp.where(regular, gaps, 0)) / xp.maximum(regular.sum(), 1)
-    discrete = 2 * regular.sum() > count
-    rounded = discrete & (step < recipe.SYMPTOMS.coarsest_step * deviation)
-
-    beside = xp.maximum(at(left - 1, 0, copies), at(right, 0, copies))
-    times = recipe.PILES.contrast
-    more = recipe.PILES.extra_copies
-    remote = xp.abs(values - median) > recipe.PILES.placeholder_distance * spread
-    piled = (copies > times * beside + xp.where(remote, 1, more)) | (discrete & ~rounded)
-    piled &= copies >= least_pile * count
-    halves = xp.stack([values <= median, values > median])
-    sizes = xp.where(halves & piled[None], copies[None], 0)
-    piles = xp.where(sizes.max(axis=1) > 0, values[sizes.argmax(axis=1)], np.nan)
-
-    even = values + rounded * step * ((ranks - left + 0.5) / xp.maximum(copies, 1) - 0.5)
-    found = [
-        _wall(xp, side, count, clumping) for side in (even, -at(count - 1 - ranks, np.nan, even))
-    ]
-    walls = xp.where(xp.stack(found), xp.stack([values[0], at(count - 1)]), np.nan)
-
-    edge = xp.minimum(xp.maximum(count // 100, 2), count // 4)
-    inner, signs = xp.stack([at(edge), at(count - 1 - edge)]), np.array([-1, 1], values.dtype)
-    reach = xp.where(
-        inner[1] > inner[0], recipe.SYMPTOMS.gross_ranges * (inner[1] - inner[0]), np.inf
+def _bulk(columns: _Columns, piles: _ByEnd, spread: _ByColumn) -> _ByEnd:
+    """Some multiple of the middle 98%'s range beyond it, or just short of a placeholder."""
+    xp = namespace(columns)
+    count = columns.count
+    tail = xp.minimum(xp.maximum(quotient(count, 100), 2), count >> 2)
+    low = columns.at(tail)
+    high = columns.at(count - 1 - tail)
+    reach = xp.where(high > low, recipe.SYMPTOMS.gross_ranges * (high - low), np.inf)
+    median = columns.median[None]
+    return xp.where(
+        _is_remote(piles, median, spread[None]),
+        piles + 0.01 * (median - piles),
+        _pair(low - reach, high + reach),
     )
-    far = xp.abs(piles - median) > recipe.PILES.placeholder_distance * spread
-    bulk = xp.where(far, piles + (median - piles) / 100, inner + signs * reach)
-    step = xp.where(rounded, step, np.nan)
-    return step, piles, sizes.max(axis=1) / count, walls, bulk, spread
 
 
-def _memory(xp: PyTree, rows: PyTree, count: PyTree, spread: PyTree) -> PyTree:
-    """Whether each of `count` consecutive rows `(d, k)` is more like the next than later ones.
+def _glance(points: Float[Numbers, "d n"], count: Count) -> _Columns:
+    """The columns of some rows that are spread over the first `count`."""
+    most = recipe.SYMPTOMS.rows
+    if points.shape[1] <= most:
+        return _sorted(points, count)
+    if isinstance(points, np.ndarray):
+        return _sorted(points[:, scattered(count, most)], min(count, most))
+    return _sorted(points[:, scattered(count, most, most)], jax.numpy.minimum(count, most))
 
-    The later ones are only some places on, so that stacking by class makes little difference.
-    Correlations show a weak memory, and a comparison of distances one within narrow clusters.
+
+def examine(points: Float[Numbers, "d n"], count: Count, dependent: bool) -> Symptoms:
+    """Of the first `count` rows, which have no derivative.
+
+    Rows that are `dependent` may repeat without making a pile.
     """
-    lag = xp.clip(count // 40, 4, recipe.MEMORY.longest_lag)
-    places = xp.arange(rows.shape[1])
-    used = (places + lag + 2 < count)[None]
-    total = xp.maximum(used.sum(), 1)
-
-    def mean(values: PyTree) -> PyTree:
-        return xp.where(used, values, 0).sum(axis=1) / total
-
-    def change(values: PyTree, k: PyTree) -> PyTree:
-        return values[:, xp.minimum(places + k, count - 1)] - values
-
-    step, crossing = change(rows, 1), recipe.MEMORY.stacked_classes * lag / total
-    nearer = mean(xp.sign(xp.abs(change(rows, lag)) - xp.abs(step))) > crossing + 3 / xp.sqrt(total)
-    bounded = xp.tanh(rows / (2 * spread[:, None]))
-    fall = sum(mean(change(bounded, lag + k) ** 2 - change(bounded, 1 + k) ** 2) for k in range(3))
-    variance = mean(bounded**2) - mean(bounded) ** 2
-    correlated = fall / 6 > variance * (crossing + 2.5 / xp.sqrt(total))
-    # A sorted column moves one way. So, for the most part, does one that breaks its ties.
-    trend = xp.abs(mean(xp.sign(step))) / (mean(step != 0) + 1e-9)
-    sorting = recipe.MEMORY.sorted_trend
-    breaking = recipe.MEMORY.tie_breaking_trend
-    return (nearer | correlated) & ~((trend > breaking) & (trend.max() > sorting))
-
-
-def examine(points: Float[Numbers, "d n"], count: PyTree, dependent: bool) -> Symptoms:
-    """Of the first `count` rows. Rows that are `dependent` may repeat without making a pile."""
-    least_pile = recipe.PILES.least_dependent_share if dependent else recipe.PILES.least_share
+    xp = namespace(points)
     most = recipe.SYMPTOMS.rows
     # Rows far apart in a long series are nearly independent.
-    clumping = 1 + dependent * recipe.WALL_GAPS.clumping * most / (most + count)
-    parts: PyTree
-    if isinstance(points, np.ndarray):
-        glance: PyTree = points[:, scattered(count, most)]
-        with np.errstate(all="ignore"):
-            columns = (
-                _column(np, least_pile, clumping, min(count, most), column) for column in glance
-            )
-            parts = [np.stack(part, axis=-1) for part in zip(*columns, strict=True)]
-            parts.append(_memory(np, points[:, :most], min(count, most), parts[-1]))
-    else:
-        points, few = jax.lax.stop_gradient(points), jnp.minimum(count, most)
-        glance = points[:, scattered(count, most, min(most, points.shape[1]))]
-        parts = jax.vmap(functools.partial(_column, jnp, least_pile, clumping, few), out_axes=-1)(
-            glance
+    clumping = 1 + recipe.WALL_GAPS.clumping * most / (most + count) if dependent else 1.0
+    with np.errstate(all="ignore"):
+        columns = _glance(points, count)
+        ties = _ties(columns)
+        spacing = _spacing(columns, ties)
+        piles, pile_shares = _piles(columns, ties, spacing, dependent)
+        found = Symptoms(
+            step=xp.where(spacing.step > 0, spacing.step, np.nan),
+            least_gap=spacing.least_gap,
+            piles=piles,
+            pile_shares=pile_shares,
+            walls=_walls(columns, ties, spacing, clumping),
+            bulk=_bulk(columns, piles, spacing.spread),
+            spread=spacing.spread,
+            memory=memory_lags(points, count, spacing.spread, dependent),
         )
-        parts = [*parts, _memory(jnp, points[:, :most], few, parts[-1])]
-    return Symptoms(*(part.astype(points.dtype) for part in parts))
+        return Symptoms(*(part[..., 0].astype(points.dtype) for part in found))

@@ -1,5 +1,6 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
@@ -8,7 +9,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from jaxband.sklearn import ModalClustering
-from tests.helpers import quiet
+from tests.helpers import quiet, sample
 
 pytestmark = pytest.mark.usefixtures("optimized")
 
@@ -33,3 +34,37 @@ def test_pipeline_finds_two_moons_and_ignores_useless_columns():
     np.testing.assert_allclose(shares.sum(axis=1), 1)
     assert shares[np.arange(1000), labels].mean() > 0.98
     assert len(ModalClustering(level=None).fit(moons).cluster_centers_) > 2
+
+
+@pytest.fixture
+def passed_on(monkeypatch):
+    """Makes `fit` give the data and the options that it hands to `modal_clusters`."""
+
+    def spy(data, **options):
+        raise InterruptedError(data, options)
+
+    def fit(*arguments, **options):
+        with pytest.raises(InterruptedError) as caught:
+            ModalClustering().fit(*arguments, **options)
+        return caught.value.args
+
+    monkeypatch.setattr("jaxband.sklearn.modal_clusters", spy)
+    return fit
+
+
+def test_weights_and_groups_go_by_label(passed_on):
+    frame = pd.DataFrame(sample(100), columns=["a", "b"], index=np.arange(100)[::-1])
+    series = pd.Series(np.arange(100.0))
+    _, options = passed_on(frame, weights=series, groups=series)
+    np.testing.assert_array_equal(options["weights"], frame.index)
+    np.testing.assert_array_equal(options["groups"], frame.index)
+    with pytest.raises(ValueError, match="other row labels"):
+        ModalClustering().fit(frame, weights=series.set_axis(series.index + 1))
+
+
+def test_an_index_and_the_last_of_some_rounded_shares_are_left_out(passed_on):
+    shares = np.round(100 * np.random.default_rng(0).dirichlet([4, 4, 4], 500))
+    frame = pd.DataFrame(shares, columns=["a", "b", "c"]).query("a > 20")
+    assert list(passed_on(frame)[0]) == ["a", "b"]
+    assert list(passed_on(frame.astype(str))[0]) == ["a", "b"]
+    assert list(passed_on(pa.Table.from_pandas(frame[["a", "c"]]))[0]) == ["a", "c"]

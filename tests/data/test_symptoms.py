@@ -10,7 +10,9 @@ import pytest
 
 import jaxband as jb
 from benchmarks import kinds
+from jaxband._inputs.data import as_checked
 from jaxband._sample.symptoms import examine
+from jaxband._xla.control import compiled
 from tests.helpers import FIELD, KEY, START, quiet, sample, shared, three_errors
 
 
@@ -101,3 +103,54 @@ def test_one_gross_row_does_not_spoil_the_metric():
         band = jb.confidence_band(KEY, frame(data), START, 2.0, metric="std", **options)
     assert re.search(r"Column 'a' has 1 value.* -999", str(caught[0].message))
     np.testing.assert_allclose(np.diag(band.metric), np.var(sample(600), axis=0, ddof=1), 1e-4)
+
+
+def walkers(count, steps, correlation):
+    """Standard normal AR(1) chains in the plane; row i belongs to walker i mod `count`."""
+    noise = np.random.default_rng(0).normal(size=(steps, count, 2))
+    for step in range(1, steps):
+        noise[step] = correlation * noise[step - 1] + np.sqrt(1 - correlation**2) * noise[step]
+    return noise.reshape(-1, 2)
+
+
+@pytest.mark.parametrize("correlation", [0.3, 0.9, 0.99])
+@pytest.mark.parametrize(("count", "steps"), [(2, 1000), (5, 400), (32, 60), (32, 900), (500, 30)])
+def test_interleaved_walkers_are_counted(count, steps, correlation):
+    lags = as_checked(walkers(count, steps, correlation), {}, 1.0).symptoms.memory
+    np.testing.assert_array_equal(lags, count)
+
+
+def test_walkers_get_a_warning_until_they_are_declared():
+    data = walkers(32, 200, 0.9)
+    for options in ({}, {"dependence": "serial"}):
+        with pytest.warns(jb.BandWarning, match=r"32 apart.*groups=np.arange\(6400\) % 32 and dep"):
+            jb.kde(data, bandwidth=0.5, **options)
+    declared = as_checked(data, {"groups": np.arange(6400) % 32, "dependence": "serial"}, 1.0)
+    assert not declared.symptoms.memory.any()
+    # The variance of the mean of an AR(1) series is (1 + ρ)/(1 − ρ) times that of independent rows.
+    variance = compiled(lambda rows: rows.covariance(lambda x: x))(declared.dataset.sample)
+    np.testing.assert_allclose(np.diagonal(variance), 19 / 6400, rtol=0.35)
+
+
+def test_a_season_or_an_alternation_in_a_declared_series_is_not_taken_for_walkers():
+    weekly = walkers(1, 2100, 0.5) + 2 * (np.arange(2100) % 7 == 0)[:, None]
+    assert not examine(weekly.T, 2100, True).memory.any()
+    assert not examine(walkers(1, 2100, -0.8).T, 2100, True).memory.any()
+
+
+def test_traced_weights_find_what_the_host_finds_in_the_rows_that_count():
+    def findings(data, weights):
+        checked = as_checked(data, {"weights": weights}, 1.0)
+        return checked.symptoms, checked.dataset.origin, checked.dataset.status
+
+    traced = jax.jit(findings)
+    names = ["exponential", "AR(1), 0.9", "steps of 1 sd", "clipped at 1.3 sd", "7% at -999"]
+    for data in (*map(observed, names), walkers(32, 80, 0.9), sample(30)):
+        data = data.astype(np.float32)
+        weights = np.zeros(3000, np.float32)
+        weights[np.random.default_rng(0).choice(3000, len(data), replace=False)] = 1
+        padded = np.resize(np.float32([np.nan, 0, 1e30]), (3000, 2))
+        padded[weights > 0] = data
+        found, expected = jax.tree.leaves(traced(padded, weights)), findings(data, None)
+        for ours, theirs in zip(found, jax.tree.leaves(expected), strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-6)
