@@ -2,7 +2,6 @@
 
 import errno
 import os
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -76,13 +75,19 @@ def test_a_full_disk_leaves_the_old_entry_and_no_part(tmp_path, monkeypatch):
     assert folder.read(A) == b"old" and len(os.listdir(tmp_path)) == 1
 
 
-def test_a_reader_among_writers_always_finds_a_whole_entry(tmp_path):
-    versions = [bytes([k]) * 300_000 for k in range(4)]
-    Folder(tmp_path).write(A, versions[0])
+def test_two_writers_at_once_leave_a_whole_entry(tmp_path, monkeypatch):
+    one, other = Folder(tmp_path), Folder(tmp_path)
+    one.write(A, b"old")
+    rename, seen = os.replace, []
 
-    def work(contents):
-        own = Folder(tmp_path)
-        return all(own.write(A, contents) or own.read(A) in versions for _ in range(20))
+    def interrupted(*paths):
+        monkeypatch.setattr(os, "replace", rename)
+        seen.append(other.read(A))
+        other.write(A, b"the other's")
+        seen.append(other.read(A))
+        rename(*paths)
 
-    with ThreadPoolExecutor(4) as pool:
-        assert all(pool.map(work, versions))
+    monkeypatch.setattr(os, "replace", interrupted)
+    one.write(A, b"new")
+    assert [*seen, other.read(A)] == [b"old", b"the other's", b"new"]
+    assert len(os.listdir(tmp_path)) == 1
