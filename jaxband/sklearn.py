@@ -20,7 +20,7 @@ except ImportError as error:
 from jaxband._api.clusters import membership_of, modal_clusters
 from jaxband._inputs import arrays, rank, tables, units
 from jaxband._inputs.tables import Foreign
-from jaxband._inputs.untabled import require_table
+from jaxband._inputs.untabled import flattening_call, require_table
 from jaxband._types import ArrayLike, Intervals, Labels, Lengths, Points, Steps
 
 __all__ = ["ModalClustering"]
@@ -62,6 +62,9 @@ def _readable(X: Foreign) -> Foreign:
     if not (isinstance(X, list | tuple | np.ndarray) or hasattr(X, "dims")):
         return X
     array, masked = tables.plain_array(X)
+    if array.ndim == 3:
+        call = flattening_call(array.shape, "X")
+        raise ValueError(f"X must be an (n, d) table of rows, but has shape {array.shape}. {call}")
     misread = np.any(masked) or array.dtype.kind in "mM"
     if array.dtype.kind == "O":
         misread |= any(tables.is_date(entry) or tables.is_missing(entry) for entry in array.flat)
@@ -86,6 +89,7 @@ class ModalClustering(ClusterMixin, BaseEstimator):
         labels_: `(n,)`, each row's cluster, numbered from the largest; −1 for none.
         cluster_centers_: `(k, columns used)`, the modes.
         columns_: the positions of the columns that were used.
+        unit_: the unit of X if that was a quantity, and else None.
         clusters_: the `Clusters`, with their p-values and saddles.
 
     Example:
@@ -155,6 +159,7 @@ class ModalClustering(ClusterMixin, BaseEstimator):
         rows = validate_data(self, _readable(X), dtype=np.float64, ensure_min_samples=3)
         if len(rows) < rows.shape[1] + 2:
             raise ValueError(f"X has {len(rows)} rows for {rows.shape[1]} columns. Give more rows.")
+        self.unit_ = units.unit_of(X)
         self.columns_ = self._columns_to_use(rows)
         self.seed_ = int(check_random_state(self.random_state).randint(2**31))
         index = tables.row_labels(X)
@@ -178,6 +183,8 @@ class ModalClustering(ClusterMixin, BaseEstimator):
 
     def _points(self, X: ArrayLike) -> Points:
         check_is_fitted(self)
+        if self.unit_ is not None:
+            X = units.in_unit(X, self.unit_, "X")
         return self._table(validate_data(self, _readable(X), dtype=np.float64, reset=False))
 
     def predict(self, X: ArrayLike) -> Int[np.ndarray, " m"]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.bandwidth import normal_length
@@ -22,6 +22,7 @@ from jaxband._sample.dataset import Dataset
 from jaxband._sample.layout import size_class
 from jaxband._sample.sample import Sample
 from jaxband._sample.symptoms import Symptoms
+from jaxband._status import Status, flag
 from jaxband._types import Data, DataOptions, Numbers
 from jaxband._xla.control import compiled, fetch, is_nested
 from jaxband._xla.placement import Place, namespace, on_host, place_of
@@ -147,6 +148,24 @@ def _centre(rows: Rows, declared: Declared, placement: Placement) -> Centred:
     return _centre_in_place(rows, declared, placement, dtype)
 
 
+@compiled
+def _with_labels_checked(
+    status: Int[Array, ""], labels: Int[Array, " n"], count: Int[Array, ""]
+) -> Int[Array, ""]:
+    missing = (labels < 0) & (jnp.arange(len(labels)) < count)
+    return jnp.where(status == 0, flag(missing.any(), Status.INVALID_DATA), status)
+
+
+def _status(centred: Centred) -> Int[Array, ""]:
+    """That of the rows, and of any labels that the host could not check."""
+    dataset = centred.dataset
+    if not isinstance(centred.labels, jax.Array):
+        return dataset.status
+    status = _with_labels_checked(dataset.status, centred.labels, dataset.sample.count)
+    notices.report("sample", status)
+    return status
+
+
 _with_dependence: Callable[..., Sample] = compiled(Sample.with_dependence)
 
 
@@ -212,7 +231,7 @@ def as_checked(
     sample, steps = _unrounded(_dependent(centred, declared), symptoms, declared, lengths)
     unexplained = _unexplained(symptoms._replace(step=steps), declared, rows.labels is not None)
     return Checked(
-        dataset=dataclasses.replace(centred.dataset, sample=sample),
+        dataset=dataclasses.replace(centred.dataset, sample=sample, status=_status(centred)),
         symptoms=unexplained,
         rows=rows,
         step_limits=np.inf if symptoms.known else recipe.ROUNDING.step_matters * lengths,

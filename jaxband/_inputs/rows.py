@@ -22,7 +22,7 @@ class Rows(NamedTuple):
 
     table: Float[Numbers, "n d"]
     weights: Float[Numbers, " n"] | None
-    #: Equal numbers for the rows of one group.
+    #: Equal numbers for the rows of one group. A missing label that the host cannot see is −1.
     labels: Int[Numbers, " n"] | None
     header: Header
 
@@ -34,7 +34,7 @@ def _check_layout(shape: tuple[int, ...], one_column: bool) -> None:
             "columns. Pass an (n, d) table, and check the order of the arguments."
         )
     if len(shape) != 2 or shape[1] == 0:
-        remedy = f" {untabled.flattening_call(shape)}" if len(shape) == 3 else ""
+        remedy = f" {untabled.flattening_call(shape, 'data')}" if len(shape) == 3 else ""
         raise ValueError(f"data must be an (n, d) table of rows, but has shape {shape}.{remedy}")
     rows, columns = shape
     if 2 <= rows < columns:
@@ -94,17 +94,18 @@ def _present_labels(groups: Foreign) -> np.ndarray:
 def _as_labels(groups: Foreign) -> Int[Numbers, " n"]:
     if place_of(groups) >= Place.SHARDED:
         groups = jnp.asarray(groups)
-        return jnp.searchsorted(jnp.sort(jnp.ravel(groups)), groups).astype(jnp.int32)
+        numbers = jnp.searchsorted(jnp.sort(jnp.ravel(groups)), groups)
+        return jnp.where(jnp.isnan(groups), -1, numbers).astype(jnp.int32)
     labels = _present_labels(groups)
     if labels.dtype.kind != "O":
         _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
         return firsts[codes].reshape(labels.shape).astype(np.int32)
     seen: dict[Hashable, int] = {}
     try:
-        numbers = [seen.setdefault(label, k) for k, label in enumerate(labels.flat)]
+        firsts_seen = [seen.setdefault(label, k) for k, label in enumerate(labels.flat)]
     except TypeError:
         raise ValueError("groups must hold labels such as numbers, text or tuples.") from None
-    return np.array(numbers, np.int32).reshape(labels.shape)
+    return np.array(firsts_seen, np.int32).reshape(labels.shape)
 
 
 def weights_and_labels(

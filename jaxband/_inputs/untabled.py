@@ -47,7 +47,7 @@ def require_table(value: Foreign, name: str) -> None:
         raise ValueError(f"{name} has a sampler's draws by chain, and is not a table. {call}")
 
 
-def flattening_call(shape: tuple[int, ...]) -> str:
+def flattening_call(shape: tuple[int, ...], name: str) -> str:
     """What to pass for a sampler's array with three axes. The longer of two is taken for time."""
     first, second, dimension = shape
     if first >= second:
@@ -57,6 +57,6 @@ def flattening_call(shape: tuple[int, ...]) -> str:
         layout = "(chains, draws, d)"
         groups = f"np.repeat(np.arange({first}), {second})"
     return (
-        f"If it is a sampler's {layout}, pass np.reshape(np.asarray(data), (-1, {dimension})), "
+        f"If it is a sampler's {layout}, pass np.reshape(np.asarray({name}), (-1, {dimension})), "
         f"groups={groups}, dependence='serial'."
     )

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from astropy import units as u
 from sklearn.datasets import make_moons
 from sklearn.metrics import adjusted_rand_score
 from sklearn.pipeline import make_pipeline
@@ -68,3 +69,12 @@ def test_an_index_and_the_last_of_some_rounded_shares_are_left_out(passed_on):
     assert list(passed_on(frame)[0]) == ["a", "b"]
     assert list(passed_on(frame.astype(str))[0]) == ["a", "b"]
     assert list(passed_on(pa.Table.from_pandas(frame[["a", "c"]]))[0]) == ["a", "c"]
+
+
+@quiet
+@pytest.mark.slow
+def test_predict_converts_to_the_unit_that_was_fitted():
+    rows = np.random.default_rng(0).normal(size=(300, 2))
+    rows[:100, 0] += 12
+    model = ModalClustering(bandwidth=1.0, level=None).fit(rows * u.km)
+    assert model.predict([[0.0, 0.0], [12000.0, 0.0]] * u.m).tolist() == [0, 1]

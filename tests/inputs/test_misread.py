@@ -142,10 +142,20 @@ def test_an_index_is_not_data():
         (FRAME.assign(t=pd.date_range("2020", periods=400)), "not numeric: 't'.*dates"),
         (FRAME.assign(t=pd.date_range("2020", periods=400, tz="UTC")), "not numeric: 't'.*dates"),
         (pl.DataFrame(FRAME).with_columns(t=datetime.date(2020, 1, 1)), "not numeric: 't'.*dates"),
+        (DATA.reshape(50, 8, 2), r"walkers.*groups=np.tile\(np.arange\(8\), 50\)"),
         ((1000 * DATA).astype("timedelta64[s]"), "dates or durations"),
         ([[datetime.date(2020, 1, 1), x] for x in DATA[:, 0]], "dates or durations"),
     ],
-    ids=["lazy", "tree", "dates", "zoned dates", "polars dates", "durations", "list of dates"],
+    ids=[
+        "lazy",
+        "tree",
+        "dates",
+        "zoned dates",
+        "polars dates",
+        "chains",
+        "durations",
+        "list of dates",
+    ],
 )
 def test_what_is_no_table_of_numbers_is_refused_in_a_sentence(data, words):
     assert_refused_everywhere(words, data)
@@ -248,3 +258,13 @@ def test_repr_shows_a_coordinate_that_is_small_beside_the_bandwidth():
     noise = np.random.default_rng(0).normal(size=(300, 2))
     text = repr(jb.modal_clusters(noise * [1e4, 0.1] + [3e5, -71.3], bandwidth=1e5, metric=1.0))
     assert re.search(r"mode at \[\S+ -71\.3\]", text)
+
+
+def test_a_traced_missing_group_gives_a_status_unless_its_row_has_no_weight():
+    def status(groups, weights):
+        return as_checked(DATA, {"groups": groups, "weights": weights}, 1.0).dataset.status
+
+    traced = jax.jit(status)
+    groups = np.where(SEVENTH, np.nan, GROUPS)
+    assert traced(groups, np.ones(400)) == jb.Status.INVALID_DATA
+    assert traced(groups, 1.0 - SEVENTH) == jb.Status.OK
