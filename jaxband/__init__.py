@@ -14,6 +14,7 @@ from jaxband._api.study import CoverageStudy, coverage_study
 from jaxband._api.tuning import ThinnestBand, TunedBandwidth, thinnest_band, tune_bandwidth
 from jaxband._estimators.estimator import Estimator, KernelEstimator
 from jaxband._estimators.kernels import Gaussian, Kernel, Triweight
+from jaxband._inference.anchored import AdaptiveBootstrap
 from jaxband._inference.bootstrap import Bootstrap
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._inference.linear import LinearBootstrap
@@ -42,6 +43,7 @@ _serialization.register()
 
 __all__ = [
     "KDE",
+    "AdaptiveBootstrap",
     "Band",
     "BandWarning",
     "Bootstrap",

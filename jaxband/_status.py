@@ -49,6 +49,7 @@ class Status(enum.IntEnum):
     ROUNDED = 33
     PILE = 34
     WALL = 35
+    UNFINISHED_DRAWS = 36
 
     @property
     def message(self) -> str:
@@ -118,6 +119,9 @@ _MESSAGES = {
     "drop those rows, and if they were clipped, pass the limit in bounds",
     Status.WALL: "the line passes near an edge of the data, where the estimate is biased; pass "
     "bounds, or periodic if the column is an angle or a time of day",
+    Status.UNFINISHED_DRAWS: "over 1% of the simulated lines ran out of steps before the horizon, "
+    "so their errors are not known; give a shorter horizon, or a metric in which the columns have "
+    "like spreads",
 }
 
 

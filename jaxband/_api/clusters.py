@@ -329,6 +329,6 @@ def modal_clusters(
         density=density,
         partition=partition,
         landscape=landscape,
-        by_rule=by_rule and points.shape[1] <= recipe.ADAPTIVE_COLUMNS,
+        by_rule=by_rule and points.shape[1] <= recipe.LADDER.columns,
         verdict=verdict,
     )

@@ -11,8 +11,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxband._api.band import Band, band_of, spread_of
+from jaxband._api.choices import DrawOptions
 from jaxband._api.draws import ErrorDraws, inward_draws, outward_draws
-from jaxband._api.request import DrawOptions, Request, as_request
+from jaxband._api.request import Request, as_request
 from jaxband._api.result import with_header
 from jaxband._api.verdict import judged, reported
 from jaxband._estimators.estimator import EstimatorFactory
@@ -225,10 +226,10 @@ def confidence_band(
         start: `(d,)`, or `(k, d)` for k bands; by name if the data have column names.
         horizon: the time T at which the line stops, or None to follow it to its mode.
         level: the probability that the band holds the whole true line.
-        method: how the line's error is simulated: `StabilizedBootstrap()`, `LinearBootstrap()`,
-            `Bootstrap()`, `SmoothedBootstrap()` or `PluginSDE()`. None adds sampling noise to the
-            adaptive estimate and solves for the line again in each draw. If the estimate has one
-            bandwidth, None is `StabilizedBootstrap()`; or `Bootstrap()` with `bounds`, and for
+        method: how the line's error is simulated: `AdaptiveBootstrap()`, `StabilizedBootstrap()`,
+            `LinearBootstrap()`, `Bootstrap()`, `SmoothedBootstrap()` or `PluginSDE()`. None is the
+            first of these, unless other options call for one bandwidth or there are over five
+            columns. It is then `StabilizedBootstrap()`; or `Bootstrap()` with `bounds`, and for
             the level flow to its mode.
         shape: how the cross-section changes along the line: `Studentized()`, `Constant()`,
             `Spherical()`, `Regularized(sigma0)` or `MatrixWeighted()`. None is `Studentized()`,
@@ -237,9 +238,8 @@ def confidence_band(
             of order 6 with `bandwidth="auto"` (4 with `bounds`), and else of order 2.
         bandwidth: `"adaptive"` chooses how much to smooth at each place. The others give one
             bandwidth for all places: the rule `"plugin"` or `"normal_scale"`, a length, d lengths
-            or a matrix of squared lengths. `"auto"` is `"adaptive"`, unless you name a `method`,
-            `kernel`, `estimator` or `bias_correction`, or have more than five columns; it then
-            chooses one bandwidth that suits this line.
+            or a matrix of squared lengths. `"auto"` is what suits the method: `"adaptive"` for
+            `AdaptiveBootstrap`, and for any other, one bandwidth that is chosen for this line.
         weights: non-negative sampling weights, or the name of the column that holds them.
         flow: the pace along the line: `"gradient"`, `"mean_shift"`, `"level"` or a function; see
             `gradient_line`.

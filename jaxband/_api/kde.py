@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband._api.density import Density
 from jaxband._estimators import integrals
+from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.choice import estimate_in_frame
 from jaxband._estimators.estimator import Estimator, EstimatorFactory
@@ -103,7 +104,12 @@ def estimate(
     """The estimate from checked input, in the frame of a metric. Bands share this program."""
     frame, sample = dataset.inward(metric, bandwidth)
     estimator = estimate_in_frame(sample, frame.inward.matrix(bandwidth), kernel, factory)
-    matrix = estimator.scale(jnp.zeros_like(frame.origin))
+    if isinstance(estimator, Adaptive):
+        # Its scale at a point takes a pass over the rows, which a band does not need.
+        # This stand-in is valid if the estimate is.
+        matrix = jnp.diag(linalg.diagonal(estimator.whiten))
+    else:
+        matrix = estimator.scale(jnp.zeros_like(frame.origin))
     shown = frame.outward.matrix(matrix) if isinstance(bandwidth, str) else bandwidth
     invalid = flag(~linalg.is_positive_definite(matrix), Status.INVALID_BANDWIDTH)
     return KDE(
@@ -115,6 +121,12 @@ def estimate(
     )
 
 
+@compiled
+def _bandwidth_at_origin(density: KDE) -> Float[Array, "d d"]:
+    matrix = density.frame.outward.matrix(density.surface.scale(jnp.zeros_like(density.origin)))
+    return jnp.where(failed(density.status), jnp.nan, matrix)
+
+
 def estimate_from(
     checked: Checked, bandwidth: object, kernel: object, estimator: object, metric: object = None
 ) -> tuple[KDE, Verdict]:
@@ -123,7 +135,10 @@ def estimate_from(
     matrix = options.as_bandwidth(bandwidth, dataset.origin, header)
     factory = options.as_estimator(estimator, bandwidth, kernel, dataset.sample)
     lengths = options.as_metric(metric, dataset.origin, header)
-    density, verdict = estimate(dataset, matrix, kernel, factory, lengths), Verdict()
+    density = estimate(dataset, matrix, kernel, factory, lengths)
+    if isinstance(density.surface, Adaptive):
+        density = dataclasses.replace(density, bandwidth=_bandwidth_at_origin(density))
+    verdict = Verdict()
     if not is_traced(density.status, density.bandwidth):
         if fetch(density.status) == Status.INVALID_BANDWIDTH and density.frame.domain is not None:
             raise ValueError(f"bandwidth cannot be used: {Status.INVALID_BANDWIDTH.message}.")

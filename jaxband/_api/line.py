@@ -16,7 +16,7 @@ from jaxband._api.kde import KDE
 from jaxband._api.result import Result, with_header
 from jaxband._estimators.surface import Transformed
 from jaxband._flow.flows import Flow, Phi
-from jaxband._flow.solver import Settings
+from jaxband._flow.settings import Settings
 from jaxband._flow.trajectory import Trajectory, follow
 from jaxband._inputs import arrays, notices, options
 from jaxband._inputs.limits import require_memory
@@ -165,7 +165,7 @@ def gradient_line(
     dtype, dimension = density.origin.dtype, len(density.origin)
     starts = as_starts(start, density.origin, density.header, density.frame.domain)
     count = options.as_count(num_points, "num_points", 2)
-    accuracy = recipe.LINE_IN_FLOAT32 if dtype == np.float32 else recipe.LINE_IN_FLOAT64
+    accuracy = recipe.ACCURACY.float32 if dtype == np.float32 else recipe.ACCURACY.float64
     settings = Settings.of(solver, accuracy)
     needed = starts.size * (8 * count + 10 * settings.max_steps) * dtype.itemsize
     require_memory(needed, "These lines", "Use fewer starts or a smaller num_points.")

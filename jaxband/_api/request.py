@@ -2,39 +2,29 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
-import diffrax
 import equinox as eqx
 import jax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxband import _recipe as recipe
+from jaxband._api.choices import DrawOptions, Estimation, as_choices
 from jaxband._api.kde import KDE, estimate
 from jaxband._api.result import Result, with_header
-from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.choice import is_named
-from jaxband._estimators.estimator import Estimator, EstimatorFactory
-from jaxband._estimators.kernels import Gaussian, Kernel
-from jaxband._flow.flows import Phi
-from jaxband._flow.solver import Settings
-from jaxband._inference.anchored import ANCHORED_DRAWS
-from jaxband._inference.bootstrap import Bootstrap
+from jaxband._estimators.estimator import Estimator
+from jaxband._inference.anchored import AdaptiveBootstrap
 from jaxband._inference.draws import Draws, Problem, draw_errors
 from jaxband._inference.fit import Fit, Method
-from jaxband._inference.stabilized import StabilizedBootstrap
 from jaxband._inputs import advice, notices, options
 from jaxband._inputs.data import Checked, as_checked
 from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
-from jaxband._inputs.options import as_lengths
 from jaxband._inputs.points import as_starts
 from jaxband._sample.frame import Frame, Magnitude
 from jaxband._types import (
     Data,
-    DataOptions,
-    Lengths,
     Points,
     Scalar,
 )
@@ -44,34 +34,6 @@ from jaxband._xla.control import is_nested, is_opaque, is_traced, placed
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Result)
-
-
-class DrawOptions(DataOptions, total=False):
-    """The keyword arguments of `error_draws`."""
-
-    method: Method | None
-    kernel: Kernel | None
-    bandwidth: Lengths
-    flow: str | Phi
-    metric: Lengths | None
-    bias_correction: bool
-    pilot_bandwidth: Points | None
-    num_draws: int
-    num_points: int
-    solver: diffrax.AbstractSolver | None
-    mesh: Mesh | None
-    progress: bool
-    estimator: EstimatorFactory | None
-    joint: bool
-
-
-class Estimation(NamedTuple):
-    """The arguments of `estimate` after the data: how to make what all starts share."""
-
-    bandwidth: Float[Array, "d d"] | str
-    kernel: Kernel
-    factory: EstimatorFactory | None
-    metric: Float[Array, "d d"] | str
 
 
 class Request(eqx.Module):
@@ -111,7 +73,7 @@ class Request(eqx.Module):
     @property
     def lanes(self) -> int:
         """How many starts a device takes at once. Resamples fill it with a single start."""
-        if not (self.method.is_linearized or self.method == ANCHORED_DRAWS):
+        if not (self.method.is_linearized or isinstance(self.method, AdaptiveBootstrap)):
             return 1
         numbers = self.num_draws * self.problem.num_points * self.starts.shape[-1]
         most = plan.current(self).starts_at_once
@@ -151,66 +113,9 @@ class Request(eqx.Module):
 
         size = self.lanes * getattr(self.mesh, "size", 1)
         size, label = size * (size > 1), "starts" if self.progress else None
-        threads = self.mesh is None and bool(self.method == ANCHORED_DRAWS)
+        threads = self.mesh is None and isinstance(self.method, AdaptiveBootstrap)
         threads &= plan.current(self).host_threads > 1
         return with_header(map_on_host(some, self.starts, size, label, threads), self.header)
-
-
-def _as_problem(
-    horizon: Scalar | None, given: DrawOptions, checked: Checked
-) -> tuple[Estimation, Problem]:
-    origin, sample, header = checked.dataset.origin, checked.dataset.sample, checked.header
-    dtype, dimension, pilot = origin.dtype, len(origin), given.get("pilot_bandwidth")
-    rules = ("auto", *RULES)
-    bandwidth = options.as_bandwidth(given.get("bandwidth", "auto"), origin, header, rules)
-    corrected = options.as_switch(given.get("bias_correction", False), "bias_correction")
-    if pilot is not None and not corrected:
-        raise ValueError("pilot_bandwidth has no effect alone. Pass bias_correction=True.")
-    # "auto" is the adaptive estimate, unless another argument asks for one bandwidth.
-    named = corrected or any(given.get(k) is not None for k in ("method", "kernel", "estimator"))
-    if is_named(bandwidth, "auto") and not named and dimension <= recipe.ADAPTIVE_COLUMNS:
-        bandwidth = "adaptive"
-    kernel, highest = given.get("kernel"), 6 if sample.walls is None else 4
-    order = highest if is_named(bandwidth, "auto") else 2
-    kernel = options.as_kernel(Gaussian(order) if kernel is None else kernel)
-    estimator = options.as_estimator(given.get("estimator"), bandwidth, kernel, sample)
-    if corrected and (estimator is not None or is_named(bandwidth, "adaptive") or sample.walls):
-        raise ValueError(
-            "bias_correction is for kernel estimates of one bandwidth and no bounds. Leave it out."
-        )
-    accuracy = recipe.ADAPTIVE_LINE if is_named(bandwidth, "adaptive") else recipe.BAND_LINE
-    metric, by_line = options.as_metric(given.get("metric"), origin, header), False
-    estimation = Estimation(bandwidth, kernel, estimator, metric)
-    if is_named(bandwidth, "auto") and dimension > recipe.ADAPTIVE_COLUMNS:
-        # Noise outweighs any bias here, so nothing is taken off the plug-in bandwidth.
-        estimation = estimation._replace(bandwidth="plugin")
-    elif is_named(bandwidth, "auto"):
-        estimation, by_line = Estimation("adaptive", Gaussian(), None, metric), True
-    return estimation, Problem(
-        by_line=by_line,
-        pilot=None if pilot is None else as_lengths(pilot, "pilot_bandwidth", origin, header),
-        horizon=options.as_horizon(horizon, dtype),
-        flow=options.as_flow(given.get("flow", "gradient")),
-        estimator=estimator,
-        settings=Settings.of(given.get("solver"), accuracy),
-        kernel=kernel,
-        bias_correction=corrected,
-        num_points=options.as_count(given.get("num_points", 64), "num_points", 4),
-    )
-
-
-def _as_method(method: Method | None, problem: Problem, adaptive: bool, walled: bool) -> Method:
-    to_mode = problem.horizon is None
-    if method is None and adaptive:
-        method = ANCHORED_DRAWS
-    elif method is None:
-        singular = walled or (problem.flow.is_singular and to_mode)
-        method = Bootstrap() if singular else StabilizedBootstrap()
-    method = options.as_instance(method, "method", Method)
-    method.check_request(
-        to_mode=to_mode, kernel_sum=problem.estimator is None and not (adaptive or walled)
-    )
-    return method
 
 
 def as_request(
@@ -223,9 +128,7 @@ def as_request(
     checked = as_checked(data, given, given.get("bandwidth", "auto"), given.get("metric"))
     dataset, header, origin = checked.dataset, checked.header, checked.dataset.origin
     starts = as_starts(start, origin, header, dataset.sample.domain)
-    estimation, problem = _as_problem(horizon, given, checked)
-    adaptive = is_named(estimation.bandwidth, "adaptive") and not problem.by_line
-    method = _as_method(given.get("method"), problem, adaptive, dataset.sample.walls is not None)
+    estimation, problem, method = as_choices(horizon, given, checked)
     mesh = options.as_mesh(given.get("mesh"))
     if not is_traced(data) and is_opaque(data):
         mesh = None  # The devices are taken by the rows, and spreading draws would gather them.

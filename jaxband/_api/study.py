@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxband._api.band import band_of, holds
+from jaxband._api.choices import DrawOptions, Estimation
 from jaxband._api.confidence import as_target
 from jaxband._api.density import Density
 from jaxband._api.kde import estimate
 from jaxband._api.line import Line, gradient_line
-from jaxband._api.request import DrawOptions, Estimation, Request, as_request
+from jaxband._api.request import Request, as_request
 from jaxband._inference.calibration import Target
 from jaxband._inference.shapes import Shape, Studentized
 from jaxband._inputs import options as checks

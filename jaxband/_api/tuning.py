@@ -10,8 +10,9 @@ import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxband._api.band import Band, band_of, spread_of
+from jaxband._api.choices import DrawOptions
 from jaxband._api.confidence import as_target
-from jaxband._api.request import DrawOptions, Request, as_request
+from jaxband._api.request import Request, as_request
 from jaxband._api.verdict import judged
 from jaxband._estimators.choice import is_named
 from jaxband._estimators.kernels import Kernel

@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.estimator import Estimator
-from jaxband._estimators.surface import EMPTY
+from jaxband._estimators.surface import EMPTY, Logarithm, logarithm
 from jaxband._estimators.tables import Table, lattice_for, tabulated
 from jaxband._flow.field import Field
-from jaxband._flow.solver import Settings, integrate
+from jaxband._flow.settings import Settings
+from jaxband._flow.solver import integrate
 from jaxband._recipe import Accuracy
 from jaxband._sample.domain import Domain, whole_periods
 from jaxband._types import Numbers
@@ -181,16 +182,6 @@ def _landscape(estimator: Estimator, center: Array) -> Landscape:
     return Landscape(estimator, table, estimator.reference(jnp.zeros_like(center)).ruler)
 
 
-def _logarithm(jet: Jet, floor: Array | float) -> Jet:
-    """The derivatives of asinh(f/floor). It has the lines of f, and an even pace from the tails."""
-    height = jnp.hypot(jet.value, floor)
-    gradient = jet.gradient / height
-    if jet.hessian is None:
-        return Jet(jet.value, gradient)
-    bend = jet.value / height * jnp.outer(gradient, gradient)
-    return Jet(jet.value, gradient, jet.hessian / height - bend)
-
-
 def _one_row(estimator: Estimator, x: Float[Array, " d"]) -> Float[Array, ""]:
     """The height of the peak that one row of average weight makes."""
     return estimator.reference(x).normalizer / estimator.sample.effective_count
@@ -220,7 +211,7 @@ def _slopes_and_bends(
 ) -> tuple[Array, Array]:
     estimator, unrule = landscape.estimator, linalg.inverse(landscape.ruler)
     floor = _lowest(estimator, points[0])
-    logs = jax.vmap(_logarithm, (0, None))(estimator.jet(points, 2), floor)
+    logs = jax.vmap(logarithm, (0, None))(estimator.jet(points, 2), floor)
     _, slopes, bends = logs.pulled_back(unrule)
     if estimator.walls is None:
         return slopes, bends
@@ -253,9 +244,6 @@ def _ascend(landscape: Landscape, points: Array, limits: Numbers) -> tuple[Array
     positive = walls is not None or (estimator.is_kernel_sum and reference.kernel.order == 2)
     floor = empty if positive else one_row
 
-    def source(x: Array, order: int) -> Jet:
-        return _logarithm(surface.jet(x, order), floor)
-
     def one(start: Array) -> tuple[Array, Array, Array]:
         height = jnp.abs(surface.jet(start, 0).value)
         usable = height > (empty if table is None else recipe.CLUSTERS.table_floor * one_row)
@@ -267,8 +255,9 @@ def _ascend(landscape: Landscape, points: Array, limits: Numbers) -> tuple[Array
         def valid(x: Array) -> Array:
             return usable if table is None else usable & table.lattice.covers(x)
 
-        solution = integrate(field, source, start, settings, None, valid)
+        solution = integrate(field, Logarithm(surface, floor), start, settings, None, ~usable)
         end = solution.end[:-1]
+        assert solution.jet is not None
         hessian = field.slid(end, solution.jet).hessian
         hessian = linalg.sandwich(linalg.inverse(landscape.ruler).T, (hessian + hessian.T) / 2)
         end = end if walls is None else walls.clip(end)
@@ -285,21 +274,21 @@ def settle(
     A point on a basin's boundary ends at a saddle. It is pushed off, uphill, to a mode next to it.
     """
     ruler = np.asarray(landscape.ruler, np.float64)
-    ends = landscape.ascend(points, recipe.CLUSTER_ROW, progress=progress)
+    ends = landscape.ascend(points, recipe.ACCURACY.cluster_row, progress=progress)
     places, fine = ends.points, ends.at_mode
     # Ends crowd on a few modes, so one end in each small cell is polished for all.
     cells = np.round(places[fine] @ ruler.T / recipe.CLUSTERS.same_mode)
     _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
-    places[fine] = landscape.ascend(places[fine][first], recipe.CLUSTER_MODE, exact=True).points[
-        cell.ravel()
-    ]
+    places[fine] = landscape.ascend(
+        places[fine][first], recipe.ACCURACY.cluster_mode, exact=True
+    ).points[cell.ravel()]
 
     at_saddle, doubtful = np.zeros(len(points), bool), np.flatnonzero(~fine)
     starts = points[doubtful]
     for _ in range(points.shape[-1] + 1):
         if not len(doubtful):
             break
-        ends = landscape.ascend(starts, recipe.CLUSTER_MODE, exact=True)
+        ends = landscape.ascend(starts, recipe.ACCURACY.cluster_mode, exact=True)
         places[doubtful] = np.where(ends.at_mode[:, None], ends.points, np.nan)
         stuck = ends.arrived & ~ends.at_mode
         doubtful = doubtful[stuck]

@@ -12,9 +12,11 @@ from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.bias import bias_estimator
 from jaxband._estimators.estimator import Estimator
 from jaxband._flow.flows import Flow
-from jaxband._flow.solver import Settings, anywhere, integrate
+from jaxband._flow.settings import Settings
+from jaxband._flow.solver import integrate
 from jaxband._flow.trajectory import follow
-from jaxband._inference.anchored import NoisyFields, draw_accuracy
+from jaxband._inference.anchored import draw_accuracy
+from jaxband._inference.anchors import NoisyFields
 from jaxband._inference.linearization import FittedLine
 from jaxband._sample.sample import Sample
 from jaxband._status import failed
@@ -60,26 +62,27 @@ def _adaptive(sample: Sample) -> Adaptive:
 @compiled
 def _plausible_modes(key: PRNGKeyArray, estimator: Adaptive, start: Array) -> Array:
     """The mode of each of the default band's draws near a start; NaN if there are no draws."""
-    settings = Settings.of(None, recipe.ADAPTIVE_LINE)
+    settings = Settings.of(None, recipe.ACCURACY.adaptive)
     field, path = follow(estimator, start, None, Flow("gradient"), settings, 8)
-    line = FittedLine(estimator, None, field, path, estimator.scales(path.points))
-    surface, mean, noises, z, status = NoisyFields.near(key, line, recipe.ELLIPSOIDS.draws, False)
+    line = FittedLine.of(estimator, None, field, path)
+    fields = NoisyFields.near(key, line, recipe.ELLIPSOIDS.draws, joint=False)
+    surface, coefficients, z, status, _ = fields
 
     # Draws are rougher than the truth, and a line from the estimate's mode would stall nearby. So
     # each starts at its own highest anchor, among those on this mode's slopes.
     end = path.points[-1]
     starts = jnp.vstack([end, linalg.apply(linalg.inverse(surface.whiten), z)])
     ways = starts + np.linspace(0, 1, 6, dtype=z.dtype)[:, None, None] * (end - starts)
-    rises = jnp.diff(jax.vmap(jax.vmap(surface.log_height))(ways), axis=0).min(axis=0)
+    rises = jnp.diff(surface.log_height(ways)[0], axis=0).min(axis=0)
     on_slope = rises > -recipe.ELLIPSOIDS.level_slope
 
-    def mode(noise: Array) -> Array:
-        drawn = surface.with_values(mean + noise)
-        first = starts[jnp.where(on_slope, jax.vmap(drawn.log_height)(starts), -jnp.inf).argmax()]
+    def mode(own_coefficients: Array) -> Array:
+        drawn = surface.with_values(own_coefficients)
+        first = starts[jnp.where(on_slope, drawn.log_height(starts)[0], -jnp.inf).argmax()]
         own = Settings.of(None, draw_accuracy(line))
-        return integrate(field, drawn.jet, first, own, None, anywhere).end[:-1]
+        return integrate(line.field, drawn, first, own, None).end[:-1]
 
-    modes = map_chunks(mode, noises, chunk_size(4 * surface.coefficients.size))
+    modes = map_chunks(mode, coefficients, chunk_size(4 * surface.coefficients.size))
     return jnp.where(failed(path.failure) | failed(status), jnp.nan, end + modes[1:] - modes[0])
 
 
@@ -106,6 +109,6 @@ def ellipsoids(
     for k in range(adaptive):
         drawn = np.asarray(_plausible_modes(jax.random.clone(key), estimator, modes[k]))  # type: ignore[arg-type]
         errors[k] = modes[k] - drawn if np.isfinite(drawn).all() else errors[k]
-    depth = recipe.CLUSTER_ROW.arrival * (estimator.walls is not None)
+    depth = recipe.ACCURACY.cluster_row.arrival * (estimator.walls is not None)
     floor = depth**2 * np.linalg.inv(ruler.T @ ruler)
     return np.stack([_ellipsoid(some, level, floor) for some in np.nan_to_num(errors)])

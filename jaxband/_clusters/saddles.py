@@ -75,7 +75,7 @@ def _search(landscape: Landscape, points: np.ndarray) -> tuple[np.ndarray, ...]:
         radii[active] /= 1 + (np.sum(moves * previous[active], axis=1) < 0)
         previous[active] = moves * np.minimum(1, radii[active] / lengths)[:, None]
         points[active] = landscape.moved(points[active], previous[active])
-        directions[active], done = vectors[..., -1], lengths < recipe.CLUSTER_ROW.tolerance
+        directions[active], done = vectors[..., -1], lengths < recipe.ACCURACY.cluster_row.tolerance
         found[active], active = done & (values[:, -1] > 0), active[~done]
     return points, directions, found
 
@@ -88,7 +88,7 @@ def _refined(landscape: Landscape, modes: np.ndarray, saddles: Saddles, some: np
         landscape.moved(points, sign * 2 * recipe.CLUSTERS.same_mode * directions)
         for sign in (-1, 1)
     ]
-    ends = landscape.ascend(np.concatenate(sides), recipe.CLUSTER_ROW).points
+    ends = landscape.ascend(np.concatenate(sides), recipe.ACCURACY.cluster_row).points
     reached = np.sort(graph.mode_at(landscape, ends, modes).reshape(2, -1).T)
     right = (reached == saddles.pairs[some]).all(axis=1)
     saddles.points[some[right]], saddles.directions[some[right]] = points[right], directions[right]

@@ -6,6 +6,9 @@ docs/adaptive.md has the formulas.
 """
 
 import dataclasses
+import functools
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,115 +16,212 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxband import _recipe as recipe
-from jaxband._estimators.ladder import choose_root, ladder, log_signal, measure
+from jaxband._estimators import hermite
+from jaxband._estimators.estimator import Surroundings, is_far
+from jaxband._estimators.hermite import Totals, Widths
+from jaxband._estimators.ladder import design_effects, ladder, overall_log_odds
 from jaxband._estimators.local_estimate import LocalEstimate
-from jaxband._estimators.local_fit import LocalFits, Sums
+from jaxband._estimators.local_fit import Points
+from jaxband._estimators.surface import Reading
+from jaxband._estimators.survey import Survey, survey
+from jaxband._sample.domain import Domain
 from jaxband._sample.sample import Sample
-from jaxband._xla import linalg
+from jaxband._xla import linalg, taylor
+from jaxband._xla.batching import chunk_size, map_points
+
+#: For each width, the gate W of its detail. That of the widest is one.
+Gates = Float[Array, "... widths"]
 
 
-def _by_width(gates: Float[Array, " details"]) -> Float[Array, " widths"]:
-    """The weights of the fits, from the details' gates; each detail also predicts the next."""
-    gates += recipe.EXTRAPOLATION * (gates - jnp.pad(gates[1:], (0, 1)))
-    return -jnp.diff(jnp.pad(gates, 1, constant_values=(1, 0)))
+@functools.cache
+def _extrapolated_details() -> Float[np.ndarray, "widths widths"]:
+    """The map from the fits to what each gate lets through. A detail also predicts the next."""
+    count = recipe.LADDER.widths
+    details = np.eye(count) - np.eye(count, k=-1)
+    only_details = details * (np.arange(count) > 0)[:, None]
+    return details + recipe.GATE.extrapolation * details @ only_details
+
+
+def local_width(gates: Gates) -> Float[Array, "..."]:
+    """The local scale h, in z."""
+    return recipe.LADDER.widest * jnp.exp((1 - gates.sum(axis=-1)) * (math.log(2) / 2))
+
+
+def noise_margin(count: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Allows for the extrapolation's noise, and for signal too weak to open any gate."""
+    return 1 + recipe.NOISE.base_margin + recipe.NOISE.small_sample_margin * jax.lax.rsqrt(count)
+
+
+def _series_of_offsets(offsets: list[Array], order: int) -> Float[Array, "... k rows*columns"]:
+    """[[1, u], [u, u uᵀ]] as far as a series goes. By selection, so that XLA makes one kernel."""
+    entries = jnp.ones_like(offsets[0])[..., None]
+    for axes in np.indices(taylor.shape(len(offsets), order)).reshape(2, -1):
+        for k, offset in enumerate(offsets, 1):
+            entries *= jnp.where(axes == k, offset[..., None], 1)
+    return entries
+
+
+class _Evidence(NamedTuple):
+    """The details' energy at the surveyed rows, with their periodic images."""
+
+    sites: Float[Array, "d k"]
+    #: The logarithm of each site's share; and of that times each detail's energy.
+    log_weights: Float[Array, "2 details k"]
+    log_odds: Float[Array, " details"]
+
+    @classmethod
+    def of(cls, found: Survey, domain: Domain | None) -> "_Evidence":
+        points, shares, _ = found.sites
+        sites = jnp.where(shares[:, None] > 0, points, points[0])
+        factors = jnp.stack([jnp.ones_like(found.energies.T), found.energies.T])
+        # No share is so small that a window around its site could be empty.
+        log_weights = jnp.log(factors * (shares + 1e-20))
+        if domain is not None and domain.periodic:
+            shifts = domain.shifts()
+            sites = (shifts[:, None] + sites).reshape(-1, sites.shape[1])
+            log_weights = jnp.tile(log_weights, len(shifts))
+        return cls(sites.T, log_weights, overall_log_odds(shares @ found.energies))
+
+    def window_sums(self, z: Points, order: int) -> taylor.Series:
+        """Of the shares and of the energies, `(..., 2, details)`. Only their ratio is meant."""
+        windows = recipe.ENERGY.window * ladder(z.dtype)[1:]
+        offsets = [
+            linalg.clip(row - z[..., k, None], -1e6, 1e6) for k, row in enumerate(self.sites)
+        ]
+        squares = functools.reduce(jnp.add, (offset**2 for offset in offsets))
+        squares = linalg.clip(squares, 0, 1e13)
+        nearest = jax.lax.stop_gradient(jnp.min(squares, axis=-1, keepdims=True))
+        excess = jnp.abs(squares - nearest)[..., None, None, :]
+        terms = jnp.exp(self.log_weights - excess * (0.5 / windows**2)[:, None])
+
+        if order == 0:
+            return terms.sum(axis=-1)[..., None, None]
+        moments = _series_of_offsets(offsets, order)
+        sums = terms.reshape(*z.shape[:-1], -1, terms.shape[-1]) @ moments
+        sums = sums.reshape(*terms.shape[:-1], *taylor.shape(z.shape[-1], order))
+        return taylor.stretched(sums, windows**2)
 
 
 class Adaptive(LocalEstimate):
     """The estimate. It is always positive, and integrates to one only approximately."""
 
-    #: Surveyed rows, their weights, and the details' energies at each.
-    _sites: Float[Array, "d k"]
-    _shares: Float[Array, " k"]
-    _energies: Float[Array, "details k"]
-    #: How many dependent rows are worth one, at each width.
-    _design_effects: Float[Array, " widths"]
+    _evidence: _Evidence
+    #: How many dependent rows are worth one, at each width; None if they are independent.
+    _design_effects: Float[Array, " widths"] | None
 
     @classmethod
     def of(cls, sample: Sample) -> "Adaptive":
-        """Choose the shape, and survey the details."""
-        if sample.dimension > recipe.ADAPTIVE_COLUMNS:
+        """Choose the kernel's shape, and survey the details."""
+        if sample.dimension > recipe.LADDER.columns:
             raise ValueError(
-                f'bandwidth="adaptive" serves at most {recipe.ADAPTIVE_COLUMNS} columns, but data '
+                f'bandwidth="adaptive" serves at most {recipe.LADDER.columns} columns, but data '
                 f"has {sample.dimension}. Select fewer, or use another bandwidth."
             )
-        whiten = linalg.inverse(choose_root(sample))
-        fits = LocalFits(sample.mapped(whiten), sample.effective_count).with_summary(
-            ladder(float)[-1]
-        )
-        sites, shares, energies = measure(fits)
-        domain = fits.rows.domain
-        if domain is not None and domain.periodic:
-            shifts = domain.shifts()
-            sites = (shifts[:, None] + sites).reshape(-1, sample.dimension)
-            shares = jnp.tile(shares, len(shifts)) / len(shifts)
-            energies = jnp.tile(energies, (len(shifts), 1))
+        found, fits = survey(sample)
         return cls(
             sample=sample,
-            whiten=whiten,
+            whiten=found.whiten,
             fits=fits,
-            _sites=sites.T,
-            _shares=shares,
-            _energies=energies.T,
-            _design_effects=fits.design_effects(jnp.asarray(ladder(whiten.dtype))),
+            _evidence=_Evidence.of(found, fits.rows.domain),
+            _design_effects=design_effects(fits.rows),
         )
 
     @property
-    def widths(self) -> Float[Array, " widths"]:
-        return jnp.asarray(ladder(self.whiten.dtype))
+    def widths(self) -> Widths:
+        return ladder(self.whiten.dtype)
 
     @property
-    def work(self) -> int:
-        return self._energies.size
+    def points_at_once(self) -> int:
+        return chunk_size(self._evidence.log_weights.size // 2)
 
-    def _gates(self, z: Float[Array, " d"], counts: Array) -> Float[Array, " details"]:
-        """The probability that each detail, and every coarser one, is signal that rows can show."""
-        widths, z = self.widths[1:, None], self.fits.rows.wrap(z)
-        # Axis by axis. As a reduction, its second derivative sums a product of two broadcasts, for
-        # which the CPU compiler of jax 0.10 returns garbage.
-        squares = sum(linalg.clip(row - z[k], -1e6, 1e6) ** 2 for k, row in enumerate(self._sites))
-        squares = jnp.where(self._shares > 0, squares, jnp.inf)
-        squares = linalg.clip(squares - jax.lax.stop_gradient(squares.min()), 0, 1e6)
-        near = jnp.exp(squares * (-0.5 / (recipe.GATE_WINDOW * widths) ** 2))
-        here = (near * self._energies) @ self._shares / (near @ self._shares)
-        rows = jax.nn.relu(counts) / self._design_effects[1:] + recipe.EMPTY_COUNT
-        logs = log_signal(here, self._energies @ self._shares) - jnp.log1p(recipe.GATE_ROWS / rows)
-        return jnp.exp(jnp.where(np.tri(len(logs), dtype=bool), logs, 0).sum(axis=1))
+    def _gates(self, z: Points, counts: taylor.Series, order: int) -> taylor.Series:
+        """The probability that each detail, and every coarser one, is signal that rows can show.
 
-    def log_jet(self, z: Float[Array, " d"], sums: Sums) -> Float[Array, " 1+d"]:
-        dimension, widths = len(z), self.widths
-        fits = self.fits.logs(z, sums, widths)
+        `counts` is N at each width.
+        """
+        counts = counts[..., 1:, :, :] * (taylor.value(counts[..., 1:, :, :]) > 0)
+        if self._design_effects is not None:
+            counts /= self._design_effects[1:, None, None]
+        counts = taylor.plus(counts, recipe.LADDER.empty_count)
+        windows = self._evidence.window_sums(self.fits.rows.wrap(z), order)
+        logs = taylor.log(jnp.concatenate([windows, counts[..., None, :, :, :]], axis=-4))
+        of_shares, of_energies, of_counts = jnp.unstack(logs, axis=-4)
 
-        def blend(step: Array) -> tuple[Array, Array]:
-            counts = sums[1:, 0] + linalg.apply(sums[1:, 1 : dimension + 1], step) / widths[1:]
-            blended = _by_width(self._gates(z + step, counts)) @ fits
-            return blended[0], blended
+        log_energy = of_energies - of_shares
+        of_signal = taylor.plus(recipe.GATE.local_slope * log_energy, self._evidence.log_odds)
+        of_rows = taylor.plus(of_counts, -math.log(recipe.GATE.rows))  # for N/(N + rows)
+        log_factors = taylor.log_sigmoid(jnp.stack([of_signal, of_rows], axis=-4))
+        coarser = np.tri(len(self.widths), len(self.widths) - 1, -1, z.dtype)
+        return taylor.exp(jnp.einsum("sjk,...skrc->...jrc", np.stack([coarser] * 2), log_factors))
 
-        of_gates, blended = jax.jacfwd(blend, has_aux=True)(jnp.zeros_like(z))
-        return blended + jnp.pad(of_gates, (1, 0))
+    def _logs_and_gates(self, z: Points, sums: Totals, order: int) -> tuple[taylor.Series, Gates]:
+        counts = taylor.stretched(hermite.as_series(sums, z.shape[-1], order), self.widths)
+        gates = self._gates(z, counts, order)
+        fits = self.fits.series(z, sums, self.widths, order)
+        details = jnp.einsum("jk,...krc->...jrc", _extrapolated_details().astype(z.dtype), fits)
+        return taylor.product(gates, details).sum(axis=-3), gates[..., 0, 0]
 
-    def scale(self, x: Float[Array, "... d"]) -> Float[Array, "... d d"]:
-        gates = self.at_each(lambda z, s: self._gates(z, s[1:, 0]), linalg.apply(self.whiten, x), 0)
-        root = recipe.LADDER[0] * linalg.inverse(self.whiten)
-        return 2 ** -gates.sum(axis=-1)[..., None, None] * (root @ root.T)
+    def log_series(self, z: Points, sums: Totals, order: int) -> taylor.Series:
+        return self._logs_and_gates(z, sums, order)[0]
+
+    def reading(self, x: Float[Array, " d"]) -> Reading:
+        z = linalg.apply(self.whiten, x)
+        sums = self.fits.sums(z, self.widths, 4)
+        logs, gates = self._logs_and_gates(z, sums, 2)
+        # Far from the data all gates are shut, so the widest kernel decides.
+        far = is_far(sums[0, 0], self.fits.count, self.sample)
+        return Reading(self.as_jet(logs), local_width(gates), valid=~far)
+
+    def nominal_height(self, start: Float[Array, " d"]) -> tuple[Float[Array, ""], bool]:
+        # That of a normal density with unit information. The first reading judges the start.
+        return linalg.determinant(self.whiten) / (2 * math.pi) ** (len(start) / 2), False
+
+    def nominal_whitener(self, start: Float[Array, " d"]) -> Float[Array, "d d"]:
+        return self.whiten
+
+    def _widths_and_weights(self, x: Points) -> tuple[Array, Float[Array, "... widths 2"]]:
+        z = linalg.apply(self.whiten, x)
+        near = self.fits.weights_near(z, self.widths)
+        counts = self.fits.count * near[..., :1, None]
+        gates = map_points(functools.partial(self._gates, order=0), self.points_at_once, z, counts)
+        return gates[..., 0, 0], near
+
+    def _as_bandwidths(self, gates: Gates) -> Float[Array, "... d d"]:
+        root = linalg.inverse(self.whiten)
+        return local_width(gates)[..., None, None] ** 2 * linalg.product(root, root.T)
+
+    def scale(self, x: Points) -> Float[Array, "... d d"]:
+        return self._as_bandwidths(self._widths_and_weights(x)[0])
 
     def scales(self, x: Float[Array, "m d"]) -> Float[Array, "m d d"]:
         return self.scale(x)
 
-    def logs_and_noise_widths(self, z: Float[Array, "k d"]) -> tuple[Array, Float[Array, " k"]]:
-        """`log_density` at each z, and the width of the fit whose noise stands for its whole error.
+    def surroundings(self, line: Float[Array, "m d"]) -> Surroundings:
+        gates, near = self._widths_and_weights(line)
+        # Between two widths of the ladder, the logarithm of a count is about linear.
+        rung = gates[0].sum() - 1
+        blend = jax.nn.relu(1 - jnp.abs(rung - np.arange(len(self.widths), dtype=rung.dtype)))
+        weights, variances = jnp.unstack(near + 1e-30, axis=-1)
+        log_neighbours = jnp.sum(jnp.log(weights * (weights / variances) + 1e-30) * blend, axis=-1)
+        fewest = jax.lax.stop_gradient(jnp.exp(log_neighbours.min()))
+        return Surroundings(self._as_bandwidths(gates), fewest, local_width(gates))
+
+    def logs_and_noise_widths(
+        self, z: Float[Array, "k d"]
+    ) -> tuple[Float[Array, "k 1+d"], Float[Array, " k"]]:
+        """`log_series` of order 1, and the width of the fit whose noise stands for its whole error.
 
         A detail that is signal with probability W errs by W times its noise's variance, whether it
         is kept or not, as in a Wiener filter. The width with the sum of those variances is then
-        narrowed, for the extrapolation's noise and for signal too weak to open any gate.
+        narrowed by the margin.
         """
-        power, (least, more) = z.shape[-1] + 1, recipe.NOISE_MARGIN
-        logs, gates = self.at_each(
-            lambda z, s: (self.log_density(z, s), self._gates(z, s[1:, 0])), z, 3
-        )
-        variances, effects = self.widths**-power, self._design_effects
-        total = variances[0] + gates @ jnp.diff(variances)
-        count = self.fits.count / (effects[0] + gates @ jnp.diff(effects))
-        return logs, total ** (-1 / power) / (1 + least + more * jax.lax.rsqrt(count))
+        logs, gates = self.at_each(self._logs_and_gates, z, 1)
+        power = z.shape[-1] + 1
+        variance = gates @ np.diff(self.widths**-power, prepend=0).astype(z.dtype)
+        count = self.fits.count
+        if self._design_effects is not None:
+            count /= gates @ jnp.diff(self._design_effects, prepend=0)
+        return logs[:, 0], (variance * noise_margin(count) ** power) ** (-1 / power)
 
     def refit(self, sample: Sample) -> "Adaptive":
         plain = super().refit(sample)

@@ -5,11 +5,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar, TypeVar, final
+from typing import ClassVar, NamedTuple, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxband import _recipe as recipe
@@ -25,6 +26,24 @@ from jaxband._xla.jet import Jet
 from jaxband._xla.pairs import half_squares
 
 T = TypeVar("T")
+
+
+class Surroundings(NamedTuple):
+    """What the rows are like along a line."""
+
+    #: The estimate's scale at each point.
+    bandwidths: Float[Array, "m d d"]
+    #: The least effective number of rows under the start's kernel, at any place that is checked.
+    fewest_neighbours: Float[Array, ""]
+    #: The scale at each point over the nominal one; None if that is the start's own.
+    widths: Float[Array, " m"] | None = None
+
+
+def is_far(value: Float[Array, ""], factor: Float[Array, ""], sample: Sample) -> Bool[Array, ""]:
+    """Whether a point is far from the data, given factor × Σᵢ wᵢ k(‖z − Zᵢ‖²/2) there."""
+    limits = recipe.SUPPORT
+    exponent = min(limits.far_base + limits.far_per_column * sample.dimension, limits.far_limit)
+    return ~(value * sample.count > factor * math.exp(-exponent))
 
 
 class Estimator(Surface):
@@ -87,11 +106,14 @@ class Estimator(Surface):
     def support(self, x: Float[Array, " d"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
         reference = self.reference(x)
         value = reference.nonnegative().jet(x, 0).value
-        near = recipe.SUPPORT.far_base
-        per_dimension = recipe.SUPPORT.far_per_column
-        most = recipe.SUPPORT.far_limit
-        floor = math.exp(-min(near + per_dimension * len(x), most))
-        return value, ~(value / reference.normalizer * self.sample.count > floor)
+        return value, is_far(value, reference.normalizer, self.sample)
+
+    def surroundings(self, line: Float[Array, "m d"]) -> Surroundings:
+        """Of a line's points, of which the first is its start."""
+        numbers = np.linspace(0, len(line) - 1, recipe.SUPPORT.checks).round().astype(int)
+        checked = jax.lax.stop_gradient(line[numbers])
+        neighbours = self.locally(checked, lambda reference: reference.neighbours(checked))
+        return Surroundings(self.scales(line), jax.lax.stop_gradient(neighbours).min())
 
 
 #: Makes an estimator from a sample, a bandwidth matrix in its coordinates, and a kernel.
@@ -192,9 +214,9 @@ class KernelEstimator(Estimator):
         """The effective number of rows near each point, each counted by its kernel's height."""
         profile, z = self.nonnegative().profile, self._in_widths(x)
 
-        def block(points: Array, weights: Array, squares: Array) -> tuple[Array, Array]:
+        def block(points: Array, weights: Array, variances: Array) -> tuple[Array, Array]:
             heights = profile(half_squares(z, points), 0)
-            return heights @ weights, heights @ squares
+            return heights @ weights, heights @ variances
 
         first, second = self._whitened.total(block)
         return jnp.where(second > 0, first * (first / second), 0)

@@ -12,11 +12,16 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
 from scipy.special import comb
 
-from jaxband._xla import linalg, plan
+from jaxband._xla import linalg, taylor
 from jaxband._xla.control import self_contained
+
+#: For each width, a sum and its derivatives per width, in the order of `powers`.
+Totals = Float[Array, "... widths derivatives"]
+Widths = Float[Array | np.ndarray, "... widths"]
 
 # In the widest width. Every kernel is zero there, and no monomial overflows against that zero.
 _FARTHEST = 40.0
@@ -37,7 +42,7 @@ def _degree(dimension: int, count: int) -> int:
     return next(k for k in itertools.count() if math.comb(dimension + k, k) == count)
 
 
-def _numbers(exponents: np.ndarray) -> np.ndarray:
+def numbers(exponents: np.ndarray) -> np.ndarray:
     """The place in `powers` of each of some exponents `(..., d)`."""
     table = powers(exponents.shape[-1], int(exponents.sum(axis=-1).max()))
     return (exponents[..., None, :] == table).all(axis=-1).argmax(axis=-1)
@@ -79,7 +84,9 @@ def monomials(offsets: list[Float[Array, "... n"]], degree: int) -> Float[Array,
 
 @monomials.defjvp
 @self_contained
-def _monomials_jvp(degree: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+def _monomials_jvp(
+    degree: int, primals: tuple[list[Array]], tangents: tuple[list[Array]]
+) -> tuple[Array, Array]:
     changes = jax.jvp(functools.partial(_products, degree=degree), primals, tangents)[1]
     return monomials(*primals, degree), jnp.stack(changes, axis=-2)
 
@@ -92,28 +99,61 @@ def _kernels(offsets: list[Array], rates: Array) -> Float[Array, "... widths n"]
     return jnp.exp(_squares(offsets)[..., None, :] * rates[..., None])
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _sums(offsets: list[Array], weights: Array, rates: Array, degree: int) -> Array:
-    return _kernels(offsets, rates) @ (monomials(offsets, degree) * weights[..., None, :]).mT
+def _offsets(z: Array, unit: Array, rows: Array) -> list[Array]:
+    return [
+        linalg.clip((row - z[..., k, None]) / unit, -_FARTHEST, _FARTHEST)
+        for k, row in enumerate(rows)
+    ]
 
 
-@_sums.defjvp
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _sums(degree: int, rates: Array, z: Array, unit: Array, rows: Array, weights: Array) -> Array:
+    offsets = _offsets(z, unit, rows)
+    return _kernels(offsets, rates) @ (monomials(offsets, degree) * weights).mT
+
+
+@functools.partial(_sums.defjvp, symbolic_zeros=True)
 @self_contained
-def _sums_jvp(degree: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    # The kernel's change is moved onto the monomials. Reverse mode is then one matrix product and
+def _sums_jvp(
+    degree: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    # The kernel's change is moved onto the monomials. Reverse mode is then matrix products and
     # elementwise work, with no reduction over the short axes, which XLA does not vectorise.
+    rates, z, unit, rows, weights = primals
+    z_change, unit_change, row_changes, weight_changes = (
+        jnp.zeros_like(primal) if isinstance(tangent, SymbolicZero) else tangent
+        for primal, tangent in zip(primals[1:], tangents[1:], strict=True)
+    )
+    offsets = _offsets(z, unit, rows)
+    of_rows = linalg.outer_ones(jnp.vstack([row_changes, weight_changes]), z.shape[:-1])
+    of_points = jnp.concatenate([z_change, jnp.zeros_like(z_change[..., :1])], axis=-1)
+    changes = of_rows - of_points[..., None] @ jnp.ones_like(rows[:1])
+    *shifts, weight_change = jnp.unstack(changes, axis=-2)
+    if not isinstance(tangents[2], SymbolicZero):
+        shifts = [shift - u * unit_change for shift, u in zip(shifts, offsets, strict=True)]
+
     def terms(offsets: list[Array], weights: Array) -> tuple[list[Array], Array]:
         return [weights * product for product in _products(offsets, degree)], _squares(offsets)
 
-    (plain, _), (changes, stretch) = jax.jvp(terms, primals[:2], tangents[:2])
-    both = jnp.stack(changes + [term * stretch for term in plain], axis=-2)
-    direct, through_kernel = jnp.split(_kernels(primals[0], primals[2]) @ both.mT, 2, axis=-1)
-    return _sums(*primals, degree), direct + primals[2][..., None] * through_kernel
+    everywhere = jnp.broadcast_to(weights, weight_change.shape)
+    moves = [shift / unit for shift in shifts]
+    (plain, _), (direct, stretch) = jax.jvp(terms, (offsets, everywhere), (moves, weight_change))
+    both = jnp.stack(direct + [term * stretch for term in plain], axis=-2)
+    of_terms, of_kernels = jnp.split(_kernels(offsets, rates) @ both.mT, 2, axis=-1)
+    return _sums(degree, *primals), of_terms + rates[..., None] * of_kernels
+
+
+def _ratios(widths: Widths) -> Widths:
+    """Of the first width to each. They are taken as constants."""
+    if widths.shape[-1] == 1:
+        return np.ones(1, widths.dtype)
+    ratios = widths[..., :1] / widths
+    return ratios if isinstance(ratios, np.ndarray) else jax.lax.stop_gradient(ratios)
 
 
 def sums(
     z: Float[Array, "... d"],
-    widths: Float[Array, "... widths"],
+    widths: Widths,
     rows: Float[Array, "d n"],
     weights: Float[Array, " n"],
     degree: int,
@@ -122,46 +162,33 @@ def sums(
 
     The widths' ratios are taken as constants.
     """
-    shape, first = z.shape[:-1], widths[..., :1]
-    offsets = [
-        linalg.clip((linalg.repeated(row, shape) - z[..., k, None]) / first, -_FARTHEST, _FARTHEST)
-        for k, row in enumerate(rows)
-    ]
-    rates = jax.lax.stop_gradient(-0.5 * (first / widths) ** 2)
-    return _sums(offsets, linalg.repeated(weights, shape), rates, degree)
+    rates = jnp.asarray(-0.5 * _ratios(widths) ** 2)
+    return _sums(degree, rates, z, jnp.asarray(widths[..., :1]), rows, weights)
 
 
-def from_monomials(totals: Array, widths: Float[Array, "... widths"], dimension: int) -> Array:
+def from_monomials(totals: Array, widths: Widths, dimension: int) -> Totals:
     """Σᵢ wᵢ exp(−‖uᵢ‖²/2) He_α(uᵢ), from the result of `sums`."""
     degree = _degree(dimension, totals.shape[-1])
-    ratios = jax.lax.stop_gradient(widths[..., :1] / widths)[..., None]
-    scaled = totals * ratios ** powers(dimension, degree).sum(axis=1).astype(totals.dtype)
-    return scaled @ _polynomials(dimension, degree).T.astype(totals.dtype)
+    polynomials = _polynomials(dimension, degree).T.astype(totals.dtype)
+    if widths.shape[-1] == 1:
+        return totals @ polynomials
+    degrees = powers(dimension, degree).sum(axis=1).astype(totals.dtype)
+    return (totals * _ratios(widths)[..., None] ** degrees) @ polynomials
 
 
-def moved(totals: Array, steps: Float[Array, "... d"]) -> Array:
-    """The derivatives of one degree less, to first order at a place `steps` widths away."""
-    dimension = steps.shape[-1]
-    lower = powers(dimension, _degree(dimension, totals.shape[-1]) - 1)
-    slopes = _pick(totals, _numbers(lower[:, None] + np.eye(dimension, dtype=int)))
-    return totals[..., : len(lower)] + linalg.apply(slopes, steps)
+def pick(totals: Totals, places: np.ndarray) -> Array:
+    """`totals[..., places]`, as a product, whose reverse mode needs no scatter."""
+    choice = np.eye(totals.shape[-1], dtype=totals.dtype)[:, places.ravel()]
+    return (totals @ choice).reshape(totals.shape[:-1] + places.shape)
 
 
-def _pick(totals: Array, numbers: np.ndarray) -> Array:
-    """`totals[..., numbers]`. On a CPU it is a product, whose reverse mode needs no scatter."""
-    if plan.current().cheap_scatters:
-        return totals[..., numbers]
-    choice = np.eye(totals.shape[-1], dtype=totals.dtype)[:, numbers.ravel()]
-    return (totals @ choice).reshape(totals.shape[:-1] + numbers.shape)
-
-
-def tensors(totals: Array, dimension: int) -> list[Array]:
-    """The derivatives of each degree from one up, as symmetric arrays."""
-    eye, exponents, found = np.eye(dimension, dtype=int), np.zeros(dimension, int), []
-    for _ in range(_degree(dimension, totals.shape[-1])):
-        exponents = exponents[..., None, :] + eye
-        found.append(_pick(totals, _numbers(exponents)))
-    return found
+def as_series(totals: Totals, dimension: int, order: int) -> taylor.Series:
+    """The sum itself as a Taylor series, per width."""
+    rows, columns = taylor.shape(dimension, order)
+    if rows == 1:
+        return totals[..., None, :columns]
+    axes = np.eye(1 + dimension, dimension, -1, dtype=int)
+    return pick(totals, numbers(axes[:, None] + axes))
 
 
 def cubics(
@@ -172,7 +199,8 @@ def cubics(
     """The coefficients of Z^β in Σ_α series_α He_α((Z − z)/h), by the binomial theorem."""
     table = powers(z.shape[-1], 3)
     plain = series @ _polynomials(z.shape[-1], 3).astype(z.dtype)
-    plain /= widths[:, None, :, None] ** table.sum(axis=1).astype(z.dtype)
-    rests = _pick(monomials(list(-z.T), 3).T, _numbers(np.maximum(table[:, None] - table, 0)))
+    degrees = table.sum(axis=1)
+    plain /= math.prod(jnp.where(degrees > k, widths[:, None, :, None], 1) for k in range(3))
+    rests = pick(monomials(list(-z.T), 3).T, numbers(np.maximum(table[:, None] - table, 0)))
     counts = comb(table[:, None], table).prod(axis=-1).astype(z.dtype)
     return jnp.einsum("kcwa,kab->kcwb", plain, counts * rests)

@@ -3,155 +3,132 @@
 A *detail* is the difference between the fits of log f at one width and at the next wider one.
 """
 
-import dataclasses
-import math
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
+from scipy.special import hyp0f1
 
 from jaxband import _recipe as recipe
 from jaxband._estimators import hermite, walls
-from jaxband._estimators.local_fit import LocalFits, Sums, detail_variance
+from jaxband._estimators.hermite import Totals
+from jaxband._estimators.local_fit import LocalFits
 from jaxband._sample.layout import scattered
 from jaxband._sample.sample import Sample
-from jaxband._sample.scatter import level_piles, robust_covariance
-from jaxband._xla import linalg, spectra
-from jaxband._xla.control import either, lean_scan, select
+from jaxband._xla import linalg
+from jaxband._xla.spline import Spline
+
+_FREQUENCIES = np.linspace(0, 12, 4000)
 
 
 def ladder(dtype: DTypeLike) -> Float[np.ndarray, " widths"]:
     """The widths, each 1/√2 of the one before."""
-    widest, count = recipe.LADDER
-    return np.asarray(widest * 2 ** (-np.arange(count) / 2), dtype)
+    return np.asarray(recipe.LADDER.widest * 2 ** (-np.arange(recipe.LADDER.widths) / 2), dtype)
 
 
-def _survey(fits: LocalFits, most: int, widths: Array, degree: int) -> tuple[Array, Array, Sums]:
-    """Some rows `(k, d)`, their shares of the weight, and at each the sums over all other rows."""
-    rows = fits.rows
-    numbers = scattered(rows.count, most, min(most, rows.limits[1]))
-    (sites, weights), squares = (
-        rows.take(numbers),
-        dataclasses.replace(rows, weights=rows.squares).take(numbers)[1],
+def _detail_spectrum(dimension: int) -> np.ndarray:
+    """The power of a detail's gradient at each radial frequency, under pure noise.
+
+    To first order a fit is the Gaussian kernel of order 4, with transform (1 + ω²/2) exp(−ω²/2).
+    """
+    squares = _FREQUENCIES**2
+    detail = (1 + squares / 2) * np.exp(-squares / 2) - (1 + squares) * np.exp(-squares)
+    return detail**2 * _FREQUENCIES ** (dimension + 1)
+
+
+@functools.cache
+def _detail_variance(dimension: int) -> float:
+    """N h² E‖∇D‖² under pure noise, where D is the fit at h less the fit at √2 h."""
+    volume = np.exp(-(_FREQUENCIES**2) / 2) @ _FREQUENCIES ** (dimension - 1)
+    return float(_detail_spectrum(dimension).sum() / volume)
+
+
+@functools.cache
+def _detail_correlation(dimension: int) -> Spline:
+    """The correlation of two rows' terms in ∇D, by their distance in widths."""
+    power = _detail_spectrum(dimension)[::10]
+    distances = np.linspace(0, 12, 100)
+    waves = hyp0f1(dimension / 2, -(np.outer(distances, _FREQUENCIES[::10]) ** 2) / 4)
+    return Spline.through(distances, waves @ power / power.sum())
+
+
+def design_effects(rows: Sample) -> Float[Array, " widths"] | None:
+    """The factor by which dependence raises the variance of a detail's gradient, by width."""
+    if rows.pairs is None:
+        return None
+    correlation = _detail_correlation(rows.dimension)
+    widths = ladder(rows.points.dtype)[:, None]
+    return rows.pairs.design_effect(
+        lambda squares: correlation(linalg.safe_sqrt(squares) / widths)[..., 0]
     )
-    # A row's weight in a variance exceeds its squared weight by the number of its copies.
-    copies = squares / jnp.where(weights > 0, weights, 1)
-    own = hermite.at_origin(rows.dimension, degree).astype(weights.dtype)
-    sums = fits.sums(sites.T, widths, degree) - fits.count * copies[:, None, None] * own
-    # What rounding leaves of a lone row may be negative.
-    sums = jnp.where((np.arange(len(own)) == 0) & (sums < 0), 0, sums)
-    return sites.T, weights / weights.sum(), sums
 
 
-def _details(fits: LocalFits, sites: Array, sums: Sums) -> Float[Array, "k details d"]:
+class Sites(NamedTuple):
+    """Some of a sample's rows, spread evenly over it, at which the fits are looked at."""
+
+    points: Float[Array, "k d"]
+    #: Their weights, scaled to sum to one.
+    shares: Float[Array, " k"]
+    #: The weight of each with all its copies, which is left out of its own sums.
+    own_weights: Float[Array, " k"]
+
+    @classmethod
+    def of(cls, rows: Sample) -> "Sites":
+        """Where there are too few rows, the rest have no share."""
+        most = recipe.ENERGY.sites
+        numbers = scattered(rows.count, most, min(most, rows.limits[1]))
+        points, weights, copies = rows.take_with_copies(numbers)
+        return cls(points.T, weights / weights.sum(), weights * copies)
+
+    def sums(self, fits: LocalFits, widths: np.ndarray, degree: int) -> Totals:
+        """At each site, the sums over all other rows."""
+        own = fits.count * self.own_weights[:, None, None]
+        if fits.summary is None:
+            # Copies may weigh less, or have been thinned out. To leave out more than is there
+            # would give moments that no rows have, so a last, tiny kernel weighs what is there.
+            sums = fits.sums(self.points, np.append(widths, widths[-1:] / 100), degree)
+            sums, at_site = sums[:, :-1], sums[:, -1:, :1]
+            own = jnp.where(at_site < own, at_site, own)
+        else:
+            sums = fits.sums(self.points, widths, degree)
+        own_terms = hermite.at_origin(fits.rows.dimension, degree).astype(self.points.dtype)
+        sums -= own * own_terms
+        # What rounding leaves of a lone row may be negative.
+        return jnp.where((np.arange(len(own_terms)) == 0) & (sums < 0), 0, sums)
+
+
+def standardized_details(
+    fits: LocalFits, sites: Sites, sums: Totals, effects: Float[Array, " widths"] | None
+) -> Float[Array, "k details d"]:
     """The details' gradients, scaled so that pure noise has a mean square of one."""
-    widths, domain = jnp.asarray(ladder(sums.dtype)), fits.rows.walls
-    steps = jnp.diff(fits.logs(sites, sums, widths)[..., 1:], axis=-2)
-    noise = detail_variance(fits.rows.dimension) / (sums[..., 1:, :1] + 1e-12)
-    noise *= fits.design_effects(widths[1:])[:, None]
-    if domain is not None:
-        excess = walls.excess_noise(domain.distances(sites)[:, None] / widths[1:, None])
-        noise *= 1 + excess.sum(axis=-1, keepdims=True)
-    return steps * widths[1:, None] * jax.lax.rsqrt(noise)
+    widths = ladder(sums.dtype)
+    gradients = jnp.diff(fits.logs(sites.points, sums, widths)[..., 1:], axis=-2)
+    noise = _detail_variance(fits.rows.dimension) / (sums[..., 1:, :1] + 1e-12)
+    if effects is not None:
+        noise *= effects[1:, None]
+    if fits.rows.walls is not None:
+        distances = fits.rows.walls.distances(sites.points)[:, None] / widths[1:, None]
+        noise *= 1 + walls.excess_noise(distances).sum(axis=-1, keepdims=True)
+    return gradients * (widths[1:, None] * jax.lax.rsqrt(noise))
 
 
-def measure(fits: LocalFits) -> tuple[Array, Array, Float[Array, "k details"]]:
-    """Some rows `(k, d)`, their shares of the weight, and the energy of each detail at each.
+def energies(details: Float[Array, "k details d"], rows: Sample) -> Float[Array, "k details"]:
+    """Of each standardised detail. The noise that rounding adds is no sign of structure."""
+    squares = linalg.squared_norm(details)
+    if rows.rounding_inflation is not None:
+        squares /= rows.rounding_inflation
+    squares += recipe.ENERGY.floor
+    return squares / (1 + squares / recipe.ENERGY.ceiling)
 
-    Piles and ties would pass for detail, so they are allowed for wherever that is cheap.
+
+def overall_log_odds(mean_energies: Float[Array, " details"]) -> Float[Array, " details"]:
+    """The log odds that a detail is signal, where its energy nearby is that of noise.
+
+    The whole sample's energy is the more sensitive, but its term is bounded: detail elsewhere
+    lowers the energy that is needed here, and does not replace it.
     """
-    many = fits.rows.exceeds(recipe.ROWS.small_capacity)
-    noisier = fits.rows.squares.sum() * fits.rows.effective_count  # if the rows were rounded
-    plain = fits.rows.without_piles()
-    rows = either(many ^ True, lambda: level_piles(plain), lambda: plain)
-    # Under vmap, one lane's few rows take all lanes down that branch.
-    rows = select(jnp.asarray(many), plain, rows)
-    fits = dataclasses.replace(fits, rows=rows, count=1 / rows.squares.sum())
-    sites, shares, sums = _survey(
-        fits, recipe.SURVEY_SITES, jnp.asarray(ladder(rows.points.dtype)), 3
-    )
-    energies = linalg.squared_norm(_details(fits, sites, sums)) / noisier + recipe.ENERGY_RANGE[0]
-    # Without a ceiling, one sharp edge would open the gates far beyond its own reach.
-    return sites, shares, energies / (1 + energies / recipe.ENERGY_RANGE[1])
-
-
-def log_signal(here: Array, overall: Array) -> Float[Array, " details"]:
-    """The log probability that a detail is signal, from its mean energy here and in the sample.
-
-    Under pure noise both are about one. The whole sample's is the more sensitive, but its term is
-    bounded: detail elsewhere lowers the energy that is needed here, and does not replace it.
-    """
-    bias, by_here, by_all = recipe.GATE
-    return jax.nn.log_sigmoid(bias + by_here * jnp.log(here) + by_all * (1 - overall**-2))
-
-
-def _whitened(sample: Sample, root: Array) -> LocalFits:
-    return LocalFits(sample.mapped(linalg.inverse(root)), 1 / sample.squares.sum())
-
-
-def _squared(sample: Sample, root: Array) -> Array:
-    """The nearest root in whose coordinates the walls meet at right angles."""
-    if sample.walls is None:
-        return root
-    return jnp.linalg.cholesky(sample.walls.squared(root @ root.T))
-
-
-def _within(sample: Sample, root: Array) -> Array:
-    """The root, shrunk until the widest kernel fits into every period and between all walls."""
-    if sample.domain is None or not sample.domain.closed:
-        return root
-    widths = (
-        recipe.LADDER[0] * recipe.DOMAIN.widths_across * linalg.norm(sample.domain.spans() @ root)
-    )
-    return root * (1 + jnp.sum(widths**16)) ** (-1 / 16)
-
-
-def choose_root(sample: Sample) -> Float[Array, "d d"]:
-    """R such that in z = R⁻¹x the density is about equally rough in every direction.
-
-    First the Fisher information of location becomes the identity: that finds the clusters' own
-    shape, where the covariance would find their arrangement. Then the energy of the finest details
-    that stand out from the noise is evened out. Last, R shrinks if those details lie so low on
-    the ladder that few widths are left below them.
-    """
-    dimension, few = sample.dimension, level_piles(sample.thin(recipe.SHAPE_ROWS).without_piles())
-    rate = (few.effective_count / 2000) ** (-1 / (dimension + 4))
-    pilot = (recipe.INFORMATION_WIDTH * math.sqrt(dimension / 2) * rate)[None]
-
-    covariance = robust_covariance(few)
-
-    def to_unit_information(root: Array, _: None) -> tuple[Array, None]:
-        fits = _whitened(few, root)
-        shares, sums = _survey(fits, recipe.SHAPE_SITES, pilot, 2)[1:]
-        scores, counts = fits.gaussians(sums, pilot, 2.0)[0][:, 0], sums[:, 0, 0]
-        weights = shares * counts / (counts + recipe.SUPPORT.fewest_neighbours) + 1e-12
-        information = (scores.T * weights) @ scores / weights.sum()
-        # It is at least the inverse covariance. A little of that holds it up when rows are few.
-        information += linalg.sandwich(root.T, linalg.inverse(covariance)) / (1 + counts @ shares)
-        if few.domain is not None and few.domain.closed:
-            # Around a period it may be nil. No kernel needs to be wider than a uniform density.
-            spans = few.domain.spans() @ root
-            information += 12 * spans.T @ spans
-        return root @ jnp.linalg.cholesky(linalg.inverse(information)), None
-
-    def to_even_roughness(root: Array, _: None) -> tuple[Array, Array]:
-        root = _within(few, _squared(few, root))
-        fits = _whitened(few, root)
-        sites, shares, sums = _survey(fits, recipe.SHAPE_SITES, jnp.asarray(ladder(root.dtype)), 3)
-        energies = jnp.tensordot(shares, linalg.outer(_details(fits, sites, sums)), 1)
-        totals = linalg.trace(energies) + recipe.ENERGY_RANGE[0]
-        logs = jnp.log(totals)
-        weights = jax.nn.softmax(-2 * (logs - math.log(recipe.SHAPE_ENERGY)) ** 2 - logs)
-        energy = jnp.tensordot(weights, energies, 1)
-        stretch = spectra.spectral(lambda v: v ** (-2 * recipe.SHAPE_POWER), energy)
-        stretch = jnp.linalg.cholesky(stretch)
-        return root @ stretch * jnp.exp(-linalg.log_determinant(stretch) / dimension), totals
-
-    root = jnp.linalg.cholesky(covariance)
-    root = lean_scan(to_unit_information, root, None, recipe.SHAPE_ROUNDS[0])[0]
-    root, totals = lean_scan(to_even_roughness, root, None, recipe.SHAPE_ROUNDS[1])
-    used = jnp.exp(jnp.cumsum(log_signal(totals[-1], totals[-1]))).sum()
-    root *= 2 ** (-jax.nn.softplus(2 * (used + recipe.SPARE_WIDTHS - totals.shape[1])) / 4)
-    return _within(few, _squared(few, root))
+    return recipe.GATE.intercept + recipe.GATE.overall_gain * (1 - mean_energies**-2)

@@ -221,8 +221,12 @@ class Lattice(eqx.Module):
         Empty nodes are left out. Rows off the lattice are kept, up to `LATTICES.stray_rows`.
         """
         inside = self.covers(sample.points.mT)
-        weights, squares = (jnp.where(inside, part, 0) for part in (sample.weights, sample.squares))
-        masses = self._spreads(dataclasses.replace(sample, weights=weights, squares=squares), 2)
+        weights, squared = (
+            jnp.where(inside, part, 0) for part in (sample.weights, sample.squared_weights)
+        )
+        masses = self._spreads(
+            dataclasses.replace(sample, weights=weights, squared_weights=squared), 2
+        )
         nodes = (self._node_points(), *masses.reshape(2, -1))
 
         outside = ~inside & (sample.weights > 0)

@@ -1,6 +1,7 @@
 """What a line needs of the function that it climbs."""
 
 import abc
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +14,17 @@ from jaxband._xla.jet import Jet
 
 #: The least height that float32 can divide by, with room to spare.
 EMPTY = 1e-30
+
+
+class Reading(NamedTuple):
+    """What a solver learns of a surface at one point."""
+
+    #: Of order 2.
+    jet: Jet
+    #: The local bandwidth over the nominal one.
+    width: Float[Array, ""] | float = 1.0
+    #: Whether the surface holds there.
+    valid: Bool[Array, ""] | bool = True
 
 
 class Surface(eqx.Module):
@@ -31,6 +43,18 @@ class Surface(eqx.Module):
         """The domain, if lines must stay between its walls."""
         return None
 
+    def reading(self, x: Float[Array, " d"]) -> Reading:
+        """All that one step of a line needs."""
+        return Reading(self.jet(x, 2))
+
+    def nominal_whitener(self, start: Float[Array, " d"]) -> Float[Array, "d d"]:
+        """The matrix that measures the steps of a line from `start` in nominal bandwidths."""
+        return linalg.whitener(self.scale(start))
+
+    def nominal_height(self, start: Float[Array, " d"]) -> tuple[Float[Array, ""], Array | bool]:
+        """`support` of a line's start, or a cheaper height if a `reading` there says as much."""
+        return self.support(start)
+
     def scales(self, x: Float[Array, "m d"]) -> Float[Array, "m d d"]:
         """`scale` at each of several points."""
         return jax.vmap(self.scale)(x)
@@ -45,6 +69,33 @@ class Surface(eqx.Module):
         return jnp.asarray(False)
 
 
+def logarithm(jet: Jet, floor: Array | float) -> Jet:
+    """f itself, with the derivatives of asinh(f/floor)."""
+    height = jnp.hypot(jet.value, floor)
+    gradient = jet.gradient / height
+    if jet.hessian is None:
+        return Jet(jet.value, gradient)
+    bend = jet.value / height * jnp.outer(gradient, gradient)
+    return Jet(jet.value, gradient, jet.hessian / height - bend)
+
+
+class Logarithm(Surface):
+    """A surface's `logarithm`, at one point. It has the same lines, and an even pace along them."""
+
+    surface: Surface
+    floor: Float[Array, ""]
+
+    def jet(self, x: Float[Array, " d"], order: int) -> Jet:
+        return logarithm(self.surface.jet(x, order), self.floor)
+
+    def reading(self, x: Float[Array, " d"]) -> Reading:
+        jet, _, valid = self.surface.reading(x)
+        return Reading(logarithm(jet, self.floor), valid=valid)
+
+    def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
+        return self.surface.scale(x)
+
+
 class Transformed(Surface):
     """The density of x, where `matrix @ x` has the density `surface`. `matrix` is triangular."""
 
@@ -56,14 +107,23 @@ class Transformed(Surface):
         return self.surface.walls and self.surface.walls.mapped(linalg.inverse(self.matrix))
 
     def jet(self, x: Float[Array, "... d"], order: int) -> Jet:
-        jet = self.surface.jet(linalg.apply(self.matrix, x), order)
+        return self._pulled_back(self.surface.jet(linalg.apply(self.matrix, x), order))
+
+    def _pulled_back(self, jet: Jet) -> Jet:
         return jet.pulled_back(self.matrix).scaled(linalg.determinant(self.matrix))
+
+    def reading(self, x: Float[Array, " d"]) -> Reading:
+        reading = self.surface.reading(linalg.apply(self.matrix, x))
+        return reading._replace(jet=self._pulled_back(reading.jet))
+
+    def nominal_whitener(self, start: Float[Array, " d"]) -> Float[Array, "d d"]:
+        return self.surface.nominal_whitener(self.matrix @ start) @ self.matrix
 
     def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         return linalg.sandwich(linalg.inverse(self.matrix), self.surface.scale(self.matrix @ x))
 
-    def support(self, x: Float[Array, " d"]) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-        height, far = self.surface.support(self.matrix @ x)
+    def nominal_height(self, start: Float[Array, " d"]) -> tuple[Float[Array, ""], Array | bool]:
+        height, far = self.surface.nominal_height(self.matrix @ start)
         return height * linalg.determinant(self.matrix), far
 
     def is_ripple(self, x: Float[Array, " d"]) -> Bool[Array, ""]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxband import _recipe as recipe
 from jaxband._estimators.estimator import Estimator, KernelEstimator
 from jaxband._estimators.lattice import Lattice
-from jaxband._estimators.surface import Surface
+from jaxband._estimators.surface import Reading, Surface
 from jaxband._sample.sample import Sample, Terms
 from jaxband._xla import linalg
 from jaxband._xla.control import either, only_if
@@ -105,6 +105,9 @@ class Table(Surface):
         if x.ndim > 1:
             return jax.vmap(lambda point: self.jet(point, order))(x)
         return self.lattice.interpolate(self.coefficients, x, order)
+
+    def reading(self, x: Float[Array, " d"]) -> Reading:
+        return Reading(self.jet(x, 2), valid=self.lattice.covers(x))
 
     def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         return self.bandwidth

@@ -1,20 +1,35 @@
 """The Gaussian kernel estimate of one bandwidth, free of the bias that walls would give it."""
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxband import _recipe as recipe
-from jaxband._estimators import walls
+from jaxband._estimators import normal_fit, walls
+from jaxband._estimators.hermite import Totals, Widths
 from jaxband._estimators.local_estimate import LocalEstimate
-from jaxband._estimators.local_fit import LocalFits, Sums, with_gradient
+from jaxband._estimators.local_fit import LocalFits, Points
 from jaxband._estimators.surface import EMPTY
 from jaxband._sample.sample import Sample
-from jaxband._xla import linalg
+from jaxband._xla import linalg, taylor
+
+
+def _log_corrected_sum(window: normal_fit.Window) -> taylor.Series:
+    """log N, less the log of the kernel's share inside the walls."""
+    assert window.distances is not None
+    count = window.sums[..., 0, 0, :, :]
+    inwards, _ = window.along_normals()
+    # Some rows' worth of a flat density keep a lone row at the wall from making a spike.
+    flat_rows = recipe.DOMAIN.flat_rows
+    inwards += flat_rows * taylor.apply(walls.flat_offset, window.distances)
+    inverse_count = taylor.reciprocal(taylor.plus(count, flat_rows))[..., None, :, :]
+    means = window.distances + taylor.product(inwards, inverse_count)
+    log_shares = taylor.apply(walls.log_mass, means)
+    return taylor.log(taylor.plus(count, EMPTY**0.6)) - log_shares.sum(axis=-3)
 
 
 class Walled(LocalEstimate):
-    """At order 4, the local Gaussian fit. At order 2, the kernel sum over its share inside.
+    """At order 4, the local normal fit. At order 2, the kernel sum over its share inside.
 
     That share is the one that a density with a linear logarithm would leave, with the slope read
     from the rows. So away from the walls the estimate of order 2 is the usual one.
@@ -31,21 +46,12 @@ class Walled(LocalEstimate):
         return cls(sample=sample, whiten=whiten, fits=fits, bandwidth=bandwidth, order=order)
 
     @property
-    def widths(self) -> Float[Array, " widths"]:
-        return jnp.ones(1, self.whiten.dtype)
+    def widths(self) -> Widths:
+        return np.ones(1, self.whiten.dtype)
 
-    def _log_sum(self, z: Float[Array, " d"], sums: Sums) -> Float[Array, " widths"]:
-        domain, count, prior = self.fits.rows.walls, sums[:, 0], recipe.DOMAIN.flat_rows
-        assert domain is not None
-        distances, inwards = domain.distances(z), sums[0, 1 : len(z) + 1] @ domain.normals().T
-        # Some rows' worth of a flat density keep a lone row at the wall from making a spike.
-        means = distances + (inwards + prior * walls.flat_offset(distances)) / (count + prior)
-        return jnp.log(count + EMPTY**0.6) - walls.log_mass(means).sum()
-
-    def log_jet(self, z: Float[Array, " d"], sums: Sums) -> Float[Array, " 1+d"]:
-        if self.order == 2:
-            return with_gradient(self._log_sum, z, sums, self.widths)[0]
-        return self.fits.log_fit(z, sums[0], self.widths[0])
+    def log_series(self, z: Points, sums: Totals, order: int) -> taylor.Series:
+        fit = _log_corrected_sum if self.order == 2 else normal_fit.log_fit
+        return self.fits.series(z, sums, self.widths, order, fit)[..., 0, :, :]
 
     def scale(self, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         return self.bandwidth

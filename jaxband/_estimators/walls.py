@@ -35,13 +35,13 @@ def _quadratic_table() -> Spline:
     return Spline.through(np.append(below, ratio), *extended)
 
 
-def quadratic_term(ratio: Float[Array, "..."], place: Float[Array, "..."]) -> Float[Array, "..."]:
+def quadratic_coefficients(ratio: Float[Array, "..."]) -> Float[Array, "3 ..."]:
     """The log of a truncated normal's density over that of the normal with its mean and variance.
 
-    `ratio` is μ/s, and `place` is the point's distance from the wall less μ, over s.
+    `ratio` is μ/s. The result holds the coefficients of 1, y and y², where y is the point's
+    distance from the wall less μ, over s.
     """
-    constant, linear, quadratic = jnp.unstack(_quadratic_table()(ratio), axis=-1)
-    return constant + place * (linear + place * quadratic)
+    return jnp.moveaxis(_quadratic_table()(ratio), -1, 0)
 
 
 @functools.cache

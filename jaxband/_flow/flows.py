@@ -21,7 +21,8 @@ class DensityAt:
     """
 
     def __init__(self, x: Array, jet: Jet) -> None:
-        self._x, self._jet = x, jet
+        self._x = x
+        self._jet = jet
 
     def _step(self, x: Array) -> Array:
         step = jnp.asarray(x) - self._x
@@ -57,6 +58,11 @@ class Flow(eqx.Module):
     def order(self) -> int:
         """The highest derivative of the density that the flow reads."""
         return 1 if self.phi is None else 2
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the flow's time is the solver's own clock."""
+        return self.name == "gradient"
 
     @property
     def is_singular(self) -> bool:

@@ -8,9 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxband._xla.batching import search
 from jaxband._xla.jet import Jet
 
 
@@ -19,11 +18,12 @@ class Steps(NamedTuple):
 
     sizes: Float[Array, " steps"]
     ends: Float[Array, "steps d+1"]
-    #: The distance to a critical point, and the field's rate of change, where the step began.
-    gaps: Float[Array, " steps"]
+    #: The distance to a critical point where the step began, if that was recorded.
+    gaps: Float[Array, " steps"] | None
+    #: The first is the field's rate of change at the start.
     rates: Float[Array, " steps"]
     #: What the solver needs to interpolate within the step.
-    dense: PyTree
+    dense: dict[str, Array]
 
 
 class Solution(eqx.Module):
@@ -33,8 +33,8 @@ class Solution(eqx.Module):
     steps: Steps
     start: Float[Array, " d+1"]
     #: The density's jet at the end, and the distance to a critical point that this gives.
-    jet: Jet
-    gap: Float[Array, ""]
+    jet: Jet | None
+    gap: Float[Array, ""] | None
     finished: Bool[Array, ""]
     defined: Bool[Array, ""]
     #: Whether t is the clock s itself, as for the gradient flow.
@@ -61,13 +61,10 @@ class Solution(eqx.Module):
         """The place at a time. Past the last step, that step's end."""
         times = self.steps.ends[:, -1]
         time = jnp.where(time > times[-1], times[-1], time)
-        number = search(times, time)
-        number = jnp.minimum(number, len(times) - 1)
-        before = jnp.where(number > 0, times[number - 1], 0)
-        span = times[number] - before
-        if self.uniform:
-            return number, (time - before) / jnp.where(span > 0, span, 1)
+        number = jnp.sum(times[:-1] < time, dtype=jnp.int32)
         step = self.step(number)
+        if self.uniform:
+            return number, 1 - (step.ends[-1] - time) / jnp.where(step.sizes > 0, step.sizes, 1)
 
         def late(fraction: Array) -> Array:
             return self.within(step, fraction)[-1] - time

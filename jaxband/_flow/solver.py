@@ -1,226 +1,368 @@
-"""Adaptive integration as a bounded loop over a diffrax solver's steps.
+"""The one way uphill: a diffrax solver's steps, with sizes from a diffrax controller.
 
-`diffrax.diffeqsolve` differentiates in one mode or the other, by its `adjoint`, and a band needs
-both; `python -m benchmarks.handwritten` shows it. Derivatives here pass through the step sizes too,
-so at any tolerance they match a difference that spans no rejection, nor a change in `_growth`.
+Derivatives pass through the sizes too, so at any tolerance they match a difference.
 """
 
 import dataclasses
-from collections.abc import Callable
+import functools
+import math
 from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jaxband import _recipe as recipe
-from jaxband._flow.field import Field, Source
-from jaxband._flow.rosenbrock import Probe, Rosenbrock, Tangent, with_clock
+from jaxband._estimators.surface import Surface
+from jaxband._flow.controller import Stride, Terrain
+from jaxband._flow.field import Field
+from jaxband._flow.rosenbrock import Rosenbrock, Tangent, shortened, with_clock
+from jaxband._flow.settings import Settings
 from jaxband._flow.solution import Solution, Steps
-from jaxband._flow.stepping import until_done
+from jaxband._flow.stepping import Outcome, until_done
+from jaxband._sample.domain import Domain
 from jaxband._xla import linalg
 from jaxband._xla.control import select
 from jaxband._xla.jet import Jet
 
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
 
-class Settings(eqx.Module):
-    """A solver and a `recipe.Accuracy`, whose two distances may be traced."""
-
-    solver: diffrax.AbstractSolver
-    tolerance: Array | float
-    arrival: Array | float
-    max_steps: int = eqx.field(static=True)
-    #: Whether to make all those attempts, and never ask if the line is done.
-    blind: bool = eqx.field(static=True, default=False)
-
-    @classmethod
-    def of(cls, solver: PyTree, accuracy: recipe.Accuracy) -> "Settings":
-        """Make a caller's solver adaptive, and differentiable in both modes."""
-        tolerance, arrival, max_steps = accuracy
-        if solver is None:
-            return cls(Rosenbrock(), tolerance, arrival, max_steps)
-        if not isinstance(solver, diffrax.AbstractSolver):
-            raise ValueError(
-                f"solver={repr(solver)[:60]} is unknown. Valid options are None or a diffrax "
-                "solver such as diffrax.Tsit5()."
-            )
-        if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
-            raise ValueError(
-                f"solver={type(solver).__name__}() needs an equation in several parts, and a "
-                "gradient flow has one. Use None, or a solver such as diffrax.Kvaerno5()."
-            )
-        if isinstance(solver, diffrax.AbstractRungeKutta):
-            solver = dataclasses.replace(solver, scan_kind="bounded")
-        if isinstance(solver, diffrax.AbstractImplicitSolver):
-            finder = diffrax.VeryChord(rtol=max(tolerance, 1e-5), atol=max(tolerance, 1e-5))
-            solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
-        if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-            solver = diffrax.HalfSolver(solver)
-        return cls(solver, tolerance, arrival, recipe.EXPLICIT_SOLVER_STEPS)
+# What became of an attempt. A wild one is so far off that nothing depends on how far.
+_KEPT = 1.0
+_REJECTED = 2.0
+_WILD = 3.0
+# In bandwidths. A shorter move may be rounding.
+_LEAST_MOVE = 1e-4
 
 
-# What became of an attempt. A wild one is so far off that the next size does not depend on how far.
-_ACCEPTED, _REJECTED, _WILD = 1, 2, 3
+class _Place(NamedTuple):
+    """What one evaluation of the surface says about a point, beside the field there."""
+
+    #: The density's jet; None unless gaps are recorded.
+    jet: Jet | None
+    #: The length of Newton's step to a critical point, in local bandwidths; likewise. It is
+    #: infinite where the surface does not hold.
+    gap: Scalar | None
+    #: The local bandwidth over the field's.
+    width: Scalar
+    #: One over the square of the longest step that the walls allow from there.
+    squared_wall_rate: Scalar
+    #: Whether the surface holds there.
+    valid: Flag
 
 
 class _State(NamedTuple):
-    done: Bool[Array, ""]
+    done: Flag
+    #: Whether the flow's pace has been positive and finite so far.
+    defined: Flag
+    steps_taken: Scalar
+    #: Its size is zero at first, so that the first attempt only reads the surface at the start.
+    stride: Stride
+    #: The position x, and then the time t.
     point: Float[Array, " d+1"]
-    #: The field there, in the coordinates that are solved for, and as `extra` the density's jet.
-    here: Tangent
-    #: The distance to a critical point.
-    gap: Float[Array, ""]
-    #: Of the next attempt. It is zero for the first, which only finds the jet at the start.
-    size: Float[Array, ""]
-    taken: Int[Array, ""]
-    defined: Bool[Array, ""]
+    #: The field at the point, or within a step's error of it.
+    tangent: Tangent[_Place]
 
 
-def _repeated(
-    attempt: Callable[[_State, Array], tuple[_State, Array, Steps]],
-    initial: _State,
-    settings: Settings,
-) -> tuple[_State, Steps]:
-    """Repeat an attempt, and stack its records. States and records travel as one vector each."""
-    (first, as_state), unravellers = ravel_pytree(initial), []
+class _Step(NamedTuple):
+    """An attempt, before the controller has judged it."""
 
-    def step(packed: Array, earlier: Array) -> tuple[Array, Array]:
-        state, choice, record = attempt(as_state(packed), earlier)
-        row, as_record = ravel_pytree((choice.astype(packed.dtype), record))
-        unravellers.append(as_record)  # A solver's record has no known shape until it is traced.
-        return ravel_pytree(state)[0], row
-
-    last, rows = until_done(step, first, settings.max_steps, settings.blind)
-    final, (choices, steps) = as_state(last), jax.vmap(unravellers[0])(rows)
-    return final, steps._replace(ends=jnp.where(choices[:, None] > 0, steps.ends, final.point))
+    point: Float[Array, " d+1"]
+    error: Array
+    dense: dict[str, Array]
+    tangent: Tangent[_Place]
+    solved: Flag | bool
 
 
-def _growth(log_factor: Float[Array, ""], at_walls: bool) -> Float[Array, ""]:
-    """The factor from one step's size to the next, given the best one that the error predicts.
+class _Ascent(NamedTuple):
+    """One line's problem."""
 
-    At a wall each error depends so strongly on the last size that the sizes are chaotic, and their
-    derivatives would swamp the line's. There the factor takes only a few values.
-    """
-    if at_walls:
-        log_factor = recipe.STEP_NOTCH * jnp.round(log_factor / recipe.STEP_NOTCH)
-    return linalg.clip(recipe.STEP_SAFETY * jnp.exp(log_factor), *recipe.STEP_CHANGE)
+    field: Field
+    surface: Surface
+    settings: Settings
+    horizon: Scalar | None
+
+    @property
+    def dimension(self) -> int:
+        return len(self.field.to_bandwidths)
+
+    @property
+    def solves_for_time(self) -> bool:
+        """The gradient flow's time is the clock itself. Without it our matrices are smaller."""
+        return not (self.field.flow.is_uniform and isinstance(self.settings.solver, Rosenbrock))
+
+    @property
+    def watches_gap(self) -> bool:
+        """Only a line that runs to a horizon on an even clock can do without."""
+        return self.settings.records_gaps or self.horizon is None or self.solves_for_time
+
+    @property
+    def term(self) -> diffrax.ODETerm:
+        def rates(clock: object, point: Array, args: None) -> Array:
+            position = point[:-1]
+            return self.field.rates(position, self.surface.jet(position, self.field.flow.order))
+
+        return diffrax.ODETerm(rates)
+
+    def tangent_at(self, point: Array) -> Tangent[_Place]:
+        """From one reading of the surface."""
+        field = self.field
+        position = point[: self.dimension]
+        jet, width, valid = self.surface.reading(position)
+        slid = field.slid(position, jet.scaled(field.inverse_height))
+        if self.solves_for_time:
+            slope = field.rates(position, jet)
+            jacobian = field.jacobian(field.rates, self.surface, position, jet)
+            jacobian = jnp.pad(jacobian, ((0, 0), (0, 1)))
+        else:
+            slope = field.squared_bandwidth * slid.gradient
+            jacobian = field.squared_bandwidth * slid.hessian
+        squared_wall_rate = field.squared_wall_rate(position, jet, slope[: self.dimension])
+        place = _Place(
+            jet=None,
+            gap=None,
+            width=jnp.asarray(width, point.dtype),
+            squared_wall_rate=jnp.asarray(squared_wall_rate, point.dtype),
+            valid=jnp.asarray(valid),
+        )
+        if self.watches_gap:
+            gap = field.length(linalg.newton_step(slid.hessian, slid.gradient)) / width
+            gap = jnp.where(valid, gap, jnp.inf)
+            gap = gap if self.horizon is None else jax.lax.stop_gradient(gap)
+            place = place._replace(jet=jax.lax.stop_gradient(jet), gap=gap)
+        return Tangent(point, slope, jacobian, place)
+
+    def step(self, state: _State, size: Scalar) -> _Step:
+        """The solver's step from a state."""
+        solver = self.settings.solver
+        zero = jnp.zeros_like(size)
+        point = state.point if self.solves_for_time else state.point[:-1]
+        if not isinstance(solver, Rosenbrock):
+            memory = solver.init(self.term, zero, size, point, None)
+            end, error, dense, _, result = solver.step(
+                self.term, zero, size, point, None, memory, False
+            )
+            end = jnp.where(size > 0, end, point)
+            # equinox compares these at once, which puts a constant on the device.
+            with jax.transfer_guard("allow"):
+                solved = result == diffrax.RESULTS.successful
+            assert error is not None
+            return _Step(end, error, dense, self.tangent_at(end), solved)
+        end, error, dense, tangent, _ = solver.step(
+            self.term, zero, size, point, self.tangent_at, state.tangent, False
+        )
+        if not self.solves_for_time:
+            time = state.point[-1]
+            end = jnp.append(end, time + size)
+            dense = with_clock(dense, time, size)
+        return _Step(end, error, dense, tangent, solved=True)
+
+    def standing_still(self, state: _State, step: _Step) -> _Step:
+        """In place of a step whose numbers may not be finite."""
+        error, dense = jax.tree.map(jnp.zeros_like, (step.error, step.dense))
+        return _Step(state.point, error, dense, state.tangent, step.solved)
+
+    def squared_miss(self, state: _State, step: _Step) -> Scalar:
+        """The error is that of the position, in bandwidths, and the relative error of the time."""
+        tolerance = self.settings.tolerance * step.tangent.extra.width
+        rounding = 8 * float(jnp.finfo(step.point.dtype).eps)
+        allowed = tolerance**2 + rounding**2 * self.field.squared_length(state.point[:-1])
+        squared_error = self.field.squared_length(step.error[: self.dimension])
+        if self.solves_for_time:
+            time = step.point[-1]
+            squared_error += (step.error[-1] / jnp.where(time > 0, time, 1)) ** 2
+        return jnp.where(step.solved, squared_error / allowed, jnp.inf)
+
+    def rate_of_change(self, tangent: Tangent[_Place]) -> Scalar:
+        """One over the time in which the line moves a bandwidth, or relaxes or spreads by e."""
+        jacobian = tangent.jacobian[: self.dimension, : self.dimension]
+        squared_speed = self.field.squared_length(tangent.slope[: self.dimension])
+        bend = jnp.abs(linalg.trace(linalg.product(jacobian, jacobian)))
+        return jnp.sqrt(bend + squared_speed / tangent.extra.width**2 + 1e-30)
+
+    def first_stride(self, tangent: Tangent[_Place], rate: Scalar) -> Stride:
+        size = self.settings.first_step / rate
+        if self.field.walls is not None:
+            size *= jax.lax.rsqrt(1 + size**2 * tangent.extra.squared_wall_rate)
+        one = jnp.ones_like(size)
+        return Stride(planned=size, share=one, kept=one)
+
+    def squared_rate(self, state: _State, step: _Step, size: Scalar) -> Scalar:
+        """One over the square of the longest next step that the walls and the reach allow."""
+        place = step.tangent.extra
+        if self.settings.reach == math.inf:
+            return place.squared_wall_rate
+        # A stiff field is fast even very near its slow path, but does not take the line far. So
+        # the speed levels off at about twice the last step's mean. At that mean it is unchanged.
+        at_end = self.field.squared_length(step.tangent.slope[: self.dimension])
+        covered = self.field.squared_length((step.point - state.point)[:-1]) + _LEAST_MOVE**2
+        squared_speed = 5 * at_end * covered / (at_end * size**2 + 4 * covered)
+        return place.squared_wall_rate + squared_speed / (self.settings.reach * place.width) ** 2
+
+    def next_stride(self, state: _State, step: _Step, size: Scalar, squared_miss: Scalar) -> Stride:
+        order = self.settings.solver.error_order(self.term) or 1
+        *_, stride, _ = self.settings.controller.adapt_step_size(
+            t0=jnp.zeros_like(squared_miss),
+            t1=size,
+            y0=state.point,
+            y1_candidate=step.point,
+            args=Terrain(squared_miss, self.squared_rate(state, step, size)),
+            y_error=step.error,
+            error_order=float(order),
+            controller_state=state.stride,
+        )
+        return stride
+
+    def partly(self, state: _State, step: _Step, kept: Scalar) -> _Step:
+        """The step up to a share of its length."""
+        if self.settings.controller.whole_steps:
+            point, tangent = select(
+                kept > 0, (step.point, step.tangent), (state.point, state.tangent)
+            )
+            return step._replace(point=point, tangent=tangent)
+        dense = shortened(step.dense, kept)
+        # The blend matters only near an end: elsewhere the next step reads the field afresh.
+        tangent = jax.tree.map(functools.partial(_blended, kept), state.tangent, step.tangent)
+        return step._replace(point=state.point + dense["terms"][0], dense=dense, tangent=tangent)
+
+    def judged(self, state: _State) -> _State:
+        """With its two flags brought up to date."""
+        tangent = state.tangent
+        place = tangent.extra
+        time = state.point[-1]
+        arrived = jnp.asarray(False) if place.gap is None else place.gap < self.settings.arrival
+        if self.horizon is None:
+            finished = arrived & (state.steps_taken >= recipe.STEPS.fewest)
+        else:
+            finished = time >= self.horizon
+        regular = jnp.isfinite(linalg.total(tangent.slope))
+        if self.field.flow.phi is not None:
+            regular &= jnp.isfinite(tangent.jacobian).all()
+        if not self.field.flow.is_uniform:
+            clock = tangent.slope[-1]
+            regular &= clock > 0
+            # At a critical point φ may be infinite, and then time simply stops.
+            finished |= arrived & ~(clock * state.stride.planned > 1e-6 * time)
+        defined = arrived | finished | regular
+        done = finished | ~defined | ~place.valid
+        return state._replace(done=done, defined=defined)
+
+    def attempt(self, state: _State, earlier: Scalar) -> Outcome[_State, Steps]:
+        """One step and its record. `earlier` is its decision, if it has been made before."""
+        begun = state.stride.planned > 0
+        # A wild attempt may overflow, which would make derivatives NaN. It is not made again.
+        idle = (earlier == _WILD) | state.done
+        size = jnp.where(idle, 0, state.stride.planned * state.stride.share)
+        step = self.step(state, size)
+
+        squared_miss = self.squared_miss(state, step)
+        wild = jnp.where(earlier > 0, earlier == _WILD, ~(squared_miss < recipe.STEPS.wild**2))
+        wild &= begun
+        squared_miss = jnp.where(wild, recipe.STEPS.wild**2, squared_miss)
+        step = select(wild, self.standing_still(state, step), step)
+        stride = self.next_stride(state, step, size, squared_miss)
+        rate = self.rate_of_change(step.tangent)
+        stride = select(begun, stride, self.first_stride(step.tangent, rate))
+        if self.settings.controller.whole_steps:
+            stride = stride._replace(kept=jnp.where(earlier > 0, earlier == _KEPT, stride.kept))
+        decision = jnp.where(wild, _WILD, jnp.where(stride.kept > 0, _KEPT, _REJECTED))
+
+        point, _, dense, tangent, _ = self.partly(state, step, stride.kept)
+        if self.solves_for_time:
+            # Where a large φ all but stops the clock, a step's error could turn it back.
+            time = jnp.where(point[-1] < state.point[-1], state.point[-1], point[-1])
+            point = jnp.append(point[:-1], time)
+        moved = stride.kept * size
+        following = _State(
+            state.done, state.defined, state.steps_taken + begun, stride, point, tangent
+        )
+        following = select(state.done, state, self.judged(following))
+        record = Steps(
+            sizes=moved,
+            ends=following.point,
+            gaps=select(begun, state.tangent.extra.gap, tangent.extra.gap),
+            rates=jnp.where(begun, 0, rate),
+            dense=jax.tree.map(lambda part: jnp.where(moved > 0, part, 0), dense),
+        )
+        return Outcome(following, decision.astype(size.dtype), record)
 
 
-def anywhere(x: Float[Array, " d"]) -> Bool[Array, ""]:
-    """The `valid` of a source that holds everywhere."""
-    return jnp.asarray(True)
+def _blended(share: Scalar, first: Array, second: Array) -> Array:
+    if first.dtype == bool:
+        return jnp.where(share == 1, second, first)
+    change = jnp.where(jnp.isinf(second), 0, second - first)  # A gap may be infinite.
+    return jnp.where(share == 1, second, first + share * change)
 
 
 def integrate(
     field: Field,
-    source: Source,
+    surface: Surface,
     start: Float[Array, " d"],
     settings: Settings,
-    horizon: Float[Array, ""] | None,
-    valid: Callable[[Array], Bool[Array, ""]],
+    horizon: Scalar | None,
+    skip: Flag | bool = False,
 ) -> Solution:
-    """Follow the field past `horizon`, or with None to a critical point.
+    """Follow the field on a surface past `horizon`, or with None to a critical point.
 
-    It stops early at a point where the source is not `valid`.
+    It stops early where the surface does not hold, and with `skip` stays at the start.
     """
-    solver, zero = settings.solver, jnp.zeros((), start.dtype)
-    term = diffrax.ODETerm(lambda s, y, _: field.rates(y[:-1], source(y[:-1], field.flow.order)))
-    exponent = 1 / (solver.error_order(term) or 1)
-
-    # The gradient flow's time is the clock itself. Without it the step's matrices are smaller.
-    own, d, uniform = isinstance(solver, Rosenbrock), len(start), field.flow.name == "gradient"
-    solved_for = d if own and uniform else d + 1
-
-    def tangent(y: Array, jet: Jet) -> Tangent:
-        slope, jacobian = field.tangent(source, y[:d], jet)
-        jacobian = jnp.pad(jacobian[:solved_for], ((0, 0), (0, solved_for - d)))
-        return Tangent(y[:solved_for], slope[:solved_for], jacobian, jet)
-
-    def shifted(known: Tangent, y: Array) -> Jet:
-        return known.extra.moved((y - known.point)[:d])
-
-    def near(known: Tangent, y: Array) -> Array:
-        return field.rates(y[:d], shifted(known, y))[:solved_for]
-
-    def advance(term: PyTree, probe: Probe, state: _State) -> tuple[PyTree, ...]:
-        """The step's end, the jet there, its error, its interpolant, and whether it was solved."""
-        here, y, size = state.here, state.here.point, state.size
-        args, memory = (probe, here) if own else (None, solver.init(term, zero, size, y, None))
-        new, error, dense, there, result = solver.step(term, zero, size, y, args, memory, False)
-        new = jnp.where(size > 0, new, y)
-        jet = shifted(there, new) if own else probe.at(new).extra
-        if solved_for == d:
-            new, error, dense = with_clock(new, error, dense, state.point[-1], size)
-        # equinox compares these at once, which puts a constant on the device.
-        with jax.transfer_guard("allow"):
-            return new, jet, error, dense, own or result == diffrax.RESULTS.successful
-
-    def attempt(state: _State, earlier: Array) -> tuple[_State, Array, Steps]:
-        y, x, size, begun = state.point, state.point[:-1], state.size, state.size > 0
-        probe = Probe(lambda y: tangent(y, source(y[:d], 2)), near, field.walls is not None)
-        # A wild attempt may overflow, which would make derivatives NaN. It is not made again.
-        wild, least = earlier == _WILD, recipe.STEP_CHANGE[0]
-        tame = state._replace(size=jnp.where(wild, 0, size))
-        new, jet, error, dense, solved = advance(term, probe, tame)
-
-        # The error is that of the point, in bandwidths, and the relative error of the time.
-        allowed = settings.tolerance + 8 * float(jnp.finfo(y.dtype).eps) * field.length(x)
-        drift = error[-1] / jnp.where(new[-1] > 0, new[-1], 1)
-        square = field.squared_length(error[:-1]) + drift**2 + (1e-4 * allowed) ** 2
-        log_miss = jnp.log(square) / 2 - jnp.log(allowed)
-        log_miss = jnp.where(solved & jnp.isfinite(log_miss), log_miss, 100)
-        growth = jnp.where(wild, least, _growth(-log_miss * exponent, field.walls is not None))
-        good = begun & ~state.done & (log_miss <= 0)
-        choice = jnp.where(good, _ACCEPTED, jnp.where(growth > least, _REJECTED, _WILD))
-        accepted = jnp.where(earlier > 0, earlier, choice) == _ACCEPTED
-        backwards = (np.arange(len(y)) == len(x)) & (new < y)
-        y = jnp.where(accepted & ~backwards, new, y)
-        here = tangent(y, select(accepted | ~begun, jet, state.here.extra))
-
-        (_, slope, jacobian, jet), x, taken = here, y[:-1], state.taken + accepted
-        gap = field.gap(field.slid(x, jet))
-        gap = gap if horizon is None else jax.lax.stop_gradient(gap)
-        bend = jnp.sum(jacobian[:d, :d] * jacobian[:d, :d].T)
-        rate = jnp.sqrt(jnp.abs(bend) + field.squared_length(slope[:d]) + 1e-20)
-        following = jnp.where(begun, size * growth, 0.1 / rate)
-        arrived = gap < settings.arrival
-        # A line that starts at its mode still runs long enough for its error to settle.
-        there = arrived & (taken >= 4) if horizon is None else y[-1] >= horizon
-        # At a critical point φ may be infinite, and then time simply stops.
-        regular = jnp.isfinite(slope).all() & (
-            field.flow.phi is None or jnp.isfinite(jacobian).all()
-        )
-        clock = 1 if uniform else slope[-1]
-        defined = arrived | there | (regular & (clock > 0))
-        stalled = arrived & ~(clock * following > 1e-6 * y[-1])
-        done = state.done | ~defined | ~valid(x) | stalled | there
-        record = Steps(
-            sizes=jnp.where(accepted, size, 0),
-            ends=y,
-            gaps=jnp.where(begun, state.gap, gap),
-            rates=rate,
-            dense=jax.tree.map(lambda part: jnp.where(accepted, part, 0), dense),
-        )
-        size, defined = jnp.where(done, size, following), state.defined & (defined | state.done)
-        return _State(done, y, here, gap, size, taken, defined), choice, record
-
-    first, no = jnp.append(start, zero), jnp.asarray(False)
-    flat = Jet(zero, jnp.zeros_like(start), jnp.zeros_like(field.ruler))
-    y, none = first[:solved_for], jnp.int32(0)
-    here = Tangent(y, jnp.zeros_like(y), jnp.zeros_like(jnp.diag(y)), flat)
-    initial = _State(no, first, here, gap=zero, size=zero, taken=none, defined=~no)
-    final, steps = _repeated(attempt, initial, settings)
+    ascent = _Ascent(field, surface, settings, horizon)
+    zero = jnp.zeros((), start.dtype)
+    first = jnp.append(start, zero)
+    solved_for = first if ascent.solves_for_time else start
+    blank = jax.tree.map(jnp.zeros_like, _blank_tangent(ascent, solved_for))
+    initial = _State(
+        done=jnp.asarray(skip),
+        defined=jnp.asarray(True),
+        steps_taken=zero,
+        stride=Stride(planned=zero, share=zero, kept=zero),
+        point=first,
+        tangent=blank._replace(point=solved_for),
+    )
+    final, decisions, steps = until_done(
+        ascent.attempt, initial, settings.max_steps, settings.fixed_steps
+    )
+    place = final.tangent.extra
+    offset = final.point[:-1] - final.tangent.point[: len(start)]
     return Solution(
-        interpolation=solver.interpolation_cls,
-        steps=steps,
+        interpolation=settings.solver.interpolation_cls,
+        steps=steps._replace(ends=jnp.where(decisions[:, None] > 0, steps.ends, final.point)),
         start=first,
-        jet=final.here.extra,
-        gap=final.gap,
+        jet=None if place.jet is None else place.jet.moved(offset),
+        gap=place.gap,
         finished=final.done,
         defined=final.defined,
-        uniform=uniform,
+        uniform=field.flow.is_uniform,
     )
+
+
+def rough_line(
+    surface: Surface,
+    to_widths: Float[Array, "d d"],
+    walls: Domain | None,
+    start: Float[Array, " d"],
+) -> Float[Array, "steps d"]:
+    """The points after each of a fixed number of long steps up a function of order one."""
+    accuracy = recipe.ACCURACY.rough
+    field = Field.plain(to_widths, walls, accuracy.arrival)
+    settings = dataclasses.replace(
+        Settings.of(None, accuracy), fixed_steps=True, records_gaps=False
+    )
+    endless = jnp.asarray(jnp.inf, start.dtype)
+    return integrate(field, surface, start, settings, endless).steps.ends[:, :-1]
+
+
+def _blank_tangent(ascent: _Ascent, point: Array) -> Tangent[_Place]:
+    """With the shapes that `tangent_at` gives, which would be costly to trace for them."""
+    zero = jnp.zeros_like(point[0])
+    jet = Jet(zero, point[: ascent.dimension], ascent.field.to_bandwidths)
+    place = _Place(
+        jet=jet if ascent.watches_gap else None,
+        gap=zero if ascent.watches_gap else None,
+        width=zero,
+        squared_wall_rate=zero,
+        valid=jnp.asarray(False),
+    )
+    return Tangent(point, point, jnp.diag(point), place)

@@ -1,22 +1,25 @@
 """One line: where it ends, the grid of times that resolves it, and its status."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.surface import Surface
 from jaxband._flow.field import Field
 from jaxband._flow.flows import Flow
+from jaxband._flow.settings import Settings
 from jaxband._flow.solution import Solution
-from jaxband._flow.solver import Settings, integrate
+from jaxband._flow.solver import integrate
 from jaxband._sample.frame import Magnitude
 from jaxband._status import Status, combine, flag
 from jaxband._xla import linalg
-from jaxband._xla.batching import search
 from jaxband._xla.control import fetch, is_traced
+from jaxband._xla.placement import namespace
 
 
 class Trajectory(eqx.Module):
@@ -47,12 +50,12 @@ class Trajectory(eqx.Module):
     @property
     def fractions(self) -> Float[Array, "... m"]:
         """The times over the horizon."""
-        xp: PyTree = jnp if is_traced(self.times) else np
         times = self.times if is_traced(self.times) else fetch(self.times)
+        where = namespace(times).where
         last = times[..., -1:]
         # One is set, since a compiler may turn t/t into t × (1/t), which need not be one.
         at_end = (times == last) & (last > 0)
-        return xp.where(at_end, 1, xp.where(at_end, 0, times) / xp.where(last > 0, last, 1))
+        return where(at_end, 1, where(at_end, 0, times) / where(last > 0, last, 1))
 
     def at(self, fraction: Float[Array, ""]) -> Float[Array, " d"]:
         """The point at a fraction of the horizon, by the solver's interpolant."""
@@ -60,56 +63,98 @@ class Trajectory(eqx.Module):
         return self.solution.at(fraction * self.times[-1])
 
 
-def _arrival(solution: Solution, threshold: Array | float) -> tuple[Array, Array]:
+class _End(NamedTuple):
+    """The place on a solution where its line ends."""
+
+    step: Int[Array, ""]
+    fraction: Float[Array, ""]
+
+
+def _arrival(solution: Solution, threshold: Array | float) -> _End:
     """The place where the distance to the critical point falls to the threshold.
 
-    Interpolating in the logarithm makes the horizon a smooth function of the inputs.
+    Interpolating in the logarithm makes the horizon a continuous function of the inputs.
     """
     taken = solution.steps.sizes > 0
     number = jnp.max(jnp.where(taken, jnp.arange(len(taken)), 0))
-    crossed = solution.finished & taken[number] & (solution.gap < threshold)
-    crossed &= solution.steps.gaps[number] > threshold
-    before = jnp.log(jnp.where(crossed, solution.steps.gaps[number], 2 * threshold) / threshold)
-    after = jnp.log(jnp.where(crossed, solution.gap, threshold) / threshold + 1e-6)
-    return number, jnp.where(crossed, before / (before - after), 1)
+    last = solution.step(number)
+    assert last.gaps is not None and solution.gap is not None
+    gaps = jnp.stack([last.gaps, solution.gap]) / threshold
+    crossed = solution.finished & (last.sizes > 0) & (gaps[0] > 1) & (gaps[1] < 1)
+    before, after = jnp.log(jnp.where(crossed, gaps, np.array([2, 1], gaps.dtype)) + 1e-6)
+    return _End(number, jnp.where(crossed, before / (before - after), 1))
 
 
-def _grid(
-    field: Field, solution: Solution, last: Int[Array, ""], reach: Float[Array, ""], count: int
-) -> Float[Array, "count d+1"]:
-    """Points (x, t) up to a place, evenly spaced in a blend of three measures of progress.
+def _progress(field: Field, solution: Solution, end: _End) -> Float[Array, " steps*samples"]:
+    """At some places in each step, a blend of three measures of how far the line has come.
 
     Length resolves the bends, the logarithm of time resolves a stiff start, and the logarithm
     of the remaining length resolves the approach to the mode.
     """
-    numbers, samples = jnp.arange(len(solution.steps.sizes)), recipe.GRID_SAMPLES
-    extents = jnp.where(numbers < last, 1, jnp.where(numbers == last, reach, 0))
-    within = np.linspace(0, 1, samples + 1, dtype=reach.dtype)
-    sample = jax.vmap(jax.vmap(solution.within, (None, 0)))
-    fine = sample(solution.steps, extents[:, None] * within)[..., :-1]
-    lengths = jnp.cumsum(field.length(jnp.diff(fine, axis=1)).reshape(-1))
-    clock = jnp.cumsum(jnp.repeat(solution.steps.sizes * extents, samples)) / samples
+    steps = solution.steps
+    samples = recipe.LINE.samples
+    numbers = jnp.arange(len(steps.sizes))
+    extents = jnp.where(numbers == end.step, end.fraction, numbers < end.step)
+    fractions = extents[:, None] * np.linspace(0, 1, samples + 1, dtype=extents.dtype)
+    points = jax.vmap(jax.vmap(solution.within, (None, 0)))(steps, fractions)
+    lengths = field.length(jnp.diff(points[..., :-1], axis=1))
+    durations = jnp.broadcast_to((steps.sizes * extents / samples)[:, None], lengths.shape)
+    length, clock = linalg.running_sum(jnp.stack([lengths, durations]))
 
-    travelled = lengths / (lengths[-1] + 1e-4)
-    quickest = solution.steps.rates[0] + 10 / jnp.where(clock[-1] > 0, clock[-1], 1)
+    travelled = length / (length[-1] + 1e-4)
+    quickest = steps.rates[0] + 10 / jnp.where(clock[-1] > 0, clock[-1], 1)
     elapsed = jnp.log1p(clock * quickest)
-    by_length, by_time, by_remainder = recipe.GRID_BLEND
-    progress = (
-        by_length * travelled
-        + by_time * elapsed / jnp.where(elapsed[-1] > 0, elapsed[-1], 1)
-        - by_remainder * jnp.log1p(-0.98 * travelled)
+    return (
+        recipe.LINE.by_length * travelled
+        + recipe.LINE.by_time * elapsed / jnp.where(elapsed[-1] > 0, elapsed[-1], 1)
+        - recipe.LINE.by_remainder * jnp.log1p(-0.98 * travelled)
     )
 
-    targets = np.linspace(0, 1, count, dtype=reach.dtype)[1:-1] * progress[-1]
-    pieces = jnp.minimum(search(progress, targets), len(progress) - 1)
+
+def _grid(field: Field, solution: Solution, end: _End, count: int) -> Float[Array, "count d+1"]:
+    """Points (x, t) up to the end, evenly spaced in `_progress`."""
+    samples = recipe.LINE.samples
+    progress = _progress(field, solution, end)
+    targets = np.linspace(0, 1, count, dtype=progress.dtype)[1:] * progress[-1]
+    pieces = jnp.sum(progress[:-1] < targets[:, None], axis=1, dtype=jnp.int32)
     before, after = jnp.take(jnp.pad(progress, (1, 0)), pieces + np.c_[[0, 1]], mode="clip")
     shares = (targets - before) / jnp.where(after > before, after - before, 1)
-    steps = jnp.minimum(pieces // samples, last)
-    fractions = jnp.minimum((pieces - steps * samples + shares) / samples, 1)
-    steps, fractions = jnp.append(steps, last), jnp.append(fractions, 1)
-    fractions *= jnp.where(steps == last, reach, 1)
-    later = jax.vmap(solution.within)(jax.vmap(solution.step)(steps), fractions)
+
+    is_last = np.arange(1, count) == count - 1
+    numbers = jnp.where(is_last, end.step, jnp.minimum(pieces // samples, end.step))
+    fractions = (pieces - numbers * samples + shares) / samples
+    fractions = jnp.where(is_last | (fractions > 1), 1, fractions)
+    fractions *= jnp.where(numbers == end.step, end.fraction, 1)
+    later = jax.vmap(solution.within)(jax.vmap(solution.step)(numbers), fractions)
     return jnp.concatenate([solution.start[None], later])
+
+
+def _horizon_failure(
+    solution: Solution, horizon: Magnitude, limit: Float[Array, ""]
+) -> Int[Array, ""]:
+    possible = (horizon.mantissa > 0) & (horizon.mantissa < jnp.inf)
+    short = solution.end[-1] < limit * (1 - 1e-4)
+    return combine(
+        flag(~possible, Status.INVALID_HORIZON),
+        flag(short & solution.finished, Status.HORIZON_PAST_MODE),
+        flag(short, Status.SOLVER_FAILED),
+    )
+
+
+def _judge_end(
+    surface: Surface, field: Field, solution: Solution, end: Float[Array, " d"]
+) -> tuple[Bool[Array, ""], Int[Array, ""]]:
+    """Whether the line ends at a critical point, and a status if that is no true mode."""
+    assert solution.jet is not None and solution.gap is not None
+    # The solver's last step ends a little past the line.
+    stop = solution.end[:-1]
+    at_critical = solution.gap + field.length(end - stop) < recipe.LINE.at_critical_point
+    hessian = field.slid(stop, solution.jet.scaled(field.inverse_height)).hessian
+    concave = linalg.is_positive_definite(-hessian - hessian.T)
+    return at_critical, combine(
+        flag(at_critical & ~concave, Status.SADDLE),
+        flag(at_critical & surface.is_ripple(end), Status.RIPPLE),
+    )
 
 
 def follow(
@@ -122,47 +167,47 @@ def follow(
 ) -> tuple[Field, Trajectory]:
     """The flow's field, and its line up to the horizon or the mode, at `count` times."""
     field, far = Field.at(surface, start, flow, settings.arrival)
-    limit = None if horizon is None else horizon.over(field.log_unit)
-    solution = integrate(field, surface.jet, start, settings, limit, lambda _: ~far)
-    place = _arrival(solution, settings.arrival) if limit is None else solution.locate(limit)
-    grid = _grid(field, solution, *place, count)
-    points, times = grid[:, :-1], grid[:, -1]
+    if horizon is None:
+        solution = integrate(field, surface, start, settings, None, skip=far)
+        end = _arrival(solution, settings.arrival)
+        end_failure: Array | int = 0
+        unfinished = flag(~solution.finished, Status.MODE_NOT_REACHED)
+    else:
+        limit = horizon.over(field.log_unit)
+        solution = integrate(field, surface, start, settings, limit, skip=far)
+        end = _End(*solution.locate(limit))
+        end_failure = _horizon_failure(solution, horizon, limit)
+        unfinished = jnp.int32(0)
+
+    grid = _grid(field, solution, end, count)
+    points = grid[:, :-1]
+    times = grid[:, -1]
     if not solution.uniform:
         # Where a large φ all but stops the clock, rounding could turn it back.
         times = linalg.running_maximum(times)
+    at_mode, false_mode = _judge_end(*jax.lax.stop_gradient((surface, field, solution, points[-1])))
 
-    # The solver's last step ends a little past the line.
-    fixed, still, end, last = jax.lax.stop_gradient((surface, field, points[-1], solution))
-    jet, valid = still.slid(end, last.jet.moved(end - last.end[:-1])), jnp.isfinite(start).all()
-    at_critical = jnp.maximum(still.gap(jet), last.gap) < recipe.AT_CRITICAL_POINT
-    concave = linalg.is_positive_definite(-(jet.hessian + jet.hessian.T) * field.gain)
+    valid_start = jnp.isfinite(start).all()
     if field.walls is not None:
-        points, valid = field.walls.clip(points), valid & ~(field.clearances(start).min() < -1e-4)
-    failures = [
-        flag(~valid, Status.INVALID_START),
-        flag(far, Status.FAR_FROM_DATA),
-        flag(~solution.defined, Status.FLOW_UNDEFINED),
-    ]
-    doubts = [
-        flag(solution.steps.gaps[0] < settings.arrival, Status.CRITICAL_START),
-        flag(at_critical & ~concave, Status.SADDLE),
-        flag(at_critical & fixed.is_ripple(end), Status.RIPPLE),
-    ]
-    if horizon is None or limit is None:
-        doubts.append(flag(~solution.finished, Status.MODE_NOT_REACHED))
-    else:
-        short = solution.end[-1] < limit * (1 - 1e-4)
-        failures += [
-            flag(~((horizon.mantissa > 0) & (horizon.mantissa < jnp.inf)), Status.INVALID_HORIZON),
-            flag(short & solution.finished, Status.HORIZON_PAST_MODE),
-            flag(short, Status.SOLVER_FAILED),
-        ]
+        points = field.walls.clip(points)
+        valid_start &= ~(field.clearances(start).min() < -1e-4)
+    assert solution.steps.gaps is not None
+    first_gap = solution.steps.gaps[0]
     return field, Trajectory(
         times=times,
         log_unit=field.log_unit,
         points=points,
-        at_mode=at_critical,
-        failure=combine(*failures),
-        doubt=combine(*doubts),
+        at_mode=at_mode,
+        failure=combine(
+            flag(~valid_start, Status.INVALID_START),
+            flag(far | (first_gap == jnp.inf), Status.FAR_FROM_DATA),
+            flag(~solution.defined, Status.FLOW_UNDEFINED),
+            end_failure,
+        ),
+        doubt=combine(
+            flag(first_gap < settings.arrival, Status.CRITICAL_START),
+            false_mode,
+            unfinished,
+        ),
         solution=solution,
     )

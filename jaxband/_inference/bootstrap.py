@@ -1,9 +1,10 @@
 """The bootstrap by re-weighting, and the lines of resamples that the smoothed one needs too."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.surface import Surface
 from jaxband._estimators.tables import Table, tabulated
 from jaxband._flow.field import Field
-from jaxband._flow.solver import Settings, anywhere, integrate
+from jaxband._flow.settings import Settings
+from jaxband._flow.solver import integrate
 from jaxband._flow.trajectory import Trajectory
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._sample.sample import Sample
@@ -23,8 +25,15 @@ from jaxband._xla import linalg, plan
 from jaxband._xla.batching import Schedule, chunk_size, map_batches, map_chunks
 from jaxband._xla.control import cond_any, select
 
-#: The points `(m, d)` of a line, and whether it reached the horizon.
-Followed = tuple[Array, Array]
+
+class Followed(NamedTuple):
+    """The line of another density, at the times of the estimated one."""
+
+    points: Float[Array, "... m d"]
+    #: Whether it reached the horizon, or the edge of a table.
+    finished: Bool[Array, "..."]
+    #: Whether following it again, exactly and with more steps, would change nothing.
+    final: Bool[Array, "..."]
 
 
 def follow_again(
@@ -32,34 +41,29 @@ def follow_again(
     field: Field,
     line: Trajectory,
     accuracy: recipe.Accuracy,
-    valid: Callable[[Array], Array] = anywhere,
-    blind: bool = False,
-) -> tuple[Followed, Bool[Array, ""]]:
-    """The line of another density from the same start, at the same times; and if it was `valid`.
+    fixed_steps: bool = False,
+) -> Followed:
+    """From the same start. A level flow that reaches its mode before the horizon stays there."""
+    settings = dataclasses.replace(
+        Settings.of(None, accuracy), fixed_steps=fixed_steps, records_gaps=False
+    )
+    solution = integrate(field, surface, line.points[0], settings, line.times[-1])
+    final = solution.finished | (not fixed_steps)
+    if isinstance(surface, Table):
+        final = solution.finished & surface.lattice.covers(solution.end[:-1])
+    return Followed(jax.vmap(solution.at)(line.times), solution.finished, final)
 
-    A line of the level flow that reaches its mode before the horizon stays there.
-    """
-    settings = dataclasses.replace(Settings.of(None, accuracy), blind=blind)
-    solution = integrate(field, surface.jet, line.points[0], settings, line.times[-1], valid)
-    return (jax.vmap(solution.at)(line.times), solution.finished), valid(solution.end[:-1])
 
-
-def follow_quickly(
-    surface: Surface,
-    field: Field,
-    line: Trajectory,
-    valid: Callable[[Array], Array] = anywhere,
-    patience: int = 1,
-) -> tuple[Followed, Bool[Array, ""]]:
-    """`follow_again` for a resample, and whether that is final.
+def follow_quickly(surface: Surface, field: Field, line: Trajectory, patience: int = 1) -> Followed:
+    """`follow_again` for a resample.
 
     An accelerator makes a fixed number of attempts, so that the host need not wait for each chunk.
     """
+    accuracy = recipe.ACCURACY.resampled
     if plan.current().cheap_branches:
-        return follow_again(surface, field, line, recipe.RESAMPLED_LINE, valid)
-    accuracy = recipe.RESAMPLED_LINE._replace(max_steps=patience * recipe.BLIND_RESAMPLED_STEPS)
-    result, inside = follow_again(surface, field, line, accuracy, valid, blind=True)
-    return result, inside & result[1]
+        return follow_again(surface, field, line, accuracy)
+    accuracy = accuracy._replace(max_steps=patience * recipe.STEPS.fixed_for_resamples)
+    return follow_again(surface, field, line, accuracy, fixed_steps=True)
 
 
 def table_around(estimator: Estimator, line: Trajectory, use: recipe.LatticeUse) -> Table | None:
@@ -68,17 +72,51 @@ def table_around(estimator: Estimator, line: Trajectory, use: recipe.LatticeUse)
     return tabulated(estimator, middle, use)
 
 
-def _second_try(
-    follow: Callable[[PRNGKeyArray], tuple[Followed, Array]],
-    keys: PRNGKeyArray,
-    first: tuple[Followed, Bool[Array, " draws"]],
-    size: int,
-) -> tuple[Followed, Bool[Array, " draws"]]:
-    """Follow a fixed share of the draws again, those that are not final first, with no waiting."""
-    numbers = jnp.argsort(first[1])[: math.ceil(recipe.SECOND_TRIES * len(keys))]
-    before = jax.tree.map(lambda part: part[numbers], first)
-    after = jax.vmap(select)(before[1], before, map_chunks(follow, keys[numbers], size))
-    return jax.tree.map(lambda part, some: part.at[numbers].set(some), first, after)
+class _Resamples(NamedTuple):
+    """The lines of a sample's resamples, each from a key."""
+
+    resample: Callable[[PRNGKeyArray], Sample]
+    estimator: Estimator
+    field: Field
+    line: Trajectory
+
+    @property
+    def at_once(self) -> int:
+        """How many resamples of the rows fit in the working set."""
+        return chunk_size(self.estimator.sample.points.size)
+
+    def quickly(self, key: PRNGKeyArray, patience: int = 1) -> Followed:
+        surface = self.estimator.refit(self.resample(key))
+        return follow_quickly(surface, self.field, self.line, patience)
+
+    def on_table(self, table: Table, keys: PRNGKeyArray) -> Followed:
+        # A CPU bins quickest for a resample or two at a time, and solves for many.
+        few = max(1, self.at_once // (1 if plan.current().cheap_scatters else 64))
+        spreads = map_chunks(lambda key: table.lattice.spread(self.resample(key)), keys, few)
+
+        def follow(spread: Array) -> Followed:
+            return follow_quickly(table.with_spread(spread), self.field, self.line)
+
+        return jax.vmap(follow)(spreads)
+
+    def second_try(self, keys: PRNGKeyArray, first: Followed) -> Followed:
+        """Follow a fixed share again, those that are not final first, with no waiting."""
+        numbers = jnp.argsort(first.final)[: math.ceil(recipe.STEPS.second_tries * len(keys))]
+        before = jax.tree.map(lambda part: part[numbers], first)
+        again = map_chunks(lambda key: self.quickly(key, 2), keys[numbers], self.at_once)
+        after = jax.vmap(select)(before.final, before, again)
+        return jax.tree.map(lambda part, some: part.at[numbers].set(some), first, after)
+
+    def mended(self, item: tuple[PRNGKeyArray, Followed]) -> Followed:
+        """A line that is not final, followed again on the exact sum."""
+        key, known = item
+
+        def exactly() -> Followed:
+            surface = self.estimator.refit(self.resample(key))
+            again = follow_again(surface, self.field, self.line, recipe.ACCURACY.resampled)
+            return select(known.final, known, again)
+
+        return cond_any(~known.final, exactly, lambda: known)
 
 
 def follow_resamples(
@@ -88,52 +126,36 @@ def follow_resamples(
     field: Field,
     line: Trajectory,
     schedule: Schedule,
-) -> tuple[Float[Array, "draws m d"], Bool[Array, " draws"]]:
+) -> Followed:
     """`follow_again` for each key's resample. A line that is not final is redone exactly."""
+    resamples = _Resamples(resample, estimator, field, line)
     table = table_around(estimator, line, recipe.LATTICES.resamples)
-    at_once = chunk_size(estimator.sample.points.size)
-
-    def exact(key: PRNGKeyArray) -> Followed:
-        return follow_again(estimator.refit(resample(key)), field, line, recipe.RESAMPLED_LINE)[0]
-
-    def quick(key: PRNGKeyArray, patience: int = 1) -> tuple[Followed, Array]:
-        return follow_quickly(estimator.refit(resample(key)), field, line, patience=patience)
-
-    def batch(keys: PRNGKeyArray) -> tuple[Followed, Array]:
+    if table is None:
+        batch = jax.vmap(resamples.quickly)
+        size = min(resamples.at_once, chunk_size(2048))
+    else:
+        batch = functools.partial(resamples.on_table, table)
+        size = chunk_size(table.lattice.nodes**2)
+    first = map_batches(batch, jax.random.clone(keys), size, schedule)
+    if plan.current().cheap_branches:
         if table is None:
-            return jax.vmap(quick)(keys)
-        # A CPU bins quickest for a resample or two at a time, and solves for many.
-        grid, few = table.lattice, max(1, at_once // (1 if plan.current().cheap_scatters else 64))
-        spreads = map_chunks(lambda key: grid.spread(resample(key)), keys, few)
-        return jax.vmap(lambda s: follow_quickly(table.with_spread(s), field, line, grid.covers))(
-            spreads
-        )
-
-    def mend(item: tuple[PRNGKeyArray, Followed, Array]) -> Followed:
-        key, result, final = item
-        return cond_any(~final, lambda: select(final, result, exact(key)), lambda: result)
-
-    size = min(at_once, chunk_size(2048)) if table is None else chunk_size(table.lattice.nodes**2)
-    results, final = map_batches(batch, jax.random.clone(keys), size, schedule)
-    if not plan.current().cheap_branches:
-        first, some = (results, final), jax.random.clone(keys)
-        results, final = cond_any(
-            ~final.all(),
-            lambda: _second_try(lambda k: quick(k, 2), some, first, at_once),
-            lambda: first,
-        )
-    elif table is None:
-        return results
-    items, few = (keys, results, final), 1 if plan.current().cheap_branches else at_once
-    return cond_any(~final.all(), lambda: map_chunks(mend, items, few), lambda: results)
+            return first
+        lines, few = first, 1
+    else:
+        second_try = functools.partial(resamples.second_try, jax.random.clone(keys), first)
+        lines = cond_any(~first.final.all(), second_try, lambda: first)
+        few = resamples.at_once
+    mend = functools.partial(map_chunks, resamples.mended, (keys, lines), few)
+    return cond_any(~lines.final.all(), mend, lambda: lines)
 
 
 def resampled_lines(
     key: PRNGKeyArray, fit: Fit, num_draws: int, resample: Callable[[PRNGKeyArray], Sample]
 ) -> tuple[Float[Array, "draws m d"], Float[Array, "draws m d"], Int[Array, ""]]:
     """Each resample's line, its estimated bias (zero unless that is corrected), and a status."""
-    keys, model = jax.random.split(key, num_draws), fit.line
-    lines, finished = follow_resamples(
+    keys = jax.random.split(key, num_draws)
+    model = fit.line
+    lines = follow_resamples(
         jax.random.clone(keys),
         resample,
         model.estimator,
@@ -141,15 +163,12 @@ def resampled_lines(
         model.trajectory,
         fit.schedule,
     )
-    biases = jnp.zeros_like(lines)
+    biases = jnp.zeros_like(lines.points)
     if model.bias is not None:
         linear = model.linearized()
         biases = map_chunks(lambda key: linear.estimated_bias(resample(key)), keys, 1)
-    return (
-        lines,
-        biases,
-        flag(jnp.mean(~finished) > recipe.RESAMPLING.most_unfinished, Status.SOLVER_FAILED),
-    )
+    unfinished = jnp.mean(~lines.finished) > recipe.RESAMPLING.most_unfinished
+    return lines.points, biases, flag(unfinished, Status.SOLVER_FAILED)
 
 
 class Bootstrap(Method):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxband import _recipe as recipe
@@ -84,10 +85,11 @@ def _outline(draws: Draws, spread: Spread, shape: Shape) -> tuple[Array, Array, 
     """The shape's axes times a guess at their factor; that guess; and if they are valid."""
     outline = shape.axes(spread)
     require_shape(outline, draws.covariance.shape, "shape must return axes of shape (m, d, d).")
-    sizes = linalg.diagonal(outline)
-    usable = jnp.isfinite(outline).all() & (sizes[1:] > 0).all() & (sizes[0] >= 0).all()
+    count, dimension, _ = outline.shape
+    positive = (outline > 0) | ((outline == 0) & (np.arange(count) == 0)[:, None, None])
+    usable = jnp.all(jnp.isfinite(outline) & (positive | ~np.eye(dimension, dtype=bool)))
     # At about the errors' own size, so that no square leaves the range of float32.
-    guess = jax.lax.stop_gradient(jnp.sqrt(linalg.trace(draws.covariance).max()) / sizes.max())
+    guess = jax.lax.stop_gradient(jnp.sqrt(draws.covariance.max()) / outline.max())
     return (guess * outline).astype(draws.errors.dtype), guess, usable
 
 
@@ -144,7 +146,7 @@ def calibrate_tube(
         # Draws with heavy tails early on need a large factor, which would make later radii absurd.
         # The cut holds the same draws as before.
         floor = linalg.largest(linalg.trace(draws.covariance))
-        longest = linalg.largest(linalg.squared_norm(draws.errors))
+        longest = linalg.largest(jnp.sum(draws.errors**2, axis=-1))
         widest = recipe.CALIBRATION.widest_band * jnp.sqrt(longest + floor)
         cut = widest / jnp.maximum(radius, widest)
         axes, radius = cut[:, None, None] * axes, cut * radius

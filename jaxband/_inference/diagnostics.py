@@ -11,8 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxband import _recipe as recipe
 from jaxband._estimators.estimator import KernelEstimator
 from jaxband._estimators.kernels import Gaussian
-from jaxband._estimators.mean_shift import mean_shift
+from jaxband._estimators.surface import Logarithm
 from jaxband._estimators.tables import tabulated
+from jaxband._flow.solver import rough_line
+from jaxband._inference.fit import Method
 from jaxband._inference.linearization import FittedLine
 from jaxband._inference.quantile import chi_square_quantile
 from jaxband._status import Status, combine, flag
@@ -27,7 +29,9 @@ def _start_is_flat(model: FittedLine) -> Bool[Array, ""]:
     The test smooths a little more than the line does, which gives it far more power.
     """
     start, widening = model.trajectory.points[:1], recipe.START_TEST.widening
-    gradient = Jet(None, model.field.gain * linalg.inverse(model.field.ruler).T[None])
+    gradient = Jet(
+        None, model.field.inverse_height * linalg.inverse(model.field.to_bandwidths).T[None]
+    )
 
     def statistic(own: KernelEstimator) -> Array:
         wide = KernelEstimator.of(own.sample, widening**2 * own.bandwidth, own.kernel)
@@ -51,41 +55,36 @@ def _probes(dimension: int) -> np.ndarray:
     return np.concatenate([np.zeros((1, dimension)), points, -points])
 
 
-def _stray_share(model: FittedLine, ruler: Array, spread: Array) -> Float[Array, ""]:
+def _stray_share(model: FittedLine, to_widths: Array, spread: Array) -> Float[Array, ""]:
     """The share of draws that end at another mode than the estimated line.
 
     Linear draws hold until they are about half a kernel wide. From there they follow the
-    estimate's own field. `spread` is their covariance `(m, d, d)`, in kernel widths by `ruler`.
+    estimate's own field. `spread` is their covariance `(m, d, d)`, in kernel widths.
     """
-    unruler, gain = linalg.inverse(ruler), model.field.gain
+    estimator = model.estimator
+    walls = model.field.walls
     when = jnp.argmax(jnp.minimum(linalg.trace(spread), recipe.LINEAR.spread**2))
-    center, (values, vectors) = model.trajectory.points[when], spectra.eigh(spread[when])
-    offsets = jnp.asarray(_probes(len(ruler)), ruler.dtype) * linalg.safe_sqrt(values) @ vectors.T
-    # The table is wider than these few steps are long, so no point leaves it.
-    surface = tabulated(model.estimator, center, recipe.LATTICES.basin_check) or model.estimator
+    center = model.trajectory.points[when]
+    variances, axes = spectra.eigh(spread[when])
+    probes = jnp.asarray(_probes(len(center)), center.dtype) * linalg.safe_sqrt(variances) @ axes.T
+    starts = center + linalg.apply(linalg.inverse(to_widths), probes)
+    starts = starts if walls is None else walls.clip(starts)
 
-    def inside(z: Array) -> Array:
-        x, walls = linalg.apply(unruler, z), model.field.walls
-        return x if walls is None else walls.clip(x)
+    surface = tabulated(estimator, center, recipe.LATTICES.basin_check) or estimator
+    # An estimate that can be negative has no logarithm below about the peak of one row's kernel.
+    one_row = estimator.reference(center).normalizer / estimator.sample.effective_count
+    climb = functools.partial(rough_line, Logarithm(surface, one_row), to_widths, walls)
+    ends = jax.vmap(climb)(starts)[:, -1]
+    moves = ends - ends[0]
 
-    def slope(z: Array) -> Jet:
-        # Over the height, a step is that of mean shift; the length keeps it under a width.
-        jet = surface.jet(inside(z), 1).pulled_back(unruler).scaled(gain)
-        return Jet(jnp.hypot(jet.value, 2 * linalg.norm(jet.gradient)), jet.gradient)
-
-    points, jets = mean_shift(slope, ruler @ center + offsets, unruler.T @ unruler)
-    ends = linalg.apply(ruler, inside(points[-1]))
-    steps, heights = ends - ends[0], jets.value[-1]
     # Bumps of noise on one broad peak are not other modes: there must be distance or a valley.
-    scatter = linalg.sandwich(
-        ruler, model.estimator.sample.thin(4 * recipe.ROWS.glance).moments()[1]
-    )
-    deviations = jnp.sqrt(jnp.sum(steps @ linalg.inverse(scatter) * steps, axis=-1))
-    between = gain * surface.jet(linalg.apply(unruler, ends - steps / 2), 0).value
+    _, scatter = estimator.sample.thin(4 * recipe.ROWS.glance).moments()
+    deviations = jnp.sqrt(linalg.dot(moves, linalg.apply(linalg.inverse(scatter), moves)))
+    heights, between = jnp.split(surface.jet(jnp.vstack([ends, ends - moves / 2]), 0).value, 2)
     valley = between < recipe.BASIN.other_mode_valley * jnp.minimum(heights, heights[0])
-    apart = linalg.norm(steps) > recipe.BASIN.other_mode_widths
+    apart = linalg.norm(linalg.apply(to_widths, moves)) > recipe.BASIN.other_mode_widths
     strays = apart & ((deviations > recipe.BASIN.other_mode_deviations) | valley)
-    return jnp.sum(strays, dtype=ruler.dtype) / recipe.BASIN.probes
+    return jnp.sum(strays, dtype=center.dtype) / recipe.BASIN.probes
 
 
 def _probed_share(model: FittedLine, covariance: Array, probed: Array | bool) -> Float[Array, ""]:
@@ -100,32 +99,39 @@ def _probed_share(model: FittedLine, covariance: Array, probed: Array | bool) ->
     )
 
 
+def _start_doubt(model: FittedLine, followed_in_full: bool) -> Int[Array, ""]:
+    """`CRITICAL_START` if the gradient at the start cannot be told from zero."""
+    estimator = model.estimator
+    if not estimator.is_kernel_sum:
+        # Of a high order, or its own bias would pass for a slope at the start.
+        estimator = KernelEstimator.of(estimator.sample, model.bandwidths[0], Gaussian(order=6))
+    flat = _start_is_flat(dataclasses.replace(model, estimator=estimator))
+    if followed_in_full:
+        # Such draws need no clear direction, unless the line has nowhere to go.
+        solution = model.trajectory.solution
+        assert solution is not None and solution.steps.gaps is not None
+        flat &= solution.steps.gaps[0] < recipe.START_TEST.near_critical_point
+    return flag(flat, Status.CRITICAL_START)
+
+
 def diagnose(
-    model: FittedLine, covariance: Array, share: Array | None, probed: Array | bool
+    model: FittedLine, method: Method, covariance: Array, share: Array | None, probed: Array | bool
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """A status, and the share of draws that end at another mode, unless the method gave that.
 
     Where the draws are not to be `probed` for it, that share is zero.
     """
     model, covariance = jax.lax.stop_gradient((model, covariance))
-    line, estimator = model.trajectory, model.estimator
-    # Draws that were followed in full need no clear direction, unless the line has nowhere to go.
-    assert line.solution is not None
-    exposed = share is None or line.solution.steps.gaps[0] < recipe.START_TEST.near_critical_point
+    start_doubt = 0 if method.tests_its_start else _start_doubt(model, share is not None)
     share = _probed_share(model, covariance, probed) if share is None else share
-    if not estimator.is_kernel_sum:
-        # Of a high order, or its own bias would pass for a slope at the start.
-        estimator = KernelEstimator.of(estimator.sample, model.bandwidths[0], Gaussian(order=6))
-    checks = np.linspace(0, len(line.points) - 1, recipe.SUPPORT.checks).round().astype(int)
-    neighbours = estimator.locally(line.points[checks], lambda e: e.neighbours(line.points[checks]))
-    sources = estimator.sample.sources
+    sources = model.estimator.sample.sources
     status = combine(
         0 if sources is None else sources.status,
-        flag(neighbours.min() < recipe.SUPPORT.fewest_neighbours, Status.FEW_OBSERVATIONS),
         flag(
-            exposed & _start_is_flat(dataclasses.replace(model, estimator=estimator)),
-            Status.CRITICAL_START,
+            model.surroundings.fewest_neighbours < recipe.SUPPORT.fewest_neighbours,
+            Status.FEW_OBSERVATIONS,
         ),
+        start_doubt,
         flag(share > recipe.BASIN.most_strays, Status.BASIN_BOUNDARY),
     )
     return status, share

@@ -13,13 +13,13 @@ from jaxband._estimators.bias import bias_estimator, pilot_ratio
 from jaxband._estimators.choice import estimate_in_frame
 from jaxband._estimators.estimator import Estimator, EstimatorFactory
 from jaxband._estimators.kernels import Kernel
-from jaxband._estimators.line_bandwidth import for_line
 from jaxband._estimators.tables import summarized
 from jaxband._flow.flows import Flow
-from jaxband._flow.solver import Settings
+from jaxband._flow.settings import Settings
 from jaxband._flow.trajectory import Trajectory, follow
 from jaxband._inference.diagnostics import diagnose
 from jaxband._inference.fit import Fit, Method
+from jaxband._inference.line_bandwidth import for_line
 from jaxband._inference.linearization import FittedLine
 from jaxband._sample.frame import Magnitude
 from jaxband._status import Status, combine, failed, flag
@@ -59,11 +59,11 @@ class Problem(eqx.Module):
             estimator = summarized(estimator, start)
         horizon, count = self.horizon, self.num_points
         field, line = follow(estimator, start, horizon, self.flow, self.settings, count)
-        matrices = field.ruler.T @ field.ruler
+        matrices = field.to_bandwidths.T @ field.to_bandwidths
         matrices = matrices if self.pilot is None else jnp.stack([matrices, self.pilot])
         invalid = flag(~linalg.is_positive_definite(matrices).all(), Status.INVALID_BANDWIDTH)
         line = dataclasses.replace(line, failure=combine(line.failure, invalid))
-        return FittedLine(estimator, bias, field, line, estimator.scales(line.points))
+        return FittedLine.of(estimator, bias, field, line)
 
 
 class Draws(eqx.Module):
@@ -121,12 +121,14 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
     singular = method.is_linearized and model.is_singular()
     if model.field.walls is not None:
         # Every draw may come to rest at one corner, which the line finds only to the layer's depth.
-        layer = model.field.layer**2 * linalg.inverse(model.field.ruler.T @ model.field.ruler)
+        layer = model.field.wall_depth**2 * linalg.inverse(
+            model.field.to_bandwidths.T @ model.field.to_bandwidths
+        )
         covariance += (line.times > 0)[:, None, None] * layer
 
     # The probes for other basins start from the linear draws, and so fail with them at a wall.
     probed = model.field.walls is None or jnp.logical_not(singular)
-    doubt, stray_share = diagnose(model, covariance, process.stray_share, probed)
+    doubt, stray_share = diagnose(model, method, covariance, process.stray_share, probed)
     overflow = flag(~jnp.isfinite(covariance).all(), Status.NOT_FINITE)
     failure: Int[Array, ""] = combine(fit.frame.status, line.failure, process.status, overflow)
 
@@ -136,7 +138,7 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
     bias = model.estimated_bias()
     if model.bias is not None:  # It is of first order, whatever the method.
         singular |= model.is_singular() | model.is_too_far(-bias)
-    log_length = -linalg.log_determinant(model.field.ruler) / d
+    log_length = -linalg.log_determinant(model.field.to_bandwidths) / d
     doubt = combine(line.doubt, doubt, flag(singular, Status.SINGULAR_END))
     changes = {"points": known(line.points - bias), "failure": failure, "doubt": doubt}
     return Draws(

@@ -127,6 +127,8 @@ class Method(eqx.Module):
     #: Whether, with `Fit.joint` and one key, draws for several starts are draws of all their errors
     #: at once. Joint bands from other methods use Bonferroni's bound.
     is_coupled: ClassVar[bool] = False
+    #: Whether the status of its `Process` says if the gradient at the start may be zero.
+    tests_its_start: ClassVar[bool] = False
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:

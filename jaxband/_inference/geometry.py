@@ -3,6 +3,7 @@
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -34,7 +35,7 @@ def dot(first: list[Array], second: list[Array]) -> Array:
 def inverse_axes(axes: Float[Array, "m d d"]) -> Float[Array, "m d d"]:
     """The inverses, with a first cross-section that is a point widened to a speck."""
     speck = jnp.where(linalg.trace(axes[0]) > 0, axes[0], 1e-4 * axes[1])
-    return linalg.inverse(axes.at[0].set(speck))
+    return linalg.inverse(jnp.where((np.arange(len(axes)) == 0)[:, None, None], speck, axes))
 
 
 def tube_gauge(
@@ -89,14 +90,23 @@ def log_volume(centers: Float[Array, "m d"], axes: Float[Array, "m d d"]) -> Flo
     A place that the tube leaves and enters again counts twice.
     """
     dimension = centers.shape[-1]
-    directions = jnp.asarray(_directions(dimension), axes.dtype)
-    size = linalg.largest(linalg.diagonal(axes), 0)[:, None]
-    axes, steps = axes / size, jnp.diff(centers, axis=0)[..., None] / size
-    middle = (axes[:-1] + axes[1:]) / 2
-    motion = steps + linalg.product(jnp.diff(axes, axis=0), directions)
-    outward = jnp.sum(directions * linalg.product(linalg.inverse(middle), motion), axis=-2)
-    swept = dimension * jnp.mean(jnp.maximum(outward, 0), axis=-1) @ linalg.determinant(middle)
-    empty = linalg.trace(axes[0]) <= 0
-    first = jnp.where(empty, 0, linalg.determinant(jnp.where(empty, axes[1], axes[0])))
+    directions = _directions(dimension)
+    # The volume is in proportion to each column's unit, so these need no derivative.
+    units = jax.lax.stop_gradient(jnp.abs(axes).max(axis=(0, 2)))[:, None]
+    axes = axes / units
+    steps = jnp.diff(centers, axis=0)[..., None] / units
+    # The first cross-section, and those halfway between two times.
+    is_point = linalg.trace(axes[0]) <= 0
+    first = jnp.where(is_point, axes[1], axes[0])
+    sections = jnp.concatenate([first[None], (axes[:-1] + axes[1:]) / 2])
+    # The speed at which the boundary moves outwards in direction u is uᵀ (a + B u).
+    motion = linalg.inverse(sections)[1:] @ jnp.concatenate(
+        [steps, jnp.diff(axes, axis=0)], axis=-1
+    )
+    powers = np.vstack([np.ones(directions.shape[1]), directions])
+    monomials = (directions[:, None] * powers).reshape(-1, directions.shape[1])
+    outward = motion.reshape(len(motion), -1) @ monomials.astype(axes.dtype)
+    shares = dimension * jnp.mean(jnp.where(outward > 0, outward, 0), axis=-1)
+    volume = jnp.append(~is_point, shares) @ linalg.determinant(sections)
     log_ball = dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2 + 1)
-    return jnp.log(first + swept) + jnp.sum(jnp.log(size)) + log_ball
+    return jnp.log(volume) + linalg.total(jnp.log(units[:, 0])) + log_ball

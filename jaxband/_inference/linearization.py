@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxband import _recipe as recipe
-from jaxband._estimators.estimator import Estimator
+from jaxband._estimators.estimator import Estimator, Surroundings
 from jaxband._flow.field import Field
 from jaxband._flow.trajectory import Trajectory
 from jaxband._inference.propagate import Propagator
@@ -26,8 +26,22 @@ class FittedLine(eqx.Module):
     bias: Estimator | None
     field: Field
     trajectory: Trajectory
-    #: The estimate's scale at each time.
-    bandwidths: Float[Array, "m d d"]
+    surroundings: Surroundings
+
+    @classmethod
+    def of(
+        cls, estimator: Estimator, bias: Estimator | None, field: Field, trajectory: Trajectory
+    ) -> "FittedLine":
+        """With the field's lengths measured in the estimate's bandwidth at the start."""
+        surroundings = estimator.surroundings(trajectory.points)
+        if surroundings.widths is not None:
+            field = field.widened(surroundings.widths[0])
+        return cls(estimator, bias, field, trajectory, surroundings)
+
+    @property
+    def bandwidths(self) -> Float[Array, "m d d"]:
+        """The estimate's scale at each time."""
+        return self.surroundings.bandwidths
 
     def estimated_bias(self, resample: Sample | None = None) -> Float[Array, "m d"]:
         """The paper's Ŵ along this line, from the sample or a resample; zero if not corrected."""
@@ -77,7 +91,7 @@ class FittedLine(eqx.Module):
         require_shape(list(jets), [(m,), (m, d), (m, d, d)], hint)
 
         def linearize(x: Array, jet: Jet) -> tuple[Array, Jet]:
-            return field.jacobian(field.velocity, estimator.jet, x, jet), field.response(x, jet)
+            return field.jacobian(field.velocity, estimator, x, jet), field.response(x, jet)
 
         drift, response = jax.vmap(linearize)(points, jets)
         return Linearization(

@@ -1,5 +1,7 @@
 """Quantiles: of χ², and of draws, smoothed so that their derivatives rest on many terms."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,43 +10,62 @@ from jaxtyping import Array, Float
 
 from jaxband import _recipe as recipe
 
+Scalar = Float[Array, ""]
+
+# Each round cuts a bracket into so many parts.
+_PARTS = 16
+_ROUNDS = 7
+
 
 def log_maximum(squares: Float[Array, " m"]) -> Float[Array, ""]:
-    """The logarithm of the largest of some lengths, from their squares."""
+    """The logarithm of the largest of some lengths, from their squares. It is a soft maximum."""
     sharpness = recipe.CALIBRATION.maximum_sharpness
-    return jax.nn.logsumexp(jnp.log(squares + 1e-30) * (sharpness / 2)) / sharpness
+    logs = jnp.log(squares + 1e-30) / 2
+    largest = jax.lax.stop_gradient(logs.max())
+    return largest + jnp.log(jnp.exp(sharpness * (logs - largest)).sum()) / sharpness
 
 
-def smooth_quantile(
-    logs: Float[Array, " draws"], level: Float[Array, ""]
-) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def _normal_tail(x: Array) -> Array:
+    return jax.lax.erfc(x * 0.5**0.5) / 2
+
+
+def _bracketed_root(
+    logs: Float[Array, " draws"], width: Scalar, level: Scalar, middle: Scalar, reach: Scalar
+) -> Scalar:
+    """The quantile, by cutting a bracket into parts again and again."""
+
+    def narrow(_: int, bracket: Float[Array, " 2"]) -> Float[Array, " 2"]:
+        low, length = bracket
+        trials = low + length * np.arange(1, _PARTS, dtype=logs.dtype) / _PARTS
+        beyond = _normal_tail((trials[:, None] - logs[None]) / width).mean(axis=1)
+        below = jnp.sum(beyond >= 1 - level, dtype=logs.dtype)
+        return jnp.stack([low + length * below / _PARTS, length / _PARTS])
+
+    return jax.lax.fori_loop(0, _ROUNDS, narrow, jnp.stack([middle - reach, 2 * reach]))[0]
+
+
+def smooth_quantile(logs: Float[Array, " draws"], level: Scalar) -> tuple[Scalar, Scalar]:
     """The q with mean Φ((q − logs)/b) = level, and its Monte Carlo standard error."""
+    mean = logs.mean()
+    squares = (logs - mean) ** 2
     # The mean absolute deviation, rounded off, is less moved than the variance by stray draws.
-    deviations = jnp.sqrt((logs - logs.mean()) ** 2 + 0.01 * logs.var() + 1e-12)
-    width = recipe.CALIBRATION.quantile_smoothing * 1.2 * deviations.mean()
+    deviation = jnp.sqrt(squares + 0.01 * squares.mean() + 1e-12).mean()
+    width = recipe.CALIBRATION.quantile_smoothing * 1.2 * deviation
+    # No draw is further from the mean than the sum of the deviations.
+    reach = len(logs) * deviation / 2 + 6 * width
+    root = _bracketed_root(*jax.lax.stop_gradient((logs, width, level, mean, reach)))
 
-    def excess(q: Array, logs: Array, width: Array, level: Array) -> Array:
-        return (1 - level) - jnp.mean(norm.cdf((logs - q) / width))
-
-    fixed = jax.lax.stop_gradient((logs, width, level))
-
-    def narrow(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        step = ends[1] / 16
-        trials = ends[0] + step * np.arange(1, 16, dtype=logs.dtype)
-        below = jax.vmap(lambda q: excess(q, *fixed))(trials) <= 0
-        return ends[0] + step * below.sum(dtype=logs.dtype), step
-
-    # The low end and the length of a bracket, which each round cuts to a sixteenth.
-    bracket = (fixed[0].min() - 6 * fixed[1], jnp.ptp(fixed[0]) + 12 * fixed[1])
-    root = jax.lax.fori_loop(0, 6, narrow, bracket)[0]
-
-    def density(width: Array) -> Array:
-        return jnp.mean(norm.pdf((fixed[0] - root) / width)) / width + 1e-6
-
+    standard = (root - logs) / width
+    beyond = _normal_tail(standard)
+    terms = jnp.stack([beyond, beyond**2, jnp.exp(-(standard**2) / 2)])
+    share, mean_square, height = terms.mean(axis=1)
+    inverse_density = jax.lax.stop_gradient(
+        width / (height / math.sqrt(2 * math.pi) + 1e-6 * width)
+    )
     # One Newton step polishes the root, and carries the implicit function's derivative.
-    quantile = root - excess(root, logs, width, level) / density(fixed[1])
-    spread = jnp.std(norm.cdf((fixed[0] - root) / fixed[1]))
-    return quantile, spread / len(logs) ** 0.5 / density(fixed[1])
+    quantile = root + (share - (1 - level)) * inverse_density
+    variance = jax.lax.stop_gradient(jnp.maximum(mean_square - share**2, 0))
+    return quantile, jnp.sqrt(variance / len(logs)) * inverse_density
 
 
 def chi_square_quantile(level: Array | float, degrees: int, polish: bool = False) -> Array:

@@ -21,16 +21,18 @@ _SDE_SOLVERS = (diffrax.AbstractItoSolver, diffrax.AbstractStratonovichSolver)
 
 def limit_rates(model: Linearization) -> Float[Array, "2*m-1 d d"]:
     """B² = c² f P/‖v‖ over n h^(d+1), on the refined grid; c², P and v are in bandwidths."""
-    field, points, ruler = model.field, model.trajectory.points, model.field.ruler
+    field, points, ruler = model.field, model.trajectory.points, model.field.to_bandwidths
     velocity = jax.vmap(field.velocity)(points, model.jets) @ ruler.T
     # At a critical point B is infinite; the floor leaves a finite band for the status to flag.
     speed = jnp.sqrt(jnp.sum(velocity**2, axis=-1) + 1e-16)
     direction = velocity / speed[:, None]
     across = jnp.eye(len(ruler), dtype=speed.dtype) - direction[:, :, None] * direction[:, None]
-    spread = (model.response.gradient @ ruler.T / field.gain) @ across
+    spread = (model.response.gradient @ ruler.T / field.inverse_height) @ across
     constant = integrals.limit_constant(model.estimator.reference(points[0]).kernel, len(ruler))
     one_row = jnp.exp(linalg.log_determinant(ruler)) / model.estimator.sample.effective_count
-    size = jnp.maximum(model.jets.value * field.gain, 0) * (field.gain * one_row)
+    size = jnp.maximum(model.jets.value * field.inverse_height, 0) * (
+        field.inverse_height * one_row
+    )
     rates = (constant * size / speed)[:, None, None] * (spread @ spread.mT)
     # Plain means at the midpoints: a cubic could leave the semidefinite matrices.
     doubled = jnp.repeat(rates, 2, axis=0)
@@ -39,7 +41,7 @@ def limit_rates(model: Linearization) -> Float[Array, "2*m-1 d d"]:
 
 def finite_rates(model: Linearization) -> Float[Array, "2*m-1 d d"]:
     """B‡² = H‡ + H‡ᵀ with negative eigenvalues clipped, where H‡(t) = ∫₀ᵗ E ξ(t) ξ(s)ᵀ ds."""
-    steps, ruler = jnp.diff(model.trajectory.times), model.field.ruler
+    steps, ruler = jnp.diff(model.trajectory.times), model.field.to_bandwidths
     below = jnp.tril(jnp.broadcast_to(steps / 2, (len(steps) + 1, len(steps))), -1)
     trapezoid = jnp.pad(below, ((0, 0), (0, 1))) + jnp.pad(below, ((0, 0), (1, 0)))
     history = jnp.einsum("tasb,ts->tab", model.noise_covariance(centred=False), trapezoid)

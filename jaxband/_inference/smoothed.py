@@ -41,7 +41,7 @@ def _expected_line(key: PRNGKeyArray, model: FittedLine, sampler: PositivePart) 
         count = sample.count * jnp.clip(recipe.RESAMPLING.pooled_rows // sample.count, fewest, most)
         room = min(most * capacity, max(recipe.RESAMPLING.pooled_rows, fewest * capacity))
         expected = estimator.refit(sampler.resample(key, count, room))
-    return follow_again(expected, model.field, model.trajectory, recipe.RESAMPLED_LINE)[0][0]
+    return follow_again(expected, model.field, model.trajectory, recipe.ACCURACY.resampled).points
 
 
 def _counted_lines(
@@ -59,18 +59,18 @@ def _counted_lines(
     deviations = shares * jax.lax.rsqrt(count * shares + 1e-4)
     elsewhere = linalg.safe_sqrt((1 - shares.sum()) / count)
 
-    def follow(item: tuple[Array, Array]) -> tuple[Followed, Array]:
+    def follow(item: tuple[Array, Array]) -> Followed:
         number, outside = item
         own = jax.random.fold_in(jax.random.clone(key), number)
         noise = (number > 0) * deviations * random.normal(own, shares.shape, shares.dtype)
         masses = shares + noise - shares * (noise.sum() + elsewhere * outside)
         drawn = table.with_spread(grid.splined(masses))
-        return follow_quickly(drawn, model.field, model.trajectory, grid.covers)
+        return follow_quickly(drawn, model.field, model.trajectory)
 
     numbers, size = jnp.arange(num_draws + 1), chunk_size(shares.size)
     first = jax.random.fold_in(jax.random.clone(key), 0)  # The line without noise needs no key.
     outsides = (numbers > 0) * random.normal(first, numbers.shape, shares.dtype)
-    (lines, finished), final = map_chunks(follow, (numbers, outsides), size, fit.schedule)
+    lines, finished, final = map_chunks(follow, (numbers, outsides), size, fit.schedule)
     return lines, final[0] & (jnp.mean(~(finished & final)) <= recipe.RESAMPLING.most_unfinished)
 
 

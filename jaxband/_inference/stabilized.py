@@ -27,9 +27,9 @@ def _ceiling(model: Linearization, own: Float[Array, "m d d"], unit: float) -> A
     would then grow without bound, though the estimate holds its line there. So the Hessian keeps
     a share of the estimate's concavity, less an allowance for each bandwidth travelled.
     """
-    ruler = model.field.ruler
+    ruler = model.field.to_bandwidths
     kept = spectra.spectral(lambda v: jnp.where(v > 0, v, recipe.DRIFT.concavity_kept * v), own)
-    speeds = model.field.length(model.field.gain * model.jets.gradient) / unit
+    speeds = model.field.length(model.field.inverse_height * model.jets.gradient) / unit
     return kept + recipe.DRIFT.growth_allowed * speeds[:, None, None] * linalg.inverse(
         ruler @ ruler.T
     )
@@ -40,7 +40,11 @@ def stabilized_factor(model: Linearization, joint: bool) -> Float[Array, "m d k"
 
     Hessians here are per squared bandwidth, and relative to the density at the start.
     """
-    ruler, gain, noise = model.field.ruler, model.field.gain, model.noise_factor(joint)
+    ruler, gain, noise = (
+        model.field.to_bandwidths,
+        model.field.inverse_height,
+        model.noise_factor(joint),
+    )
     times, points, unruler = model.trajectory.times, model.trajectory.points, linalg.inverse(ruler)
     # The bandwidth of order 6 that is as noisy as the line's own, in units of that.
     kernel = model.estimator.reference(points[0]).kernel
@@ -76,7 +80,7 @@ def _timing(model: Linearization, covariance: Float[Array, "m d d"]) -> tuple[Ar
     line, and `across` measures an error in those. Near the mode an error is no longer a matter of
     timing, so the bend fades there.
     """
-    ruler, times = model.field.ruler, model.trajectory.times
+    ruler, times = model.field.to_bandwidths, model.trajectory.times
     steps = jnp.diff(model.trajectory.points, axis=0) @ ruler.T
     lengths = jnp.sqrt(jnp.sum(steps**2, axis=-1) + 1e-12)
     speeds = jnp.log(lengths) - jnp.log(jnp.diff(times) + 1e-12 * times[-1] + 1e-30)

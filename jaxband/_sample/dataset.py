@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._sample.frame import Frame
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
+from jaxband._xla.reductions import reduce_rows
 
 # E log|Z| for a standard normal Z.
 _MEAN_LOG_NORMAL = -0.635
@@ -32,12 +32,13 @@ class Dataset(eqx.Module):
             metric = jnp.diag(linalg.diagonal(self.sample.bulk().moments()[1]))
         if isinstance(bandwidth, str):
             # A geometric mean, which gross outliers hardly move.
-            glance = jax.lax.stop_gradient(self.sample).thin(recipe.ROWS.glance)
-            counted = (glance.points != 0) & (glance.weights[:, None] > 0)
-            logs = jnp.log(jnp.where(counted, jnp.abs(glance.points), 1)).sum(axis=(0, 2))
-            log_spread = jnp.sum(logs / jnp.maximum(counted.sum(axis=(0, 2)), 1) - _MEAN_LOG_NORMAL)
+            points = jax.lax.stop_gradient(self.sample.points)
+            counted = (points != 0) & (self.sample.weights[:, None] > 0)
+            terms = [jnp.log(jnp.where(counted, jnp.abs(points), 1)), counted]
+            logs, counts = (part.sum(axis=(0, 2)) for part in reduce_rows(sums=terms))
+            log_spread = linalg.total(logs / jnp.maximum(counts, 1) - _MEAN_LOG_NORMAL)
         else:
-            log_spread = linalg.log_determinant(jnp.linalg.cholesky(bandwidth))
+            log_spread = linalg.log_determinant(linalg.cholesky(bandwidth))
         log_volume = log_spread + len(self.origin) / 2 * math.log(2 * math.pi)
         frame = Frame.of(self.origin, metric, log_volume, self.status, self.sample.domain)
         return frame, self.sample.mapped(frame.inward.linear)

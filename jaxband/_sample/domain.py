@@ -1,6 +1,7 @@
 """Where the rows can lie: between walls, around periods, and in piles."""
 
 import dataclasses
+import functools
 import itertools
 
 import equinox as eqx
@@ -46,10 +47,12 @@ class Domain(eqx.Module):
         return [*self.periodic, *(j for end, j in self.walls if end and (LOW, j) in self.walls)]
 
     def mapped(self, matrix: Float[Array, "d d"]) -> "Domain":
-        """The domain of the points `matrix @ x`."""
-        inverse = jnp.linalg.inv(matrix) if not self.is_open else linalg.inverse(matrix)
-        changes = (linalg.product(self.to_columns, inverse), matrix @ self.from_columns)
-        return dataclasses.replace(self, to_columns=changes[0], from_columns=changes[1])
+        """The domain of the points `matrix @ x`, for a triangular or a definite matrix."""
+        return dataclasses.replace(
+            self,
+            to_columns=linalg.product(self.to_columns, linalg.inverse(matrix)),
+            from_columns=linalg.product(matrix, self.from_columns),
+        )
 
     def _mask(self, columns: PyTree) -> Bool[np.ndarray, " d"]:
         return np.isin(np.arange(self.ends.shape[-1]), columns)
@@ -103,6 +106,27 @@ class Domain(eqx.Module):
         inside = jnp.where(columns < low, low, jnp.where(columns > high, high, columns))
         return x + linalg.apply(self.from_columns, inside - columns)
 
+    def slide(
+        self, gradient: Float[Array, " d"], grips: Float[Array, " walls"], rounding: float
+    ) -> Float[Array, " d"]:
+        """The gradient less its push against each wall, as far as that wall grips.
+
+        The onset of a push is rounded off over a share of the gradient's length, so that the result
+        has a continuous Jacobian. The second round is for corners that the metric skews.
+        """
+        normals = self.normals()
+        softness = rounding**2 * linalg.squared_norm(gradient) + 1e-30
+
+        def gripped(outwards: Float[Array, " walls"]) -> Float[Array, " walls"]:
+            return grips * (outwards + jnp.sqrt(outwards**2 + softness)) / 2
+
+        outwards = -linalg.apply(normals, gradient)
+        pushes = gripped(outwards)
+        if len(self.walled) > 1:
+            of_others = linalg.apply(normals @ normals.T, pushes) - pushes
+            pushes = gripped(outwards - of_others)
+        return gradient + linalg.apply(normals.T, pushes)
+
     def spans(self) -> Float[Array, "closed d"]:
         """For each closed column, the vector v such that v · x grows by one from end to end."""
         closed = np.array(self.closed, int)
@@ -125,7 +149,7 @@ class Domain(eqx.Module):
         """Whether each row lies in a pile."""
         columns = linalg.product(self.to_columns, points)
         slabs = ((columns > low[:, None]) & (columns < high[:, None]) for low, high in self.piles)
-        return jnp.logical_or(*slabs).any(axis=-2)
+        return functools.reduce(jnp.logical_or, jnp.unstack(jnp.logical_or(*slabs), axis=-2))
 
     def in_bulk(self, points: Float[Array, "... d n"]) -> Bool[Array, "... n"]:
         """Whether each row is free of gross outliers."""

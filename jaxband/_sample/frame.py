@@ -110,8 +110,9 @@ class Frame(eqx.Module):
         domain: Domain | None = None,
     ) -> "Frame":
         """The frame whose unit cube has about this volume in the caller's units."""
-        valid, dimension = linalg.is_positive_definite(metric), len(origin)
-        root = jnp.linalg.cholesky(jnp.where(valid, metric, jnp.eye(dimension, dtype=metric.dtype)))
+        dimension = len(origin)
+        valid = linalg.is_positive_definite(metric)
+        root = linalg.cholesky(jnp.where(valid, metric, jnp.eye(dimension, dtype=metric.dtype)))
         log_length = jax.lax.stop_gradient(log_volume - linalg.log_determinant(root)) / dimension
         exponent = jnp.where(jnp.isfinite(log_length), jnp.round(log_length / math.log(2)), 0)
         length = jnp.ldexp(jnp.ones_like(exponent), exponent.astype(int))

@@ -1,76 +1,119 @@
 """Guards for bandwidth rules against gross outliers and piles of equal rows."""
 
-import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxband import _recipe as recipe
-from jaxband._sample.sample import Sample
+from jaxband._sample.sample import ByRow, Sample
 from jaxband._xla import linalg
-from jaxband._xla.control import lean_scan, select
+from jaxband._xla.control import lean_scan
+from jaxband._xla.reductions import reduce_rows
+
+# The rounds of the robust covariance that look at each column alone, and then at all together.
+_ROUNDS_BY_COLUMN = 4
+_ROUNDS_TOGETHER = 4
+# Hashes that are tried before a row that has only collided is taken to be single.
+_HASHES = 4
+
+
+class _Estimates(NamedTuple):
+    """Each holds the mean in its first row, and then the covariance."""
+
+    current: Float[Array, "1+d d"]
+    of_all_rows: Float[Array, "1+d d"]
+
+
+def _location_and_scatter(
+    points: Float[Array, "d rows"], weights: Float[Array, " rows"]
+) -> Float[Array, "1+d d"]:
+    """From moments about the origin, which is among the rows even if the mean is not."""
+    powers = jnp.pad(points, ((1, 0), (0, 0)), constant_values=1)
+    sums = jnp.vstack([powers * weights, weights**2]) @ powers.T
+    total = sums[0, 0]
+    moments = sums[:, 1:] / total
+    mean = moments[0]
+    unbiased = (moments[1:-1] - linalg.outer(mean)) / (1 - sums[-1, 0] / total**2)
+    return jnp.vstack([mean, unbiased])
 
 
 def robust_covariance(sample: Sample) -> Float[Array, "d d"]:
     """The covariance after smoothly discarding rows beyond about five standard deviations.
 
-    The first rounds look at each column alone, since one gross row makes the full matrix
-    singular. Those only find where to start: the later ones are affine equivariant.
+    Round zero keeps all rows. The next ones look at each column alone, since one gross row makes
+    the full matrix singular. Those only find where to start: the last are affine equivariant.
     """
+    points, weights = sample.flat()
     limit = recipe.SCATTER.outlier_base + recipe.SCATTER.outlier_per_column * sample.dimension
-    eye, plain = jnp.eye(sample.dimension, dtype=sample.points.dtype), sample.moments()
+    eye = np.eye(sample.dimension, dtype=points.dtype)
 
-    def reweigh(estimate: tuple[Array, Array], full: Array) -> tuple[tuple[Array, Array], None]:
-        offsets, matrix = sample.points - estimate[0][:, None], estimate[1]
-        precision = linalg.inverse(jnp.where(full, matrix, matrix * eye))
-        distance = jnp.sum(offsets * linalg.product(precision, offsets), axis=1) / limit
-        kept = sample.weights * jnp.exp(-(linalg.clip(distance, 0, 10) ** 4))
-        mean, new = sample.with_weights(kept).moments()
+    def reweigh(known: _Estimates, number: Array) -> tuple[_Estimates, None]:
+        together = number > _ROUNDS_BY_COLUMN
+        mean = known.current[0]
+        precision = linalg.inverse(jnp.where(together | (eye > 0), known.current[1:], 0))
+        offsets = points.T - mean
+        distances = linalg.dot(offsets, linalg.apply(precision, offsets)) * (number > 0) / limit
+        new = _location_and_scatter(
+            points, weights * jnp.exp(-(linalg.clip(distances, 0, 10) ** 4))
+        )
+        of_all_rows = jnp.where(number == 0, new, known.of_all_rows)
         # If what is left is a pile of equal values, the rest were the data and not outliers.
-        alive = linalg.is_positive_definite(new - 1e-6 * full * matrix * eye)
-        alive &= jnp.all(linalg.diagonal(new) > 1e-12 * mean**2)
-        return select(alive, (mean, new), plain), None
+        rounding = 1e-6 * eye * (together * new[1:] + linalg.outer(new[0]))
+        is_spread = linalg.is_positive_definite(new[1:] - rounding)
+        return _Estimates(jnp.where(is_spread, new, of_all_rows), of_all_rows), None
 
-    return lean_scan(reweigh, plain, np.arange(8) >= 4)[0][1]
+    standard = jnp.asarray(np.vstack([0 * eye[0], eye]))
+    numbers = np.arange(1 + _ROUNDS_BY_COLUMN + _ROUNDS_TOGETHER)
+    return lean_scan(reweigh, _Estimates(standard, standard), numbers)[0].current[1:]
 
 
 def level_piles(sample: Sample) -> Sample:
     """The sample with piles of equal rows cut down.
 
     A pile is a spike in the density, which would drive any bandwidth rule to zero. Copies of whole
-    rows also add noise, which the result's `squares` carry. The ties of rounding do not; since
-    they leave some rows single, a row's factor is capped at twice the fewest copies of any row.
+    rows also add noise, which the result's `copies` carry. The ties of rounding do not; since they
+    leave some rows single, a row counts as at most twice the fewest copies of any row.
     """
-    used = (sample.weights > 0).astype(sample.weights.dtype)
-    copies = _copies(jax.lax.stop_gradient(sample.points), used)
-    most = recipe.SCATTER.pile_copies * used.sum() / jnp.sum(used / copies)
+    used = sample.weights > 0
+    copies = _count_copies(jax.lax.stop_gradient(sample.points), used)
+    terms = [part.ravel() for part in (used, used / copies, jnp.where(used, -copies, -jnp.inf))]
+    rows, distinct_rows, minus_fewest = reduce_rows(sums=terms[:2], maxima=terms[2:])
+    most = recipe.SCATTER.pile_copies * rows / distinct_rows
     sample = sample.with_weights(sample.weights * jnp.minimum(1, most / copies))
     if sample.pairs is not None:
         return sample  # Copies are dependent rows, and counted as such.
-    factors = jnp.minimum(copies, 2 * jnp.min(jnp.where(used > 0, copies, jnp.inf)))
-    return dataclasses.replace(sample, squares=factors * sample.squares)
+    return sample.with_copies(jnp.minimum(copies, -2 * minus_fewest))
 
 
-def _copies(points: Float[Array, "blocks d size"], used: Array) -> Float[Array, "blocks size"]:
+def _count_copies(points: Float[Array, "blocks d size"], used: Bool[Array, "blocks size"]) -> ByRow:
     """For each row, the number of used rows that equal it; at least one.
 
     A hash table finds them, which is quicker than a sort. In each round a slot's first row claims
     its equals, and rows that only collided with it try again under another hash.
     """
-    rows, slots = points.mT.reshape(used.size, -1), 8 * used.size
-    words = jax.lax.bitcast_convert_type(jnp.where(rows == 0, 0, rows).astype("f4"), jnp.uint32)
-    numbers, none = jnp.arange(used.size, dtype=jnp.int32), np.int32(used.size)
+    columns = jnp.moveaxis(points, 1, 0).reshape(-1, used.size)
+    columns = jnp.where(columns == 0, 0, columns)  # Minus zero is zero.
+    words = jax.lax.bitcast_convert_type(columns.astype("f4"), jnp.uint32)
+    slots = 8 * used.size
+    numbers = jnp.arange(used.size, dtype=jnp.uint32)
+    nobody = np.uint32(used.size)
 
-    def claim(groups: Array, hashed: Array) -> tuple[Array, None]:
-        for column in words.T:
-            hashed = (hashed ^ column) * np.uint32(0x9E3779B1)
+    def claim(hashed: Array, owners: Array) -> Array:
+        hashed = hashed.astype(jnp.uint32)
+        for word in words:
+            hashed = (hashed ^ word) * np.uint32(0x9E3779B1)
             hashed ^= hashed >> 15
-        slot, unclaimed = hashed % slots, groups == none
-        first = jnp.full(slots, none).at[slot].min(jnp.where(unclaimed, numbers, none))[slot]
-        return jnp.where(unclaimed & (rows[first] == rows).all(axis=1), first, groups), None
+        slot = hashed % slots
+        unclaimed = owners == nobody
+        table = jnp.full(slots, nobody).at[slot].min(jnp.where(unclaimed, numbers, nobody))
+        first = table.at[slot].get(mode="promise_in_bounds")
+        for column in columns:
+            unclaimed &= column.at[first].get(mode="clip") == column
+        return jnp.where(unclaimed, first, owners)
 
-    groups = jax.lax.scan(claim, jnp.full_like(numbers, none), jnp.arange(4, dtype=jnp.uint32))[0]
-    counts = jnp.zeros(used.size, used.dtype).at[groups].add(used.ravel(), mode="drop")
-    return jnp.maximum(counts.at[groups].get(mode="fill", fill_value=1), 1).reshape(used.shape)
+    owners = jax.lax.fori_loop(0, _HASHES, claim, jnp.full_like(numbers, nobody))
+    counts = jnp.zeros(used.size, points.dtype).at[owners].add(used.ravel(), mode="drop")
+    return jnp.maximum(counts.at[owners].get(mode="fill", fill_value=1), 1).reshape(used.shape)

@@ -12,9 +12,9 @@ from jaxband._estimators.bandwidth import fitted, plugin
 from jaxband._estimators.choice import estimate_in_frame
 from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.kernels import Gaussian
-from jaxband._estimators.line_bandwidth import for_line
 from jaxband._inference.calibration import Target, calibrate_tube
 from jaxband._inference.draws import Draws, Problem
+from jaxband._inference.line_bandwidth import for_line
 from jaxband._inference.shapes import Shape, Spread
 from jaxband._status import Status, combine, flag
 from jaxband._tuning.descent import History, Optimizer, descend
@@ -64,7 +64,7 @@ def search_bandwidth(
     """
     sample, first = shared.sample, problem.estimator_for(shared, start).scale(start)
     kernel = Gaussian(6 if sample.walls is None else 4)
-    if sample.dimension > recipe.ADAPTIVE_COLUMNS:
+    if sample.dimension > recipe.LADDER.columns:
         bandwidth = plugin(sample, kernel)
     else:
         bandwidth = for_line(Adaptive.of(sample), start, kernel)

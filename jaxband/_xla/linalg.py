@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxband._xla import plan
 from jaxband._xla.control import self_contained
+from jaxband._xla.pointwise import pointwise
 
 _product = functools.partial(jnp.matmul, precision="highest")
 # Up to this size, loops over rows are written out.
@@ -95,12 +96,20 @@ def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
 
 def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
     """The diagonal of each matrix."""
-    return jnp.sum(matrix * jnp.eye(matrix.shape[-1], dtype=matrix.dtype), axis=-1)
+    eye = np.eye(matrix.shape[-1], dtype=bool)
+    return total(jnp.where(eye, matrix, 0))
+
+
+def total(values: Float[Array, "... k"]) -> Float[Array, "..."]:
+    """The sum along the last axis. A short one fuses with what follows, as no reduction does."""
+    if not 0 < values.shape[-1] <= _FEW:
+        return values.sum(axis=-1)
+    return dot(values, jnp.ones(values.shape[-1], values.dtype))
 
 
 def trace(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
     """The trace of each matrix."""
-    return jnp.sum(diagonal(matrix), axis=-1)
+    return total(diagonal(matrix))
 
 
 def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
@@ -213,20 +222,116 @@ def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return result, -_summed(result, _summed(tangents[0], result))
 
 
+# The entries of a step that does not exist.
+_NO_STEP = 1e6
+
+
+@jax.custom_jvp
+def newton_step(hessian: Float[Array, "d d"], gradient: Float[Array, " d"]) -> Float[Array, " d"]:
+    """H⁻¹g. Where H is singular it is large and constant, so that no derivative is NaN."""
+    step = apply(inverse(hessian), gradient)
+    return jnp.where(jnp.abs(step) < _NO_STEP, step, _NO_STEP)
+
+
+@newton_step.defjvp
+@self_contained
+def _newton_step_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    hessian_change, gradient_change = tangents
+    step = newton_step(*primals)
+    compliance = jnp.where((step < _NO_STEP).all(), inverse(primals[0]), 0)
+    return step, apply(compliance, gradient_change - apply(hessian_change, step))
+
+
 def log_determinant(triangular: Float[Array, "... d d"]) -> Float[Array, "..."]:
     """The log determinant of a Cholesky factor."""
-    return jnp.sum(jnp.log(diagonal(triangular)), axis=-1)
+    return total(jnp.log(diagonal(triangular)))
+
+
+def _small_cholesky(flat: Float[Array, "... d*d"]) -> Float[Array, "... d*d"]:
+    size = math.isqrt(flat.shape[-1])
+    rest = flat.reshape(*flat.shape[:-1], size, size)
+    rest = (rest + rest.mT) / 2
+    # Each column of the factor is one of the elimination's, over the root of its pivot.
+    columns = jnp.zeros_like(rest)
+    pivots = jnp.zeros_like(rest)
+    for k in range(size):
+        column = rest[..., k, None]
+        pivot = column[..., k, None, :]
+        columns = jnp.where(np.arange(size) == k, column, columns)
+        pivots = jnp.where(np.arange(size) == k, pivot, pivots)
+        rest -= column * column.mT / pivot
+    return jnp.where(np.tri(size) > 0, columns * jax.lax.rsqrt(pivots), 0).reshape(flat.shape)
+
+
+def cholesky(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    """The lower-triangular factor. It holds a NaN unless the matrix is positive definite."""
+    if matrix.shape[-1] > _FEW:
+        return jnp.linalg.cholesky(matrix)
+    return pointwise(_small_cholesky, matrix.reshape(*matrix.shape[:-2], -1)).reshape(matrix.shape)
+
+
+def precision_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The lower-triangular M with Mᵀ M = matrix."""
+    return cholesky(matrix[::-1, ::-1])[::-1, ::-1].T
 
 
 def whitener(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
     """The lower-triangular W with W @ matrix @ Wᵀ = I."""
-    return inverse(jnp.linalg.cholesky(matrix))
+    return inverse(cholesky(matrix))
 
 
-def is_positive_definite(matrix: Float[Array, "... d d"]) -> Array:
+def _pivots(matrix: Float[Array, "... d d"]) -> list[Float[Array, "..."]]:
+    """Of an elimination without pivoting."""
+    pivots = [matrix[..., 0, 0]]
+    while matrix.shape[-1] > 1:
+        multipliers = matrix[..., :1, 1:] / matrix[..., :1, :1]
+        matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * multipliers
+        pivots.append(matrix[..., 0, 0])
+    return pivots
+
+
+def is_positive_definite(matrix: Float[Array, "... d d"]) -> Bool[Array, "..."]:
     """Whether each symmetric matrix has a Cholesky factor."""
-    factor = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix))
-    return jnp.all(jnp.isfinite(factor), axis=(-1, -2)) & jnp.all(diagonal(factor) > 0, axis=-1)
+    matrix = jax.lax.stop_gradient(matrix)
+    if matrix.shape[-1] > _FEW:
+        factor = jnp.linalg.cholesky(matrix)
+        return jnp.all(jnp.isfinite(factor), axis=(-1, -2)) & jnp.all(diagonal(factor) > 0, axis=-1)
+    return functools.reduce(jnp.logical_and, ((p > 0) & (p < jnp.inf) for p in _pivots(matrix)))
+
+
+def _large_cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def jittered_cholesky(covariance: Float[Array, "k k"], share: float) -> Float[Array, "k k"]:
+    """The Cholesky factor of a large covariance, after inflating each variance by a share."""
+    inflated = jnp.where(covariance > 0, covariance * (1 + share), 1e-30)
+    return _large_cholesky(jnp.where(np.eye(len(covariance), dtype=bool), inflated, covariance))
+
+
+@jax.custom_jvp
+def solve_definite(matrix: Float[Array, "k k"], right: Float[Array, "k m"]) -> Float[Array, "k m"]:
+    """matrix⁻¹ @ right. Its derivative reuses the factor, and does not pass through it."""
+    return jax.scipy.linalg.cho_solve((_large_cholesky(matrix), True), right)
+
+
+@solve_definite.defjvp
+@self_contained
+def _solve_definite_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    matrix, right = primals
+    matrix_change, right_change = tangents
+    solve = functools.partial(jax.scipy.linalg.cho_solve, (_large_cholesky(matrix), True))
+    solution = solve(right)
+    return solution, solve(right_change - matrix_change @ solution)
+
+
+def running_sum(values: Float[Array, "... groups size"]) -> Float[Array, "... groups*size"]:
+    """The cumulative sum along the last two axes, taken as one."""
+    return jnp.cumsum(values.reshape(*values.shape[:-2], -1), axis=-1)
 
 
 def regular_cholesky(covariance: Float[Array, "... d d"], share: Array | float = 1e-5) -> Array:
@@ -235,7 +340,7 @@ def regular_cholesky(covariance: Float[Array, "... d d"], share: Array | float =
     eye = jnp.eye(variance.shape[-1], dtype=variance.dtype)
     empty = variance <= 0
     padded = covariance + eye * jnp.where(empty, 1, share * variance)[..., None]
-    return jnp.where(empty[..., None], 0, jnp.linalg.cholesky(padded))
+    return jnp.where(empty[..., None], 0, cholesky(padded))
 
 
 def low_rank_cholesky(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
@@ -254,10 +359,4 @@ def low_rank_cholesky(covariance: Float[Array, "k k"]) -> Float[Array, "k k"]:
 
 def determinant(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
     """By elimination without pivoting, for the matrices that `inverse` takes."""
-    total = matrix[..., 0, 0]
-    while matrix.shape[-1] > 1:
-        matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (
-            matrix[..., :1, 1:] / matrix[..., :1, :1]
-        )
-        total *= matrix[..., 0, 0]
-    return total
+    return functools.reduce(jnp.multiply, _pivots(matrix))

@@ -59,7 +59,7 @@ ACCELERATOR = Plan(
     cheap_launches=False,
     cheap_scatters=True,
     batched_factors=True,
-    steps_between_looks=recipe.BLIND_STEPS,
+    steps_between_looks=recipe.STEPS.between_looks,
     starts_at_once=recipe.ACCELERATOR.starts_at_once,
     host_threads=1,
 )

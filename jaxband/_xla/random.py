@@ -34,6 +34,7 @@ def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
     """`jax.random.bits`, of 32 bits."""
     if str(jax.random.key_impl(key)) != "threefry2x32":
         return jax.random.bits(key, shape, jnp.uint32)
+    jax.random.bits(key)  # Never computed. It shows JAX's check of reuse that the key is spent.
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return _threefry(jax.random.key_data(key), counters)
 

@@ -47,7 +47,10 @@ def eigh(matrix: Float[Array, "... d d"]) -> tuple[Float[Array, "... d"], Float[
 @jax.custom_jvp
 def largest_eigenvalue(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
     """Of each symmetric matrix. At a tie, its derivative is the mean of those that tie."""
-    return eigh(matrix)[0].max(axis=-1)
+    if matrix.shape[-1] != 2:
+        return eigh(matrix)[0].max(axis=-1)
+    first, second = matrix[..., 0, 0], matrix[..., 1, 1]
+    return (first + second + jnp.hypot(first - second, matrix[..., 0, 1] + matrix[..., 1, 0])) / 2
 
 
 @largest_eigenvalue.defjvp

@@ -1,0 +1,215 @@
+"""The kernel's shape for the adaptive estimate, and the details' energy in that shape.
+
+The matrix R makes the density about equally rough in every direction of z = R⁻¹x. First the Fisher
+information of location becomes the identity: that finds the clusters' own shape, where the
+covariance would find their arrangement. Then the energy of the finest details that stand out from
+the noise is evened out. Last, R shrinks if those details lie so low on the ladder that few widths
+are left below them.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxband import _recipe as recipe
+from jaxband._estimators import normal_fit
+from jaxband._estimators.hermite import Totals
+from jaxband._estimators.ladder import (
+    Sites,
+    design_effects,
+    energies,
+    ladder,
+    overall_log_odds,
+    standardized_details,
+)
+from jaxband._estimators.local_fit import LocalFits
+from jaxband._sample.domain import Domain
+from jaxband._sample.sample import Sample
+from jaxband._sample.scatter import level_piles, robust_covariance
+from jaxband._xla import linalg
+from jaxband._xla.control import either, lean_scan, select
+from jaxband._xla.pointwise import pointwise
+
+Matrix = Float[Array, "d d"]
+
+_SHAPE_ROUNDS = recipe.KERNEL_SHAPE.information_rounds + recipe.KERNEL_SHAPE.roughness_rounds
+# The width of the ladder that is nearest the one for the Fisher information.
+_INFORMATION_RUNG = 5
+
+
+class Survey(NamedTuple):
+    """R⁻¹, and what the rows show in the coordinates z."""
+
+    whiten: Matrix
+    sites: Sites
+    energies: Float[Array, "k details"]
+
+
+def _in_shape(sample: Sample, whiten: Matrix) -> Sample:
+    """The rows in z. The fits need a domain only for its walls and periods."""
+    is_open = sample.domain is None or sample.domain.is_open
+    return (dataclasses.replace(sample, domain=None) if is_open else sample).mapped(whiten)
+
+
+def _suited(domain: Domain | None, whiten: Matrix) -> Matrix:
+    """The nearest shape in which the walls meet at right angles, and the widest kernel fits."""
+    if domain is None or domain.is_open:
+        return whiten
+    if len(domain.walled) > 1:
+        root = linalg.inverse(whiten)
+        whiten = linalg.whitener(domain.squared(root @ root.T))
+    if not domain.closed:
+        return whiten
+    shares = linalg.squared_norm(domain.spans() @ linalg.inverse(whiten))
+    excess = (recipe.LADDER.widest * recipe.DOMAIN.widths_across) ** 2 * shares
+    return whiten * (1 + jnp.sum(excess**8)) ** (1 / 16)
+
+
+def _score(dimension: int, sums: Float[Array, "k derivatives"]) -> Float[Array, "k d"]:
+    caution = recipe.KERNEL_SHAPE.score_caution
+    return normal_fit.own_normal(dimension, sums, jnp.zeros((), sums.dtype), caution)[0]
+
+
+def _information(
+    rows: Sample, sites: Sites, sums: Float[Array, "k derivatives"], spread: Matrix
+) -> Matrix:
+    """The Fisher information of location, per squared width of the kernel that gave the sums.
+
+    `spread` maps a step of one such width to the coordinates that whiten the covariance.
+    """
+    counts = sums[:, 0]
+    scores = _score(rows.dimension, sums)
+    weights = sites.shares * counts / (counts + recipe.KERNEL_SHAPE.score_rows) + 1e-12
+    terms = [
+        weights,
+        sites.shares * counts,
+        *(weights * linalg.outer(scores).reshape(len(sums), -1).T),
+    ]
+    total, mean_count, squares = jnp.split(jnp.stack(terms).sum(axis=1), [1, 2])
+    # It is at least the inverse covariance. A little of that holds it up when rows are few.
+    floor = total * linalg.product(spread.T, spread)
+    information = (squares.reshape(spread.shape) * (1 + mean_count) + floor) / (
+        total * (1 + mean_count)
+    )
+    if rows.domain is None or not rows.domain.closed:
+        return information
+    # Around a period it may be nil. No kernel needs to be wider than a uniform density.
+    spans = rows.domain.spans() * ladder(float)[_INFORMATION_RUNG]
+    return information + 12 * spans.T @ spans
+
+
+def _roughness(dimension: int, by_detail: Float[Array, " details*d*d+1"]) -> Float[Array, " d*d"]:
+    """The metric in which details are more even, from each one's mean v vᵀ.
+
+    The last entry is one if the metric must also leave finer widths in reserve.
+    """
+    shape = recipe.KERNEL_SHAPE
+    matrices = by_detail[:-1].reshape(-1, dimension, dimension)
+    totals = linalg.trace(matrices) + recipe.ENERGY.floor
+    logs = jnp.log(totals)
+    weights = jnp.exp(-2 * (logs - math.log(shape.energy)) ** 2 - logs) + 1e-30
+    eye = np.eye(dimension, dtype=totals.dtype)
+    roughness = jnp.sum(weights[:, None, None] * matrices, axis=0) / (weights @ totals) + 1e-6 * eye
+    unit_roughness = roughness * linalg.determinant(roughness) ** (-1 / dimension)
+    blend = (1 - shape.step) * eye + shape.step * unit_roughness
+
+    log_signal = jax.nn.log_sigmoid(overall_log_odds(totals) + recipe.GATE.local_slope * logs)
+    in_use = jnp.exp(np.tri(len(totals), dtype=totals.dtype) @ log_signal).sum()
+    reserve = jax.nn.softplus(2 * (in_use + shape.spare_widths - len(totals))) * by_detail[-1]
+    log_size = reserve * math.log(2) / 2 - jnp.log(linalg.determinant(blend)) / dimension
+    return (jnp.exp(log_size) * blend).ravel()
+
+
+class _Look(NamedTuple):
+    """What one pass over the rows shows at the sites."""
+
+    sites: Sites
+    sums: Totals
+    details: Float[Array, "k details d"]
+
+    @classmethod
+    def at(cls, fits: LocalFits) -> "_Look":
+        sites = Sites.of(fits.rows)
+        sums = sites.sums(fits, ladder(sites.points.dtype), 3)
+        return cls(sites, sums, standardized_details(fits, sites, sums, design_effects(fits.rows)))
+
+
+def _round(
+    sample: Sample, first: Matrix, carry: tuple[Matrix, Survey], number: Int[Array, ""]
+) -> tuple[tuple[Matrix, Survey], None]:
+    """One look, and the shape that follows from it. `first` whitens the covariance.
+
+    The rounds that choose the shape read few rows, and any later one all that `sample` has.
+    """
+    shape = recipe.KERNEL_SHAPE
+    dimension = sample.dimension
+    finds_information = number < shape.information_rounds
+    rows = sample.thin_if(number < _SHAPE_ROUNDS, shape.rows)
+
+    # The information is read at one width of the ladder, so that is scaled to suit.
+    rung = float(ladder(float)[_INFORMATION_RUNG])
+    shrinkage = (rows.distinct_count / 2000) ** (-1 / (dimension + 4))
+    width = shape.information_width * math.sqrt(dimension / 2) * shrinkage
+    whiten = jnp.where(finds_information, carry[0] * (rung / width), _suited(rows.domain, carry[0]))
+    fits = LocalFits(_in_shape(rows, whiten), rows.distinct_count)
+    sites, sums, details = _Look.at(fits)
+
+    spread = rung * linalg.product(first, linalg.inverse(whiten))
+    information = _information(fits.rows, sites, sums[:, _INFORMATION_RUNG], spread) / rung**2
+    by_detail = jnp.tensordot(sites.shares, linalg.outer(details), 1)
+    is_last = number == _SHAPE_ROUNDS - 1
+    roughness = pointwise(functools.partial(_roughness, dimension), jnp.append(by_detail, is_last))
+    metric = jnp.where(finds_information, information, roughness.reshape(information.shape))
+    following = linalg.product(linalg.precision_root(metric), whiten)
+    return (following, Survey(whiten, sites, energies(details, rows))), None
+
+
+def _rounds(sample: Sample, first: Matrix, count: int) -> tuple[Matrix, Survey]:
+    """They are one loop, and so are compiled once."""
+    sites = jax.tree.map(jnp.zeros_like, jax.eval_shape(Sites.of, sample))
+    blank = jnp.zeros_like(first, shape=(len(sites.shares), recipe.LADDER.widths - 1))
+    one_round = functools.partial(_round, sample, first)
+    return lean_scan(one_round, (first, Survey(first, sites, blank)), np.arange(count))[0]
+
+
+def _without_ties(sample: Sample, levelled: Sample) -> Sample:
+    """The rows in which energies are measured. `levelled` has all of them, unless they are many."""
+    many = sample.exceeds(recipe.ROWS.small_capacity)
+    if sample.limits[1] <= recipe.ROWS.small_capacity:
+        return levelled
+    if many is True:
+        return sample
+    sample = sample.with_copies(jnp.ones_like(sample.weights))
+    # Under vmap, one lane's few rows take all lanes down that branch.
+    levelled = either(jnp.logical_not(many), lambda: level_piles(sample), lambda: sample)
+    return select(jnp.asarray(many), sample, levelled)
+
+
+def survey(sample: Sample) -> tuple[Survey, LocalFits]:
+    """The survey, and the fits to all the rows in its coordinates.
+
+    Piles and ties would pass for detail, so they are allowed for wherever that is cheap.
+    """
+    smooth = sample.without_piles()
+    levelled = level_piles(smooth.thin(recipe.ROWS.small_capacity))
+    first = linalg.whitener(robust_covariance(levelled))
+    every = _without_ties(smooth, levelled)
+    if every is levelled and (every.skips_padding or every.limits[1] <= recipe.KERNEL_SHAPE.rows):
+        _, found = _rounds(every, first, _SHAPE_ROUNDS + 1)
+        return found, LocalFits(_in_shape(sample, found.whiten), sample.effective_count)
+
+    # Here rounds on few rows would cost as much as on all, so the last look stands apart.
+    whiten, _ = _rounds(levelled.thin(recipe.KERNEL_SHAPE.rows), first, _SHAPE_ROUNDS)
+    whiten = _suited(sample.domain, whiten)
+    fits = LocalFits(_in_shape(sample, whiten), sample.effective_count)
+    fits = fits.with_summary(ladder(float)[-1])
+    smooth_rows = _in_shape(every, whiten)
+    smooth_fits = dataclasses.replace(fits, rows=smooth_rows, count=every.distinct_count)
+    sites, _, details = _Look.at(smooth_fits)
+    return Survey(whiten, sites, energies(details, every)), fits
