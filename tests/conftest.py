@@ -3,7 +3,6 @@
 import gc
 import importlib.metadata
 import os
-import pathlib
 import tempfile
 
 # The fusion emitters of this series take half as long again to compile.
@@ -32,9 +31,9 @@ if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
 import jax
 import pytest
 
+import jaxband as jb
 from jaxband._api import kde as estimates
 from jaxband._api import request as requests
-from jaxband._inference.anchored import ANCHORED_DRAWS
 
 # As strict as a caller can be: the library must not rely on implicit promotion outside itself.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -73,7 +72,7 @@ def _is_plain(sample):
 
 
 def _is_plainest_band(request, *_):
-    default = request.method == ANCHORED_DRAWS and request.problem.horizon is None
+    default = isinstance(request.method, jb.AdaptiveBootstrap) and request.problem.horizon is None
     return default and _is_plain(request.density.surface.sample)
 
 
@@ -83,12 +82,3 @@ requests.Request.run = _optimizing(requests.Request.run, _is_plainest_band)
 requests.estimate = estimates.estimate = _optimizing(
     estimates.estimate, lambda data, name, *_: isinstance(name, str) and _is_plain(data.sample)
 )
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_programs():
-    """Each compiled program holds memory maps, and Linux allows a process about 65,000."""
-    yield
-    maps = pathlib.Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 30_000:
-        jax.clear_caches()

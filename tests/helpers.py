@@ -3,7 +3,9 @@
 import functools
 import json
 import pathlib
+from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from scipy import integrate, stats
 
 import jaxband as jb
 from benchmarks import kinds
+from jaxband._estimators.surface import Surface
 from jaxband._sample.layout import size_class
 
 ROOT = pathlib.Path(__file__).parents[1]
@@ -82,6 +85,18 @@ def solve_line(field, start, times):
     times = np.asarray(times, float)
     options = {"method": "LSODA", "rtol": 1e-10, "atol": 1e-11, "dense_output": True}
     return integrate.solve_ivp(lambda t, x: field(x), (0, times[-1]), start, **options).sol(times).T
+
+
+class Formula(Surface):
+    """A surface whose jet is a function of the point."""
+
+    source: Callable = eqx.field(static=True)
+
+    def jet(self, x, order):
+        return self.source(x, order)
+
+    def scale(self, x):
+        return np.eye(len(x))
 
 
 def approx(expected, **tolerances):

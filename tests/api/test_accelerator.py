@@ -10,26 +10,33 @@ import pytest
 import jaxband as jb
 from jaxband import _recipe as recipe
 from jaxband._inputs.data import as_checked
-from jaxband._xla import control, plan
+from jaxband._xla import control, plan, random
 from tests.helpers import KEY, START, quiet, sample
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 SMALL = {"bandwidth": 0.45, "num_points": 16, "num_draws": 203}
+STARTS = [START, [0.7, -0.8], [-2.0, 1.0]]
+PROGRAMS = {
+    "starts at once": (600, STARTS, {"method": jb.LinearBootstrap(), **SMALL}),
+    "resamples that need more steps": (600, START, {"method": jb.Bootstrap(), **SMALL}),
+    "default": (3000, START, {}),
+    "default, starts at once": (600, STARTS, {"num_points": 16, "num_draws": 203}),
+    "stabilized": (600, START, {"method": jb.StabilizedBootstrap(), **SMALL}),
+    "SDE": (600, START, {"method": jb.PluginSDE(), **SMALL}),
+}
 
 
-@pytest.mark.parametrize(
-    ("method", "start"),
-    [(jb.LinearBootstrap(), [START, [0.7, -0.8], [-2.0, 1.0]]), (jb.Bootstrap(), START)],
-    ids=["starts at once", "resamples that need more steps"],
-)
-def test_an_accelerators_program_gives_the_same_band(monkeypatch, method, start):
-    expected = jb.confidence_band(KEY, sample(600), start, 8.0, method=method, **SMALL)
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_an_accelerators_program_gives_the_same_band(monkeypatch, program):
+    rows, start, options = PROGRAMS[program]
+    expected = jb.confidence_band(KEY, sample(rows), start, 8.0, **options)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(
         plan, "ACCELERATOR", dataclasses.replace(plan.ACCELERATOR, starts_at_once=2)
     )
-    monkeypatch.setattr(recipe, "BLIND_RESAMPLED_STEPS", 5)
-    band = jb.confidence_band(KEY, sample(600), start, 8.0, method=method, **SMALL)
+    monkeypatch.setattr(recipe, "STEPS", recipe.STEPS._replace(fixed_for_resamples=5))
+    band = jb.confidence_band(KEY, sample(rows), start, 8.0, **options)
+    np.testing.assert_array_equal(band.status, expected.status)
     np.testing.assert_allclose(band.center, expected.center, atol=1e-3)
     np.testing.assert_allclose(band.radius, expected.radius, rtol=1e-2)
 
@@ -83,8 +90,16 @@ def test_no_key_is_used_twice_in_a_program(options):
 
     with jax.debug_key_reuse(True):
         assert jax.make_jaxpr(bands)(jax.random.key(0), sample(300)).out_avals[0].shape[0] == 2
-        with pytest.raises(jax.errors.KeyReuseError):
-            jax.make_jaxpr(lambda key: [jax.random.bits(key) for _ in "ab"])(jax.random.key(0))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("draw", [random.uniform, random.normal, random.exponential])
+def test_jaxs_check_of_reuse_sees_our_generator(draw):
+    def twice(key):
+        return [draw(key, (3,), jnp.float32) for _ in range(2)]
+
+    with jax.debug_key_reuse(True), pytest.raises(jax.errors.KeyReuseError):
+        jax.make_jaxpr(twice)(jax.random.key(0))
 
 
 def test_no_key_is_used_twice_by_a_plain_call_with_several_starts():

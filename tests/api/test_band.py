@@ -123,6 +123,7 @@ def test_draws_are_reused_for_an_earlier_horizon(draws):
         draws.until(21.0)
 
 
+@pytest.mark.slow
 def test_monte_carlo_error_is_the_spread_across_keys():
     bands = [jb.confidence_band(key, sample(), START) for key in jax.random.split(KEY, 60)]
     # The default's shape comes from the same draws, so only its product with the factor is judged.
@@ -132,6 +133,7 @@ def test_monte_carlo_error_is_the_spread_across_keys():
 
 
 @quiet
+@pytest.mark.slow
 def test_integration_and_grid_errors_are_under_one_percent():
     options = {"method": jb.LinearBootstrap(), "shape": jb.Constant(), "num_draws": 100_000}
     faithful = shared("faithful.csv").values
@@ -159,6 +161,7 @@ def test_integration_and_grid_errors_are_under_one_percent():
         ("gvhd_control.csv", {"CD3": 200, "CD8": 280}),
     ],
 )
+@pytest.mark.slow
 def test_real_data_with_nothing_but_a_start(file, start):
     data = shared(file)[list(start)].dropna()
     with warnings.catch_warnings():

@@ -10,7 +10,7 @@ import pytest
 import jaxband as jb
 from tests.helpers import KEY, START, mixture, quiet, sample
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 SIZES = (12, 399, 1025, 2049, 8193, 32_768)
 
 

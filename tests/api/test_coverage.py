@@ -5,7 +5,7 @@ import pytest
 import jaxband as jb
 from tests.helpers import KEY, START, approx, mixture, quiet, three_errors, truth
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 SHAPES = (
     jb.Constant(),
     jb.Spherical(),

@@ -16,7 +16,7 @@ from jaxband._api.request import Request
 from jaxband._xla import batching
 from tests.helpers import KEY, ROOT, START, quiet, sample
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 SMALL = {"bandwidth": 0.45, "num_points": 16, "num_draws": 203}
 
 

@@ -1,14 +1,18 @@
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxband as jb
+from jaxband import _recipe as recipe
 from jaxband._inference.quantile import smooth_quantile
 from jaxband._xla import spectra
 from tests.helpers import KEY, approx, quiet, sample
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 SMALL = {"num_draws": 100, "num_points": 12}
 
 
@@ -59,6 +63,7 @@ JOBS = {
         {"method": jb.PluginSDE(), "flow": "mean_shift"},
     ),
     "bootstrap": (6.0, 0.55, lambda p: jb.Constant(), {"method": jb.Bootstrap()}),
+    "stabilized": (6.0, 0.55, jb.Regularized, {"method": jb.StabilizedBootstrap()}),
     "smoothed": (
         6.0,
         1.8,
@@ -98,8 +103,7 @@ def test_reverse_mode_in_float32_is_finite_and_equals_differences(job, request):
     stretch = values["data"] * jnp.array([[0.0, 1.0]])
     for name, direction, count in (("level", 0.3, 16), ("data", stretch, 128)):
         # A step that float32 resolves is too long for a difference, so the slope is integrated.
-        # Just below zero a solver step comes to be rejected, where the band jumps a little.
-        steps = np.linspace(0, 0.016, count + 1, dtype=np.float32)
+        steps = np.linspace(-0.008, 0.008, count + 1, dtype=np.float32)
         path = [pull(values | {name: values[name] + s * direction}) for s in steps]
         along = np.array([np.sum(slope[name] * direction) for _, slope in path])
         chord = (path[-1][0] - path[0][0]) / 0.016
@@ -114,11 +118,71 @@ def test_reverse_mode_under_vmap_through_the_summary_of_a_large_sample(x64):
         return jb.confidence_band(KEY, data, start, 6.0, **options).radius.sum()
 
     pull = jax.jit(jax.vmap(jax.value_and_grad(width), (None, 0)))
-    data, starts = sample(28_000), np.array([[-0.7, 0.8], [2.0, -1.0]])
+    data, starts = sample(recipe.ROWS.small_capacity + 8000), np.array([[-0.7, 0.8], [2.0, -1.0]])
     direction = np.random.default_rng(1).normal(size=data.shape)
     up, down = (pull(data + s * direction, starts)[0] for s in (1e-6, -1e-6))
     slopes = np.tensordot(pull(data, starts)[1], direction, 2)
     np.testing.assert_allclose(slopes, (up - down) / 2e-6, rtol=1e-4)
+
+
+DESCRIBED = {"bounds": [None, (0, None)], "groups": np.arange(500) // 2}
+REVERSED = {
+    "default, a wall and groups": DESCRIBED,
+    "resamples, a wall and groups": {"method": jb.Bootstrap(), "bandwidth": 0.55, **DESCRIBED},
+    "stabilized": {"method": jb.StabilizedBootstrap(), "bandwidth": 0.55},
+}
+
+
+@pytest.mark.parametrize("job", REVERSED)
+def test_reverse_mode_in_the_weights_and_the_start_equals_central_differences(x64, job):
+    data, rng = sample(500).copy(), np.random.default_rng(1)
+    data[:, 1] = rng.exponential(size=500)
+
+    @jax.jit
+    @jax.value_and_grad
+    def width(values):
+        weights, start = jnp.split(values, [500])
+        options = {"weights": weights, **REVERSED[job], **SMALL}
+        return jb.confidence_band(KEY, data, start, 6.0, **options).radius.sum()
+
+    values = np.append(rng.random(500) + 0.5, [-0.7, 0.8])
+    slopes = width(values)[1]
+    for moved in (np.arange(502) < 500, np.arange(502) >= 500):
+        direction = rng.normal(size=502) * moved
+        up, down = (width(values + s * direction)[0] for s in (1e-6, -1e-6))
+        assert abs(up - down) > 1e-9
+        assert slopes @ direction == approx((up - down) / 2e-6, rel=1e-3)
+
+
+@pytest.mark.parametrize("bounds", [None, [None, (0, None)]], ids=["open", "wall"])
+def test_a_band_never_jumps_along_a_path_of_starts(x64, bounds):
+    rng = np.random.default_rng(5)
+    data = np.c_[rng.normal(size=300), rng.exponential(size=300)]
+
+    def radii(shift):
+        start = jnp.array([1.3, 0.8]) + shift * jnp.array([1.0, 0.5])
+        band = jb.confidence_band(KEY, data, start, bounds=bounds, metric=1.0, **SMALL)
+        return band.radius[jnp.array([3, 6, -1])]
+
+    push = jax.jit(lambda shift: jax.jvp(radii, (shift,), (1.0,)))
+    at = functools.cache(lambda shift: np.array(push(shift)))
+
+    def unexplained(ends):
+        """The relative change between two shifts that the slopes at both do not account for."""
+        (first, first_slope), (last, last_slope) = map(at, ends)
+        expected = (ends[1] - ends[0]) * (first_slope + last_slope) / 2
+        return np.max(np.abs(last - first - expected) / last)
+
+    # A bend's share of that vanishes as a stretch is halved, and a jump's stays.
+    stretches = itertools.pairwise(np.linspace(0, 0.1, 26))
+    for low, high in sorted(stretches, key=unexplained)[-3:]:
+        for _ in range(14):
+            middle = (low + high) / 2
+            low, high = max((low, middle), (middle, high), key=unexplained)
+        assert unexplained((low, high)) < 1e-5
+    for shift in np.linspace(0, 0.1, 26)[::5]:
+        difference = (at(shift + 1e-8)[0] - at(shift)[0]) / 1e-8
+        np.testing.assert_allclose(at(shift)[1], difference, rtol=1e-2, atol=1e-3)
 
 
 def test_reverse_mode_from_a_start_where_the_hessian_is_singular():

@@ -7,7 +7,7 @@ import pytest
 import jaxband as jb
 from tests.helpers import KEY, START, approx, mixture, quiet, sample, three_errors
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 LINEAR = {"method": jb.LinearBootstrap(), "kernel": jb.Gaussian(6), "bandwidth": 0.55}
 LINEAR |= {"num_points": 16}
 STARTS = np.array([[-0.7, 0.8], [-2.3, 0.6], [-1.6, -1.0], [0.7, -0.8], [2.2, 0.8], [1.4, -1.1]])

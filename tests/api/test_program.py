@@ -13,7 +13,7 @@ from jax import export
 import jaxband as jb
 from tests.helpers import KEY, START, quiet, sample
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 METHODS = [
     jb.StabilizedBootstrap(),
     jb.LinearBootstrap(),

@@ -8,7 +8,7 @@ import jaxband as jb
 from benchmarks.basins import Truth
 from tests.helpers import KEY, quiet, three_errors
 
-pytestmark = [pytest.mark.usefixtures("optimized"), quiet]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimized"), quiet]
 
 
 def pair(seed, gap=4.0, n=2000):

@@ -12,7 +12,7 @@ import jaxband as jb
 from benchmarks.modes import DENSITIES, NULLS
 from tests.helpers import KEY, gaussian_kde, quiet, three_errors
 
-pytestmark = [pytest.mark.usefixtures("optimized"), quiet]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimized"), quiet]
 
 
 def kept(rows, level=0.95, **options):

@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from jaxband.sklearn import ModalClustering
 from tests.helpers import quiet, sample
 
-pytestmark = pytest.mark.usefixtures("optimized")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimized")]
 
 
 @quiet
@@ -72,7 +72,6 @@ def test_an_index_and_the_last_of_some_rounded_shares_are_left_out(passed_on):
 
 
 @quiet
-@pytest.mark.slow
 def test_predict_converts_to_the_unit_that_was_fitted():
     rows = np.random.default_rng(0).normal(size=(300, 2))
     rows[:100, 0] += 12

@@ -10,6 +10,8 @@ from jaxband._inputs.data import as_checked
 from jaxband._xla.control import compiled
 from tests.helpers import KEY, approx, coverage_of, quiet, three_errors
 
+pytestmark = pytest.mark.slow
+
 
 @compiled
 def noise_of_the_mean(sample):

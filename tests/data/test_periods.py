@@ -7,6 +7,7 @@ import jaxband as jb
 from benchmarks import kinds
 from tests.helpers import KEY, approx, coverage_of, gaussian_kde, quiet, three_errors
 
+pytestmark = pytest.mark.slow
 DEGREES = [(0, 360), None]
 DATA = kinds.DEGREES.draw(np.random.default_rng(0), 2000)
 
@@ -33,14 +34,18 @@ def test_rule_ignores_the_seam():
 
 
 @pytest.mark.usefixtures("optimized")
-def test_band_runs_across_the_seam_and_holds_its_level():
+def test_band_runs_across_the_seam():
     bands = [jb.confidence_band(KEY, DATA, [x, 15], periodic=DEGREES) for x in (325, -35)]
     assert bands[0].ok and bands[0].center[-1, 0] == approx(360, abs=3)
     np.testing.assert_allclose(bands[0].center - np.array([[360, 0]]), bands[1].center, atol=0.02)
     assert bands[0].contains_trace([[0, 0], [720, 0]]) and bands[0].contains(bands[1].center)
     assert not bands[0].contains_trace([[180, 0]])
-    ok, covered = coverage_of(["cylinder"], 50)
-    assert ok > 0.75 and covered > 0.9 - three_errors(0.9, 50 * ok)
+
+
+@pytest.mark.usefixtures("optimized")
+def test_band_holds_its_level_across_the_seam():
+    ok, covered = coverage_of(["cylinder"], 300)
+    assert ok > 0.75 and covered > 0.9 - three_errors(0.9, 300 * ok)
 
 
 @pytest.mark.usefixtures("optimized")

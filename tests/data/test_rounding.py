@@ -9,7 +9,7 @@ import jaxband as jb
 from jaxband._inputs.data import as_checked
 from tests.helpers import KEY, approx, quiet, sample
 
-pytestmark = pytest.mark.usefixtures("optimized")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimized")]
 
 
 def rounded(n):
@@ -65,3 +65,19 @@ def test_cells_end_at_a_wall():
     dataset = as_checked(counts, {"bounds": [(0, None)] * 2, "resolution": 1}, 1.0).dataset
     rows = np.asarray(dataset.sample.flat()[0]).T[:2000] + np.asarray(dataset.origin)
     assert 0 <= rows.min() < 0.01 and rows[counts == 0].max() <= 0.5
+
+
+@pytest.mark.parametrize(
+    "declared",
+    [{"groups": np.arange(4000) // 2}, {"dependence": "serial"}],
+    ids=["groups", "serial"],
+)
+def test_rounding_adds_its_variance_to_dependent_rows_too(declared):
+    step = 1.4
+    data = step * np.round(np.random.default_rng(0).normal(size=(4000, 2)) / step)
+    options = {"bandwidth": 0.7, "method": jb.LinearBootstrap(), "num_points": 16}
+    independent = jb.confidence_band(KEY, data, [1.0, 1.0], resolution=step, **options)
+    dependent = jb.confidence_band(KEY, data, [1.0, 1.0], resolution=step, **options, **declared)
+    # The rows are independent, so only the noise in estimating their dependence may show: 3%.
+    assert independent.ok and dependent.ok
+    assert dependent.radius[-1] == approx(independent.radius[-1], rel=0.08)

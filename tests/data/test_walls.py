@@ -10,12 +10,14 @@ from benchmarks import kinds
 from jaxband import _recipe as recipe
 from jaxband._estimators.local_fit import LocalFits
 from jaxband._flow.field import Field
-from jaxband._flow.solver import Settings, anywhere, integrate
+from jaxband._flow.settings import Settings
+from jaxband._flow.solver import integrate
 from jaxband._inputs.data import as_checked
 from jaxband._xla.control import compiled
 from jaxband._xla.jet import Jet
-from tests.helpers import KEY, approx, coverage_of, gaussian_kde, quiet, three_errors
+from tests.helpers import KEY, Formula, approx, coverage_of, gaussian_kde, quiet, three_errors
 
+pytestmark = pytest.mark.slow
 CORNER = [(0, None), (0, None)]
 
 
@@ -74,7 +76,7 @@ def test_line_slides_along_a_wall_as_the_projected_flow_does(metric):
 
 def test_no_step_jumps_through_a_wall():
     walls = jb.kde(rows(kinds.CORNER, 3000), bandwidth=0.6, bounds=CORNER).surface.walls
-    corner, accuracy = -np.asarray(walls.distances(np.zeros(2, "f4"))), recipe.ADAPTIVE_LINE
+    corner, accuracy = -np.asarray(walls.distances(np.zeros(2, "f4"))), recipe.ACCURACY.adaptive
     field, slope = (
         Field.plain(np.eye(2, dtype="f4"), walls, accuracy.arrival),
         np.float32([0, -0.2]),
@@ -87,7 +89,7 @@ def test_no_step_jumps_through_a_wall():
 
     @compiled
     def line(start, times):
-        solution = integrate(field, source, start, Settings.of(None, accuracy), times[-1], anywhere)
+        solution = integrate(field, Formula(source), start, Settings.of(None, accuracy), times[-1])
         return jax.vmap(solution.at)(times)
 
     times = np.linspace(0, 80, 400, dtype="f4")
@@ -98,11 +100,15 @@ def test_no_step_jumps_through_a_wall():
 
 
 @pytest.mark.usefixtures("optimized")
-def test_band_ends_at_a_mode_in_the_corner_and_holds_its_level():
+def test_band_ends_at_a_mode_in_the_corner():
     band = jb.confidence_band(KEY, rows(kinds.HALF_NORMAL, 20_000), [1.0, 1.0], bounds=CORNER)
     assert band.ok and band.contains_trace([[0.0, 0.0]]) and band.center[-1].max() < 0.1
-    ok, covered = coverage_of(["exponential, two walls", "correlated normal, two walls"], 30)
-    assert ok > 0.75 and covered > 0.9 - three_errors(0.9, 60 * ok)
+
+
+@pytest.mark.usefixtures("optimized")
+def test_band_holds_its_level_at_walls():
+    ok, covered = coverage_of(["exponential, two walls", "correlated normal, two walls"], 150)
+    assert ok > 0.75 and covered > 0.9 - three_errors(0.9, 300 * ok)
 
 
 @pytest.mark.usefixtures("optimized")
@@ -128,7 +134,7 @@ def test_derivatives_of_lines_that_meet_a_wall_are_those_of_the_true_lines(x64):
     # Towards a mode behind the wall, x₀ decays as exp(−t) whenever and wherever the wall is met.
     data = np.abs(np.random.default_rng(0).normal(size=(50, 2)))
     walls = as_checked(data, {"bounds": [None, (0, None)]}, 1.0).dataset.sample.walls
-    wall, accuracy = float(walls.limits()[0, 1]), recipe.RESAMPLED_LINE
+    wall, accuracy = float(walls.limits()[0, 1]), recipe.ACCURACY.resampled
 
     def source(x, order):
         return Jet(1 + 0 * x[0], np.array([0, wall - 1]) - x, -np.eye(2) + 0 * x[0])
@@ -136,7 +142,7 @@ def test_derivatives_of_lines_that_meet_a_wall_are_those_of_the_true_lines(x64):
     def end(start):
         field = Field.plain(jax.numpy.eye(2), walls, accuracy.arrival)
         horizon = jax.numpy.asarray(3.0)  # The field's pace is one half.
-        solution = integrate(field, source, start, Settings.of(None, accuracy), horizon, anywhere)
+        solution = integrate(field, Formula(source), start, Settings.of(None, accuracy), horizon)
         return solution.at(horizon)
 
     starts = np.random.default_rng(1).uniform([-3, wall + 0.1], [3, wall + 1], (1000, 2))

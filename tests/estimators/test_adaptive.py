@@ -17,7 +17,7 @@ from tests.helpers import (
     truth,
 )
 
-pytestmark = [quiet, pytest.mark.usefixtures("optimized")]
+pytestmark = [pytest.mark.slow, quiet, pytest.mark.usefixtures("optimized")]
 
 
 def band(data, start, key=KEY, **options):
@@ -194,3 +194,14 @@ def test_band_feels_no_unit_offset_or_gross_outlier():
 def test_what_cannot_serve_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("rows", [500, 3000])
+def test_copies_that_weigh_less_or_are_thinned_out_leave_a_valid_estimate(rows):
+    # In heavy tails a row and its copy stand nearly alone under the finer kernels.
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        data = np.repeat(rng.standard_t(3, (rows // 2, 2)), 2, axis=0)
+        weights = rng.uniform(0.5, 1.5, rows)
+        density = jb.kde(rng.permutation(data), weights=weights, bandwidth="adaptive")
+        assert density.pdf([0.0, 0.0]) == approx(stats.t(3).pdf(0) ** 2, rel=0.6), seed

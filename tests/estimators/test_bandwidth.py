@@ -5,6 +5,8 @@ import scipy.linalg
 import jaxband as jb
 from tests.helpers import KEY, START, mixture, quiet, sample, shared
 
+pytestmark = pytest.mark.slow
+
 
 def size(matrix):
     return np.linalg.det(np.asarray(matrix, float)) ** (1 / (2 * len(matrix)))

@@ -16,7 +16,7 @@ from jaxband._xla.control import compiled
 from tests import helpers
 from tests.helpers import KEY, START, quiet, sample
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 
 
 class Exact(jb.Gaussian):

@@ -8,7 +8,7 @@ import pytest
 import jaxband as jb
 from tests.helpers import KEY, assert_close_matrices, gaussian_kde, quiet, sample, solve_line
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 UNITS, OFFSET = np.array([20.0, 3.0]), np.array([100.0, -50.0])
 DATA, FROM = sample(8000) * UNITS + OFFSET, np.array([-0.7, 0.8]) * UNITS + OFFSET
 H, G, HORIZON = np.diag((0.4 * UNITS) ** 2), np.diag(UNITS**2), 600.0

@@ -7,12 +7,14 @@ import pytest
 import jaxband as jb
 from jaxband._flow.field import Field
 from jaxband._flow.rosenbrock import Rosenbrock
-from jaxband._flow.solver import Settings, anywhere, integrate
+from jaxband._flow.settings import Settings
+from jaxband._flow.solver import integrate
 from jaxband._recipe import Accuracy
 from jaxband._xla.control import self_contained
 from tests.helpers import (
     CASES,
     START,
+    Formula,
     approx,
     gaussian_kde,
     mixture,
@@ -83,6 +85,21 @@ def test_stiff_raw_units(name, start, solver):
     np.testing.assert_allclose(line.points[-1], reference["kms"]["modes"][0], rtol=1e-4)
 
 
+@pytest.mark.parametrize(
+    "solver",
+    [
+        diffrax.HalfSolver(diffrax.Heun()),
+        diffrax.Kvaerno3(root_finder=diffrax.VeryChord(rtol=1e-5, atol=1e-5)),
+    ],
+    ids=["HalfSolver", "own root finder"],
+)
+def test_a_callers_solver_may_wrap_another_or_bring_its_root_finder(solver):
+    line = jb.gradient_line(mixture(), START, 10.0, solver=solver)
+    expected = solve_line(lambda x: mixture_gradient(CASES["paper"], x), START, line.times)
+    assert line.ok
+    np.testing.assert_allclose(line.points, expected, atol=2e-3)
+
+
 def test_level_flow_ends_at_the_modes_height():
     truth = mixture()
     rise = truth.pdf(CASES["paper"]["mode"]) - truth.pdf(START)
@@ -147,7 +164,7 @@ def test_an_attempt_that_leaves_the_fields_domain_does_not_spoil_derivatives():
 
     def end(start):
         field, settings = Field.plain(jnp.eye(1), None, 0.0), Settings.of(None, Accuracy(1e-5, 0))
-        solution = integrate(field, source, start[None], settings, jnp.float32(3.9), anywhere)
+        solution = integrate(field, Formula(source), start[None], settings, jnp.float32(3.9))
         return solution.at(jnp.float32(3.9))[0]
 
     run = jax.jit(self_contained(lambda x: (end(x), jax.grad(end)(x), jax.hessian(end)(x))))

@@ -17,7 +17,7 @@ from tests.helpers import (
     solve_line,
 )
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 SLOPE = [-0.7, 0.8]
 
 

@@ -14,6 +14,8 @@ from jaxband._inference.quantile import smooth_quantile
 from jaxband._xla.batching import Schedule
 from tests.helpers import KEY, START, approx, assert_close_matrices, quiet, sample
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("d", "points"), [(2, 121), (3, 45)])
 @pytest.mark.parametrize("speed", [0.5, 1.0, 2.0])

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -6,7 +7,7 @@ from hypothesis.extra.numpy import arrays
 import jaxband as jb
 from tests.helpers import KEY, START, quiet, sample
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=25)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, linalg, special
+from scipy import integrate, special
 
 import jaxband as jb
 from tests.helpers import KEY, START, sample
@@ -82,7 +82,8 @@ def kernel_shape(data):
         each = outer(standardized_details(data @ np.linalg.inv(root).T)).mean(axis=1)
         totals = 0.05 + np.trace(each, axis1=1, axis2=2)
         energy = np.tensordot(np.exp(-2 * np.log(totals / 3) ** 2) / totals, each, 1)
-        stretch = np.linalg.cholesky(linalg.fractional_matrix_power(energy, -0.6))
+        blend = 0.4 * np.eye(2) + 0.6 * energy / np.linalg.det(energy) ** 0.5
+        stretch = np.linalg.cholesky(np.linalg.inv(blend))
         root = root @ stretch / np.linalg.det(stretch) ** 0.5
     used = np.cumprod(signal(totals, totals)).sum()
     return root / 2 ** (np.log1p(np.exp(2 * used - 12)) / 4)

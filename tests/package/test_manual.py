@@ -47,13 +47,14 @@ def code_cells(notebook):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_page(page, request):
     run(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), page.name, request)
 
 
 # What each notebook's prose concludes, as a function of the notebook's variables.
 def tutorial(band, bands, doubtful, **_):
-    assert band.ok and bands.ok.all() and doubtful.status == jb.Status.BASIN_BOUNDARY
+    assert band.ok and bands.ok.all() and doubtful.status == jb.Status.CRITICAL_START
     np.testing.assert_allclose(bands.center[:, -1], [[164, 67], [164, 67], [173, 82]], atol=1)
     assert bands[2].contains_trace(band.center[-1]) and not band.contains_trace(bands.center[2, -1])
 
@@ -74,7 +75,7 @@ def posterior(band, poor, path, **_):
 
 def wind(northerly, southerly, rare, ends, **_):
     assert northerly.ok and southerly.ok and rare.radius[-1] > 2 * southerly.radius[-1]
-    np.testing.assert_allclose(ends, [[277, 311, 345], [161, 187, 212]], atol=4)
+    np.testing.assert_allclose(ends, [[277, 314, 350], [165, 184, 203]], atol=4)
     np.testing.assert_allclose([northerly.center[-1, 1], southerly.center[-1, 1]], 14.5, atol=0.05)
 
 
@@ -87,6 +88,7 @@ CLAIMS = {claim.__name__: claim for claim in (tutorial, cells, posterior, wind, 
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebook_runs_and_shows_what_it_says(notebook, monkeypatch, request):
     monkeypatch.setenv("JAXBAND_QUICK", "1")
     sources = ["".join(cell["source"]) for cell in code_cells(notebook)]

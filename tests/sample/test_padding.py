@@ -8,7 +8,7 @@ import pytest
 import jaxband as jb
 from tests.helpers import KEY, approx, gaussian_kde, quiet, sample
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 SLOPE = [-0.7, 0.8]
 
 

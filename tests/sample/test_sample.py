@@ -73,5 +73,5 @@ def test_piles_are_levelled_by_their_exact_counts(step):
     expected = np.minimum(1, 10 * 8000 / len(counts) / counts[which])
     levelled = compiled(level_piles)(helpers.padded(rows, np.full(8000, 1 / 8000)).thin(8192))
     np.testing.assert_allclose(levelled.flat()[1][:8000], expected / expected.sum(), 1e-4)
-    ties = np.ravel(levelled.squares)[:8000] / np.ravel(levelled.weights)[:8000] ** 2
+    ties = np.ravel(levelled.copies)[:8000]
     np.testing.assert_allclose(ties, np.minimum(counts[which], 2 * counts.min()), 1e-5)

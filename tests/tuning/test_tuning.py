@@ -6,7 +6,7 @@ import jaxband as jb
 from jaxband._tuning.descent import as_optimizer, descend
 from tests.helpers import KEY, START, mixture, quiet, sample, three_errors
 
-pytestmark = quiet
+pytestmark = [pytest.mark.slow, quiet]
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["adam", "lbfgs"])

@@ -1,0 +1,63 @@
+"""Series and the rule for pointwise functions, beside JAX's own differentiation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxband._xla import taylor
+from jaxband._xla.pointwise import pointwise
+
+X = np.array([0.3, -0.7])
+
+
+def first(x):
+    return 2 + jnp.sin(x[0] * x[1]) + x[0] ** 2
+
+
+def second(x):
+    return x[0] - jnp.cos(x[1] + 2 * x[0])
+
+
+def series(function, order):
+    value, gradient, hessian = function(X), jax.grad(function)(X), jax.hessian(function)(X)
+    rows, columns = taylor.shape(len(X), order)
+    return jnp.block([[value, gradient], [gradient[:, None], hessian]])[:rows, :columns]
+
+
+OPERATIONS = {
+    "product": (taylor.product, jnp.multiply),
+    "reciprocal": (lambda a, b: taylor.reciprocal(a), lambda a, b: 1 / a),
+    "exp": (lambda a, b: taylor.exp(b), lambda a, b: jnp.exp(b)),
+    "log": (lambda a, b: taylor.log(a), lambda a, b: jnp.log(a)),
+    "log_sigmoid": (lambda a, b: taylor.log_sigmoid(b), lambda a, b: jax.nn.log_sigmoid(b)),
+    "apply": (lambda a, b: taylor.apply(jnp.tanh, b), lambda a, b: jnp.tanh(b)),
+    "plus": (lambda a, b: taylor.plus(a, 3.0), lambda a, b: a + 3),
+}
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_an_operation_on_series_is_the_series_of_its_result(name):
+    on_series, on_values = OPERATIONS[name]
+
+    def both(order):
+        found = on_series(series(first, order), series(second, order))
+        return found, series(lambda x: on_values(first(x), second(x)), order)
+
+    with jax.numpy_rank_promotion("allow"):
+        for found, expected in jax.jit(lambda: [both(order) for order in range(3)])():
+            np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_pointwise_function_keeps_its_derivatives(mode):
+    def function(a, b):
+        return jnp.stack([a[..., 0] * b[..., 0], jnp.exp(a[..., 1]) / b[..., 0]], axis=-1)
+
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(5, 2)), 1 + rng.random((5, 1))
+    with jax.numpy_rank_promotion("allow"):
+        found = jax.jit(mode(lambda a, b: pointwise(function, a, b), (0, 1)))(a, b)
+    for ours, theirs in zip(found, jax.jit(mode(function, (0, 1)))(a, b), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
