@@ -3,7 +3,7 @@
 Run nothing else meanwhile. Each part has a process of its own.
 """
 
-import contextlib
+import dataclasses
 import time
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +17,11 @@ import numpy as np
 import jaxband as jb
 from benchmarks import common
 from benchmarks.common import START
+from jaxband import _recipe as recipe
+from jaxband._flow.field import Field
 from jaxband._flow.rosenbrock import Rosenbrock
+from jaxband._flow.settings import Settings
+from jaxband._flow.solver import integrate
 from jaxband._xla import linalg, random, spectra
 from jaxband._xla.control import compiled
 
@@ -43,15 +47,27 @@ def arrays() -> str:
     )
 
 
+def _kernels(program: jax.stages.Compiled) -> int:
+    return program.as_text().count(" fusion(")
+
+
+def _band_with(elementwise: bool) -> tuple[str, ...]:
+    data, key = jnp.asarray(common.paper_rows(2000)), jax.random.key(0)
+    band = jax.jit(lambda data: jb.confidence_band(key, data, START).radius)
+    with mock.patch.object(linalg, "product", linalg.product if elementwise else jnp.matmul):
+        program = band.lower(data).compile()
+    warm = common.seconds(lambda: program(data), 21)
+    return (
+        "elementwise" if elementwise else "`jnp.matmul`",
+        str(_kernels(program)),
+        f"{1e3 * warm:.0f}",
+    )
+
+
 def products() -> str:
-    """A bootstrap band on 2,000 rows, whose solver takes many small products."""
-    data, key, rows = common.paper_rows(2000), jax.random.key(0), []
-    band = partial(jb.confidence_band, key, data, START, 25.0, method=jb.Bootstrap(), bandwidth=0.4)
-    for name, product in (("elementwise", linalg.product), ("`jnp.matmul`", jnp.matmul)):
-        jax.clear_caches()
-        with mock.patch.object(linalg, "product", product):
-            rows.append((name, f"{1e3 * common.seconds(band, 9):.0f}"))
-    return common.table(("small products", "warm, ms"), rows)
+    """A default band on 2,000 rows under `jit`, whose solver takes many small products."""
+    rows = [common.in_fresh_process(_band_with, elementwise) for elementwise in (True, False)]
+    return common.table(("small products", "kernels", "warm, ms"), rows)
 
 
 def solvers() -> str:
@@ -69,34 +85,46 @@ def solvers() -> str:
 
 
 def loop() -> str:
-    """What `diffeqsolve` allows, with the same solver, beside the loop in `_flow/stepping.py`."""
-    truth, start = common.paper_mixture(), jnp.array(START)
+    """The ends of 1,000 lines, by our loop and by the one of diffrax that has both modes.
 
-    def theirs(start: jax.Array) -> jax.Array:
-        term = diffrax.ODETerm(lambda t, x, _: truth.gradient(x))
-        control = diffrax.PIDController(1e-5, 1e-5)
-        options = {"stepsize_controller": control, "throw": False, "max_steps": 256}
-        return diffrax.diffeqsolve(term, Rosenbrock(), 0.0, 25.0, None, start, **options).ys[0]
+    Both take the same solver's steps, to the same tolerance, and may take as many.
+    """
+    accuracy = recipe.Accuracy(tolerance=2e-3, arrival=0.0)
+    starts = jnp.asarray(common.paper_rows(1000))
+    horizon = jnp.float32(25)
+    truth = common.paper_mixture()
+    field = Field.plain(jnp.eye(2), None, 0.0)
 
     def ours(start: jax.Array) -> jax.Array:
-        return jb.gradient_line(truth, start, 25.0).points[-1]
+        settings = dataclasses.replace(Settings.of(None, accuracy), records_gaps=False)
+        return integrate(field, truth.surface, start, settings, horizon).at(horizon)
 
-    def works(attempt: Callable[[], object]) -> str:
-        with contextlib.suppress(TypeError, ValueError, NotImplementedError):
-            attempt()
-            return "yes"
-        return "no"
+    def theirs(start: jax.Array) -> jax.Array:
+        def speed(t: object, x: jax.Array, _: None) -> jax.Array:
+            return field.squared_bandwidth * truth.surface.jet(x, 1).gradient
+
+        options = {
+            "stepsize_controller": diffrax.PIDController(0.0, accuracy.tolerance),
+            "adjoint": diffrax.DirectAdjoint(),
+            "max_steps": accuracy.max_steps,
+            "throw": False,
+        }
+        term = diffrax.ODETerm(speed)
+        return diffrax.diffeqsolve(term, Rosenbrock(), 0.0, horizon, 0.1, start, **options).ys[0]
+
+    def cost(function: Callable[[jax.Array], jax.Array]) -> tuple[str, ...]:
+        begun = time.perf_counter()
+        program = jax.jit(jax.vmap(function)).lower(starts).compile()
+        first = time.perf_counter() - begun
+        warm = common.seconds(lambda: program(starts), 9)
+        return str(_kernels(program)), f"{first:.1f}", f"{1e3 * warm:.1f}"
 
     rows = [
-        (
-            name,
-            works(lambda f=f: jax.export.export(jax.jit(f), platforms=["cuda"])(start)),
-            works(lambda f=f: jax.eval_shape(jax.jacfwd(f), start)),
-            works(lambda f=f: jax.eval_shape(jax.jacrev(f), start)),
-        )
-        for name, f in (("our loop", ours), ("`diffeqsolve`", theirs))
+        (name, *cost(end), *cost(jax.grad(lambda start, end=end: end(start).sum())))
+        for name, end in (("ours", ours), ("`DirectAdjoint`", theirs))
     ]
-    return common.table(("loop", "exports", "forward mode", "reverse mode"), rows)
+    costs = ("kernels", "compiling, s", "warm, ms")
+    return common.table(("loop", *costs, *(f"gradient: {name}" for name in costs)), rows)
 
 
 def _gradient(rules: bool) -> tuple[str, ...]:
