@@ -7,6 +7,7 @@ It needs the `notebooks` extra. Read the prose afterwards: it quotes the outputs
 
 import base64
 import io
+import os
 import pathlib
 import re
 import sys
@@ -48,5 +49,6 @@ def refresh(path: pathlib.Path) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["JAXBAND_QUIET"] = "1"
     for name in sys.argv[1:] or sorted(HERE.glob("*.ipynb")):
         refresh(pathlib.Path(name))
