@@ -45,7 +45,7 @@ class Settings(eqx.Module):
     tolerance: Array | float
     arrival: Array | float
     reach: float = eqx.field(static=True)
-    first_step: float = eqx.field(static=True)
+    first_step: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     #: Whether an accelerator makes all those steps, and never asks if the line is done.
     fixed_steps: bool = eqx.field(static=True, default=False)

@@ -183,7 +183,8 @@ class _Ascent(NamedTuple):
         return jnp.sqrt(bend + squared_speed / tangent.extra.width**2 + 1e-30)
 
     def first_stride(self, tangent: Tangent[_Place], rate: Scalar) -> Stride:
-        size = self.settings.first_step / rate
+        by_tolerance = recipe.STEPS.first * self.settings.tolerance**0.25
+        size = (self.settings.first_step or by_tolerance) / rate
         if self.field.walls is not None:
             size *= jax.lax.rsqrt(1 + size**2 * tangent.extra.squared_wall_rate)
         one = jnp.ones_like(size)

@@ -14,29 +14,25 @@ class Accuracy(NamedTuple):
     max_steps: int = 256
     #: The furthest that a step goes at the speed of its start.
     reach: float = math.inf
-    #: The first step's size, times the field's rate of change.
-    first_step: float = 0.1
+    #: The first step's size, times the field's rate of change; None if the tolerance sets it.
+    first_step: float | None = None
 
 
 class _Accuracies(NamedTuple):
     """For each kind of line."""
 
-    #: A band's centre, with one bandwidth.
-    band: Accuracy = Accuracy(tolerance=2e-5, arrival=2e-3)
+    #: A band's centre, with one bandwidth. A change in its first step moves a band's first times.
+    band: Accuracy = Accuracy(tolerance=2e-5, arrival=2e-3, first_step=0.1)
     #: A band's centre, on the adaptive estimate.
-    adaptive: Accuracy = Accuracy(tolerance=2e-3, arrival=2e-3, reach=0.2)
+    adaptive: Accuracy = Accuracy(tolerance=2e-3, arrival=2e-3, reach=0.2, first_step=0.1)
     #: The line of a resample.
     resampled: Accuracy = Accuracy(tolerance=2e-3, arrival=2e-2, reach=0.6)
     #: A draw of the default method. Its reach, and not its error, sets nearly every step.
-    anchored: Accuracy = Accuracy(
-        tolerance=4e-2, arrival=2e-2, max_steps=96, reach=0.25, first_step=0.18
-    )
+    anchored: Accuracy = Accuracy(tolerance=4e-2, arrival=2e-2, max_steps=96, reach=0.25)
     #: The same where there are walls, each of which takes some steps to meet and to leave.
     anchored_at_walls: Accuracy = Accuracy(tolerance=1e-2, arrival=2e-2, max_steps=128, reach=0.25)
     #: A line that only has to show where it leads.
-    rough: Accuracy = Accuracy(
-        tolerance=0.1, arrival=2e-2, max_steps=24, reach=0.7, first_step=0.22
-    )
+    rough: Accuracy = Accuracy(tolerance=0.1, arrival=2e-2, max_steps=24, reach=0.7)
     #: `gradient_line`, by precision.
     float32: Accuracy = Accuracy(tolerance=1e-5, arrival=3e-4)
     float64: Accuracy = Accuracy(tolerance=1e-8, arrival=1e-6, max_steps=1024)
@@ -51,6 +47,8 @@ ACCURACY = _Accuracies()
 class _Steps(NamedTuple):
     """The size of the solver's steps."""
 
+    #: The first, times the field's rate of change, over the tolerance's fourth root.
+    first: float = 0.4
     #: A step's error aims at this share of the tolerance.
     aim: float = 0.4
     #: The largest factor from one size to the next.
