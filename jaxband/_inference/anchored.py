@@ -9,12 +9,13 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxband import _recipe as recipe
 from jaxband._estimators.interpolant import Interpolant
 from jaxband._inference.anchors import NoisyFields
 from jaxband._inference.bootstrap import Followed, follow_again
+from jaxband._inference.diagnostics import has_nowhere_to_go
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._inference.linearization import FittedLine
 from jaxband._status import Status, combine, flag
@@ -65,14 +66,6 @@ def _rounding_variances(line: FittedLine) -> Float[Array, "m d d"]:
     return has_moved * float(jnp.finfo(points.dtype).eps) ** 2 * extent * eye
 
 
-def _start_doubt(line: FittedLine, flat: Bool[Array, ""]) -> Int[Array, ""]:
-    """Draws that are followed in full need no clear direction, unless they have nowhere to go."""
-    solution = line.trajectory.solution
-    assert solution is not None and solution.steps.gaps is not None
-    near = solution.steps.gaps[0] < recipe.START_TEST.near_critical_point
-    return flag(near & flat, Status.CRITICAL_START)
-
-
 class AdaptiveBootstrap(Method):
     """The default: each draw adds noise to the adaptive estimate, and solves for the line again.
 
@@ -117,7 +110,7 @@ class AdaptiveBootstrap(Method):
         unfinished = ~lines.finished[0] | (unfinished_share > recipe.RESAMPLING.most_unfinished)
         status = combine(
             fields.status,
-            _start_doubt(line, fields.flat_start),
+            flag(fields.flat_start & has_nowhere_to_go(line), Status.CRITICAL_START),
             flag(unfinished, Status.UNFINISHED_DRAWS),
         )
         process = Process(errors, covariance, status=status, stray_share=stray_share)

@@ -99,6 +99,13 @@ def _probed_share(model: FittedLine, covariance: Array, probed: Array | bool) ->
     )
 
 
+def has_nowhere_to_go(model: FittedLine) -> Bool[Array, ""]:
+    """Whether it starts near a critical point. Else draws followed in full need no direction."""
+    solution = model.trajectory.solution
+    assert solution is not None and solution.steps.gaps is not None
+    return solution.steps.gaps[0] < recipe.START_TEST.near_critical_point
+
+
 def _start_doubt(model: FittedLine, followed_in_full: bool) -> Int[Array, ""]:
     """`CRITICAL_START` if the gradient at the start cannot be told from zero."""
     estimator = model.estimator
@@ -107,10 +114,7 @@ def _start_doubt(model: FittedLine, followed_in_full: bool) -> Int[Array, ""]:
         estimator = KernelEstimator.of(estimator.sample, model.bandwidths[0], Gaussian(order=6))
     flat = _start_is_flat(dataclasses.replace(model, estimator=estimator))
     if followed_in_full:
-        # Such draws need no clear direction, unless the line has nowhere to go.
-        solution = model.trajectory.solution
-        assert solution is not None and solution.steps.gaps is not None
-        flat &= solution.steps.gaps[0] < recipe.START_TEST.near_critical_point
+        flat &= has_nowhere_to_go(model)
     return flag(flat, Status.CRITICAL_START)
 
 

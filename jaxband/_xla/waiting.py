@@ -11,7 +11,7 @@ from jaxband import _recipe as recipe
 
 NOTE = (
     "jaxband is compiling, which it does once for each set of options. Call jaxband.use_cache() "
-    "first to keep the programs for later sessions. JAXBAND_QUIET=1 hides this note."
+    "first to keep the programs for later processes. JAXBAND_QUIET=1 hides this note."
 )
 _NOTEBOOK_STREAMS = ("ipykernel", "marimo")
 
