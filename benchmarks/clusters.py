@@ -70,20 +70,23 @@ def labels() -> str:
     """At level 0.90. Labels are judged in the samples that were split into several clusters."""
     rows = []
     for name, records in _records().items():
-        split, (clear, held) = records[records[:, 0] > 0], records[:, 3:5].sum(axis=0)
+        split = records[records[:, 0] > 0]
         sure = [f"{share:.2f}" for share in split[:, 1:3].mean(axis=0)] if len(split) else "——"
-        rows.append(
-            (
-                name,
-                len(records),
-                len(split),
-                *sure,
-                int(clear),
-                f"{held / clear:.2f}" if clear else "—",
-            )
-        )
-    header = ("samples", "split", "certain: all right", "rows certain", "modes", "in ellipsoid")
+        rows.append((name, len(records), len(split), *sure))
+    header = ("samples", "split", "certain: all right", "rows certain")
     return common.table(("density", *header), rows)
+
+
+def ellipsoids() -> str:
+    """How often the ellipsoid of level 0.90 holds a clear true mode, in 30 samples of each."""
+    done = common.saved("clusterings", _clusterings, [(name, 30) for name in field.load("field")])
+    totals = {name: records[:, 3:5].sum(axis=0) for (name, _), records in done.items()}
+    totals["all"] = np.sum(list(totals.values()), axis=0)
+    modes, held = np.transpose(list(totals.values()))
+    shares = [f"{share:.2f}" for share in held / modes]
+    return common.table(
+        ("density", *totals), [("modes", *modes.astype(int)), ("in ellipsoid", *shares)]
+    )
 
 
 def calibration() -> str:
@@ -140,4 +143,4 @@ def mean_shift() -> str:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, (labels, calibration, speed, mean_shift))
+    common.run_parts(__doc__, (labels, ellipsoids, calibration, speed, mean_shift))

@@ -56,6 +56,23 @@ def paper_bandwidth(n: int) -> float:
     return 0.6 * n**-0.15
 
 
+def length(points: np.ndarray) -> float:
+    """Of the line through some points."""
+    return float(np.linalg.norm(np.diff(points, axis=0), axis=1).sum())
+
+
+def girth(band: jb.Band) -> float:
+    """The radius of a ball as large as the band's largest cross-section."""
+    axes = np.asarray(band.axes, np.float64)
+    return float(np.abs(np.linalg.det(axes)).max() ** (1 / axes.shape[-1]))
+
+
+def worst_miss(band: jb.Band, true: np.ndarray) -> float:
+    """The least factor on the cross-sections with which the band would hold the true line."""
+    errors = np.subtract(true, band.center, dtype=np.float64)[1:, :, None]
+    return float(np.linalg.norm(np.linalg.solve(band.axes[1:], errors), axis=1).max())
+
+
 def hardware() -> str:
     """The device and versions that a figure was measured on."""
     info, name = pathlib.Path("/proc/cpuinfo"), platform.processor()

@@ -73,13 +73,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=["paper", "cases", "named", "large"])
     tables = parser.parse_args().tables
-    print(f"{common.hardware()}. Cells are coverage (median of the largest radius).\n")
+    print(f"{common.hardware()}. Cells are coverage (median of the longest semi-axis).\n")
     if "paper" in tables:
-        results = run([(name, n, 0.9) for n in SIZES for name in ("default", "recipe")], 500)
+        results = run([(name, n, 0.9) for n in SIZES[::2] for name in ("default", "recipe")], 250)
         rows = [(f"{n:,}", name, *_cells(result)) for (name, n, _), result in results.items()]
         print(common.table(["n", "band", *(f"T = {t:g}" for t in HORIZONS)], rows), flush=True)
     if "cases" in tables:
-        _report(run([(name, 2000, 0.9) for name in (*CASES, "thin_arc", "spike")], 500))
+        _report(run([(name, 2000, 0.9) for name in (*CASES, "thin_arc", "spike")], 125))
     if "named" in tables:
         names = ("paper", "skewed", "correlated", "cytometry", "long_tails")
         _report(run([(name + NAMED, 2000, 0.9) for name in names], 250))

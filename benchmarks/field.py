@@ -16,9 +16,12 @@ import numpy as np
 import jaxband as jb
 from benchmarks import common
 
-PART, LEVELS, JOINT_STARTS = 25, (0.8, 0.9, 0.95), 20
+PART = 25
+LEVELS = (0.8, 0.9, 0.95)
+JOINT_STARTS = 20
 HEADER = ("ok", "covered at 0.80", "0.90", "0.95", "two radii off", "width", "geometric")
-JOINT_HEADER = ("ok", "all held: separate", "joint", "joint radius over separate")
+HEADER += ("volume over balls'",)
+JOINT_HEADER = ("ok", "all held: separate", "joint", "joint width over separate", "poor starts")
 
 
 class Study(NamedTuple):
@@ -31,10 +34,10 @@ class Study(NamedTuple):
 
 
 STUDIES = {
-    "headline": [Study("field", 2000, 500)],
-    "held_out": [Study("held_out", 2000, 150)],
-    "sizes": [Study("field", 500, 500), Study("field", 20_000, 500)],
-    "joint": [Study("field", 2000, 25, JOINT_STARTS)],
+    "headline": [Study("field", 2000, 300)],
+    "held_out": [Study("held_out", 2000, 75)],
+    "sizes": [Study("field", 500, 150), Study("field", 20_000, 100)],
+    "joint": [Study("field", 2000, 50, JOINT_STARTS)],
     "more": [Study("more_field", 2000, 100), Study("more_field", 500, 100)],
 }
 
@@ -45,35 +48,47 @@ def load(truths: str) -> dict[str, dict]:
 
 
 def trial(key: jax.Array, truth: jb.GaussianMixture, n: int) -> list[float]:
-    """If it is ok; the worst error over the radius at each level; the width; if the tube holds."""
+    """The worst error over the band at each level, and the last three figures of `HEADER`.
+
+    They are NaN if the band is not ok.
+    """
     first, second = jax.random.split(key)
     rows = np.asarray(truth.sample(first, n + 1))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jb.BandWarning)
         draws = jb.error_draws(second, rows[1:], rows[0], metric=1.0)
     if caught or not draws.ok:
-        return [False, *[np.inf] * len(LEVELS), np.inf, False]
-    line, bands = jb.gradient_line(truth, rows[0]), [jb.calibrate(draws, p) for p in LEVELS]
-    true, radii = np.asarray(line(draws.times)), np.array([band.radius for band in bands])
-    errors = np.linalg.norm(true - np.asarray(draws.center), axis=1)
-    length = np.linalg.norm(np.diff(np.asarray(line.points), axis=0), axis=1).sum()
+        return [np.nan] * (len(LEVELS) + 3)
+    line = jb.gradient_line(truth, rows[0])
+    true = np.asarray(line(draws.times))
+    bands = [jb.calibrate(draws, level) for level in LEVELS]
     tube = jb.calibrate(draws, LEVELS[1], coverage="geometric")
-    worst = np.max(errors[1:] / radii[:, 1:], axis=1)
-    return [bool(bands[1].ok), *worst, radii[1].max() / length, bool(tube.contains_trace(true))]
+    balls = jb.calibrate(draws, LEVELS[1], shape=jb.Studentized())
+    return [
+        *(common.worst_miss(band, true) for band in bands),
+        common.girth(bands[1]) / common.length(np.asarray(line.points)),
+        bool(tube.contains_trace(true)),
+        float(bands[1].volume / balls.volume),
+    ]
 
 
-def joint_trial(key: jax.Array, truth: jb.GaussianMixture, n: int, starts: int) -> list[float]:
-    """Whether separate and joint bands hold all lines whose bands are ok; if all are; the cost."""
+def joint_trial(
+    key: jax.Array, truth: jb.GaussianMixture, n: int, lines: list[jb.Line]
+) -> np.ndarray:
+    """By start: if its separate and its joint band hold, and their widths' ratio; NaN if not ok."""
     first, second = jax.random.split(key)
-    points, data = np.split(np.asarray(truth.sample(first, n + starts)), [starts])
-    draws = jb.error_draws(second, data, points, metric=1.0, joint=True)
-    together, held = jb.calibrate(draws, LEVELS[1]), []
-    for k in np.flatnonzero(together.ok):
-        band, alone = together[int(k)], jb.calibrate(draws[int(k)], LEVELS[1])
-        true = jb.gradient_line(truth, points[k])(band.times)
-        held.append([alone.contains(true), band.contains(true), band.radius[-1] / alone.radius[-1]])
-    separate, joint, ratios = np.transpose(held)
-    return [separate.all(), joint.all(), len(held) / starts, np.median(ratios)]
+    data = np.asarray(truth.sample(first, n))
+    starts = np.array([line.points[0] for line in lines])
+    draws = jb.error_draws(second, data, starts, metric=1.0, joint=True)
+    together = jax.device_get(jb.calibrate(draws, LEVELS[1]))
+    draws = jax.device_get(draws)
+    records = np.full((len(lines), 3), np.nan)
+    for k in np.flatnonzero(together.ok).tolist():
+        bands = jb.calibrate(draws[k], LEVELS[1]), together[k]
+        true = np.asarray(lines[k](bands[1].times))
+        held = (common.worst_miss(band, true) <= 1 for band in bands)
+        records[k] = *held, common.girth(bands[1]) / common.girth(bands[0])
+    return records
 
 
 def _run(truths: str, name: str, n: int, starts: int, part: int) -> np.ndarray:
@@ -82,20 +97,38 @@ def _run(truths: str, name: str, n: int, starts: int, part: int) -> np.ndarray:
     keys = jax.random.split(jax.random.key(seed), PART)
     if starts == 1:
         return np.array([trial(key, truth, n) for key in keys])
-    return np.array([joint_trial(key, truth, n, starts) for key in keys])
+    # All of a truth's samples have the same starts, so that each start's own coverage shows.
+    points = np.asarray(truth.sample(common.seeded(truths, name)[1], starts))
+    lines = [jb.gradient_line(truth, point) for point in points]
+    return np.array([joint_trial(key, truth, n, lines) for key in keys])
 
 
-def _row(name: str, records: np.ndarray) -> tuple[str, ...]:
-    ok = records[:, 0] == 1
-    worst, widths, tubes = records[ok, 1:-2], records[ok, -2], records[ok, -1]
-    covered = (f"{share:.3f}" for share in np.mean(worst <= 1, axis=0))
-    gross, width = f"{np.mean(worst[:, 1] > 2):.1%}", f"{np.median(widths):.2f}"
-    return (name, f"{ok.mean():.0%}", *covered, gross, width, f"{tubes.mean():.3f}")
+def _row(name: str, by_truth: list[np.ndarray]) -> tuple[str, ...]:
+    records = np.vstack(by_truth)
+    ok = np.isfinite(records[:, 0])
+    *misses, widths, tubes, volumes = records[ok].T
+    return (
+        name,
+        f"{ok.mean():.0%}",
+        *(f"{np.mean(miss <= 1):.3f}" for miss in misses),
+        f"{np.mean(misses[1] > 2):.1%}",
+        f"{np.median(widths):.2f}",
+        f"{tubes.mean():.3f}",
+        f"{np.median(volumes):.2f}",
+    )
 
 
-def _joint_row(name: str, records: np.ndarray) -> tuple[str, ...]:
-    separate, joint, ok, _ = records.mean(axis=0)
-    return (name, f"{ok:.0%}", f"{separate:.3f}", f"{joint:.3f}", f"{np.median(records[:, 3]):.2f}")
+def _joint_row(name: str, by_truth: list[np.ndarray]) -> tuple[str, ...]:
+    separate, joint, ratios = np.moveaxis(by_truth, -1, 0)
+    # A band that is not ok does not miss.
+    return (
+        name,
+        f"{np.isfinite(ratios).mean():.0%}",
+        f"{np.all(separate != 0, axis=-1).mean():.3f}",
+        f"{np.all(joint != 0, axis=-1).mean():.3f}",
+        f"{np.nanmedian(ratios):.2f}",
+        f"{np.mean(np.mean(separate != 0, axis=1) < 0.75):.1%}",
+    )
 
 
 def report(study: Study) -> str:
@@ -103,8 +136,8 @@ def report(study: Study) -> str:
     names, parts = list(load(study.truths)), range(study.trials // PART)
     jobs = [(study.truths, name, study.n, study.starts, k) for k in parts for name in names]
     done = common.saved("field", _run, jobs)
-    records = {name: np.vstack([done[job] for job in jobs if job[1] == name]) for name in names}
-    records["all"] = np.vstack(list(records.values()))
+    by_truth = [np.vstack([done[job] for job in jobs if job[1] == name]) for name in names]
+    records = {name: [own] for name, own in zip(names, by_truth, strict=True)} | {"all": by_truth}
     header, row = (HEADER, _row) if study.starts == 1 else (JOINT_HEADER, _joint_row)
     title = f"{study.truths}, n = {study.n:,}, {study.trials} trials"
     return common.table((title, *header), [row(*item) for item in records.items()])

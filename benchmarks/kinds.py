@@ -1,4 +1,4 @@
-"""Bounded, periodic, dependent, rounded and piled data: python -m benchmarks.kinds [tables]
+"""Bounded, dependent, weighted, rounded and other data: python -m benchmarks.kinds [tables]
 
 A trial draws a sample and one more point as the start, and asks for the default 90% band: once with
 the data declared, and once without. The true line is SciPy's, on the density's closed form. It
@@ -17,17 +17,10 @@ from scipy import integrate, signal, special, stats
 
 import jaxband as jb
 from benchmarks import common, field
+from benchmarks.truths import Rng, Truth, normal
 
 PART, N = 25, 2000
-Rng = np.random.Generator
 POSITIVE = (0, None)
-
-
-class Truth(NamedTuple):
-    """A density, by a formula that takes complex numbers and goes on smoothly behind any wall."""
-
-    pdf: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    draw: Callable[[Rng, int], np.ndarray]
 
 
 class Kind(NamedTuple):
@@ -36,10 +29,8 @@ class Kind(NamedTuple):
     truth: Truth
     declared: dict | None
     observe: Callable[[Rng], np.ndarray] | None = None
-
-
-def _normal(x: np.ndarray) -> np.ndarray:
-    return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    #: From what is observed, the rows to pass and more arguments; if declared, and if not.
+    describe: Callable[[np.ndarray, bool], tuple[np.ndarray, dict]] | None = None
 
 
 def _von_mises(x: np.ndarray, concentration: float) -> np.ndarray:
@@ -73,7 +64,7 @@ _KEPT = integrate.dblquad(lambda x, y: _CUT.pdf([x, y]), 0, 7, 0, 7, epsabs=1e-5
 
 def _cut_pdf(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     given = (y + 0.3 - (x - 0.6) / 2) / 0.75**0.5
-    return _normal(x - 0.6) * _normal(given) / 0.75**0.5 / _KEPT
+    return normal(x - 0.6) * normal(given) / 0.75**0.5 / _KEPT
 
 
 def _cut_draw(rng: Rng, n: int) -> np.ndarray:
@@ -81,29 +72,29 @@ def _cut_draw(rng: Rng, n: int) -> np.ndarray:
     return rows[(rows > 0).all(axis=1)][:n]
 
 
-NORMAL = Truth(lambda x, y: _normal(x) * _normal(y), _columns(_gauss, _gauss))
-TWO_MODES = Truth(lambda x, y: (_normal(x - 1.5) + _normal(x + 1.5)) / 2 * _normal(y), _two_modes)
+NORMAL = Truth(lambda x, y: normal(x) * normal(y), _columns(_gauss, _gauss))
+TWO_MODES = Truth(lambda x, y: (normal(x - 1.5) + normal(x + 1.5)) / 2 * normal(y), _two_modes)
 HALF_NORMAL = Truth(lambda x, y: 4 * NORMAL.pdf(x, y), lambda rng, n: abs(NORMAL.draw(rng, n)))
-EXPONENTIAL = Truth(lambda x, y: np.exp(-x) * _normal(y), _columns(_exponential, _gauss))
+EXPONENTIAL = Truth(lambda x, y: np.exp(-x) * normal(y), _columns(_exponential, _gauss))
 CORNER = Truth(lambda x, y: np.exp(-x - y), _columns(_exponential, _exponential))
 GAMMA = Truth(
-    lambda x, y: x * np.exp(-x) * _normal(y), _columns(lambda rng, n: rng.gamma(2, size=n), _gauss)
+    lambda x, y: x * np.exp(-x) * normal(y), _columns(lambda rng, n: rng.gamma(2, size=n), _gauss)
 )
 LOGNORMAL = Truth(
-    lambda x, y: _normal(np.log(x) / 0.6) / (0.6 * x) * y**2 * np.exp(-y) / 2,
+    lambda x, y: normal(np.log(x) / 0.6) / (0.6 * x) * y**2 * np.exp(-y) / 2,
     _columns(lambda rng, n: rng.lognormal(0, 0.6, n), lambda rng, n: rng.gamma(3, size=n)),
 )
 INTERVAL = Truth(
-    lambda x, y: (0.4 - 0.075 * x) * _normal(y),
+    lambda x, y: (0.4 - 0.075 * x) * normal(y),
     _columns(lambda rng, n: (4 - np.sqrt(16 - 15 * rng.random(n))) * 4 / 3, _gauss),
 )
 TORUS = Truth(
     lambda x, y: _von_mises(x, 1.5) * _von_mises(y - 1, 3),
     lambda rng, n: rng.vonmises([0, 1], [1.5, 3], (n, 2)) % (2 * np.pi),
 )
-CYLINDER = Truth(lambda x, y: _von_mises(x, 2) * _normal(y - np.sin(x)), _cylinder)
+CYLINDER = Truth(lambda x, y: _von_mises(x, 2) * normal(y - np.sin(x)), _cylinder)
 DEGREES = Truth(
-    lambda x, y: sum(_normal((x - turn) / 30) for turn in (0, 360)) * _normal(y / 20) / 600,
+    lambda x, y: sum(normal((x - turn) / 30) for turn in (0, 360)) * normal(y / 20) / 600,
     _columns(lambda rng, n: rng.normal(0, 30, n) % 360, lambda rng, n: rng.normal(0, 20, n)),
 )
 
@@ -143,6 +134,57 @@ def _missing(rng: Rng) -> np.ndarray:
     return np.where(rng.random((N, 2)) < [0.07, 0], -999, TWO_MODES.draw(rng, N))
 
 
+def walkers(rng: Rng, count: int = 32, steps: int = 125) -> np.ndarray:
+    """An ensemble sampler's flat chain, in which the walkers take turns."""
+    chains = [autoregression(rng, steps, 0.8) for _ in range(count)]
+    return np.stack(chains, axis=1).reshape(-1, 2)
+
+
+def _resampled(rng: Rng) -> np.ndarray:
+    return TWO_MODES.draw(rng, 500)[rng.integers(500, size=3000)]
+
+
+def _as_weighted(rows: np.ndarray, declared: bool) -> tuple[np.ndarray, dict]:
+    distinct, copies = np.unique(rows, axis=0, return_counts=True)
+    return (distinct, {"weights": copies, "dependence": "none"}) if declared else (rows, {})
+
+
+def _importance_weighted(rows: np.ndarray, _: bool) -> tuple[np.ndarray, dict]:
+    """The rows are normal with a deviation of three, and their weights make them `TWO_MODES`."""
+    return rows, {"weights": TWO_MODES.pdf(*rows.T) / NORMAL.pdf(*rows.T / 3)}
+
+
+def _nested(rng: Rng, live: int = 400, count: int = 6000) -> np.ndarray:
+    """A nested sampler's dead points, for a standard normal likelihood on a disc of radius 30."""
+    radii = 30 * np.exp(-np.cumsum(rng.exponential(size=count)) / live / 2)
+    angles = rng.uniform(0, 2 * np.pi, count)
+    return radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def _nested_weighted(rows: np.ndarray, declared: bool) -> tuple[np.ndarray, dict]:
+    """Each weight is the likelihood times the expected area of the row's shell."""
+    squares = np.sum(rows**2, axis=1)
+    options = {"weights": np.exp(-squares / 2) * squares}
+    return rows, options | {"dependence": "none"} if declared else options
+
+
+def _histogram(truth: Truth, total: int, step: float = 0.5) -> Kind:
+    """A table of the cells that are not empty, with their counts as a last column."""
+    centres = step * np.stack(np.meshgrid(*[np.arange(-16, 17)] * 2), axis=-1).reshape(-1, 2)
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    x, y = centres.T[..., None] + step / 2 * nodes
+    masses = truth.pdf(x[:, :, None], y[:, None]) @ weights @ weights
+
+    def observe(rng: Rng) -> np.ndarray:
+        counts = rng.multinomial(total, masses / masses.sum())
+        return np.column_stack([centres, counts])[counts > 0]
+
+    def describe(table: np.ndarray, declared: bool) -> tuple[np.ndarray, dict]:
+        return table[:, :2], {"counts" if declared else "weights": table[:, 2]}
+
+    return Kind(truth, {"resolution": step}, observe, describe)
+
+
 EQUAL, CHAINS = np.arange(N) // 20, np.arange(N) // 500
 UNEQUAL = np.repeat(np.arange(150), np.random.default_rng(0).geometric(150 / N, 150))
 SERIAL, TURN = {"dependence": "serial"}, (0, 2 * np.pi)
@@ -166,6 +208,15 @@ KINDS = {
     ),
     "100 groups of 20": Kind(NORMAL, {"groups": EQUAL}, lambda rng: subjects(rng, EQUAL, 0.8)),
     "unequal groups": Kind(NORMAL, {"groups": UNEQUAL}, lambda rng: subjects(rng, UNEQUAL, 0.5)),
+    "32 walkers": Kind(NORMAL, SERIAL | {"groups": np.arange(4000) % 32}, walkers),
+    "3,000 rows resampled from 500": Kind(TWO_MODES, {}, _resampled, _as_weighted),
+    "importance weights": Kind(
+        TWO_MODES, {}, lambda rng: 3 * NORMAL.draw(rng, 5000), _importance_weighted
+    ),
+    "nested sampling": Kind(NORMAL, {}, _nested, _nested_weighted),
+    "counts of 20,000": _histogram(TWO_MODES, 20_000),
+    "counts of a million": _histogram(TWO_MODES, 10**6),
+    "counts of a billion": _histogram(TWO_MODES, 10**9),
     "steps of 1 sd": _rounded(NORMAL, [1, 1]),
     "steps of 1 sd, 20,000 rows": _rounded(NORMAL, [1, 1], 20_000),
     "steps of 0.7, two modes": _rounded(TWO_MODES, [0.7, 0]),
@@ -187,7 +238,7 @@ def true_line(kind: Kind, start: np.ndarray, times: np.ndarray) -> np.ndarray:
     low, high = np.array([pair or (None, None) for pair in pairs], float).T
 
     def velocity(_: float, x: np.ndarray) -> np.ndarray:
-        gradient = kind.truth.pdf(*(x[:, None] + 1e-20j * np.eye(2))).imag * 1e20
+        gradient = kind.truth.gradient(x)
         return np.where(((x <= low) & (gradient < 0)) | ((x >= high) & (gradient > 0)), 0, gradient)
 
     options = {"method": "RK23", "rtol": 1e-6, "atol": 1e-7, "dense_output": True}
@@ -200,14 +251,16 @@ def trial(kind: Kind, declared: bool, seed: list[int]) -> list[float]:
     data = kind.observe(rng) if kind.observe else kind.truth.draw(rng, N)
     start, key = kind.truth.draw(rng, 1)[0], jax.random.key(rng.integers(2**31))
     options = (kind.declared or {}) if declared else {}
+    if kind.describe:
+        data, more = kind.describe(data, declared)
+        options = options | more
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jb.BandWarning)
         band = jb.confidence_band(key, data, start, level=0.9, metric=1.0, **options)
     if caught or not band.ok:
         return [False, False, np.nan, int(band.status)]
     true = true_line(kind, start, np.asarray(band.times, float))
-    length = np.linalg.norm(np.diff(true, axis=0), axis=1).sum()
-    return [True, bool(band.contains(true)), float(band.radius.max()) / length, 0]
+    return [True, bool(band.contains(true)), common.girth(band) / common.length(true), 0]
 
 
 def _run(name: str, declared: bool, part: int) -> np.ndarray:
@@ -223,12 +276,14 @@ def _records(names: list[str], declared: bool, trials: int) -> dict[str, np.ndar
 
 def declared() -> str:
     """Coverage among ok bands, with the data declared."""
-    records = _records([name for name, kind in KINDS.items() if kind.declared], True, 150)
+    records = _records(
+        [name for name, kind in KINDS.items() if kind.declared is not None], True, 100
+    )
     rows = [
         (name, f"{ok.mean():.0%}", f"{held.sum() / ok.sum():.3f}", f"{np.nanmedian(width):.2f}")
         for name, (ok, held, width, _) in ((name, part.T) for name, part in records.items())
     ]
-    return common.table(("declared, 150 trials", "ok", "covered", "width"), rows)
+    return common.table(("declared, 100 trials", "ok", "covered", "width"), rows)
 
 
 def undeclared() -> str:

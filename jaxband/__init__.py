@@ -21,6 +21,7 @@ from jaxband._inference.linear import LinearBootstrap
 from jaxband._inference.sde import PluginSDE
 from jaxband._inference.shapes import (
     Constant,
+    Ellipsoidal,
     MatrixWeighted,
     Regularized,
     Shape,
@@ -51,6 +52,7 @@ __all__ = [
     "Clusters",
     "Constant",
     "CoverageStudy",
+    "Ellipsoidal",
     "ErrorDraws",
     "Estimator",
     "Fit",

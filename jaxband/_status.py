@@ -50,6 +50,7 @@ class Status(enum.IntEnum):
     PILE = 34
     WALL = 35
     UNFINISHED_DRAWS = 36
+    COPIES = 37
 
     @property
     def message(self) -> str:
@@ -61,8 +62,8 @@ _MESSAGES = {
     Status.OK: "ok",
     Status.INVALID_DATA: "the data have NaN or infinite values, or a constant or collinear "
     "column, or do not fit their bounds, periods or resolution; call once without jit to see which",
-    Status.INVALID_WEIGHTS: "the weights are negative, not finite, or positive on too few "
-    "rows; give non-negative weights",
+    Status.INVALID_WEIGHTS: "the weights or counts are negative, not finite, or positive on too "
+    "few rows; give non-negative weights and counts",
     Status.INVALID_START: "the start is NaN, infinite or outside the bounds; give a finite point "
     "within them",
     Status.INVALID_HORIZON: "the horizon is not positive and finite; give such a time, or None",
@@ -122,6 +123,8 @@ _MESSAGES = {
     Status.UNFINISHED_DRAWS: "over 1% of the simulated lines ran out of steps before the horizon, "
     "so their errors are not known; give a shorter horizon, or a metric in which the columns have "
     "like spreads",
+    Status.COPIES: "many rows are exact copies of others, as after resampling, so the band is too "
+    "narrow; pass each distinct row once, with its number of copies in weights",
 }
 
 

@@ -73,6 +73,20 @@ def _readable(X: Foreign) -> Foreign:
     return X
 
 
+def _as_counts(sample_weight: Foreign, rows: int) -> Float[np.ndarray, " n"] | None:
+    """One for each row. scikit-learn also takes one number for all."""
+    if sample_weight is None:
+        return None
+    counts = np.asarray(arrays.to_numbers(sample_weight, "sample_weight"))
+    if counts.shape not in ((), (rows,)):
+        raise ValueError(f"sample_weight has shape {counts.shape}, but X has {rows} rows.")
+    counts = np.broadcast_to(counts, rows)
+    arrays.require_non_negative(counts, "sample_weight")
+    if not counts.any():
+        raise ValueError("sample_weight is zero in every row. Give some rows a positive weight.")
+    return counts
+
+
 class ModalClustering(ClusterMixin, BaseEstimator):
     """Clusters as the basins of the density's significant modes; their number is not an input.
 
@@ -147,27 +161,30 @@ class ModalClustering(ClusterMixin, BaseEstimator):
         X: ArrayLike,
         y: object = None,
         *,
+        sample_weight: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         groups: Labels | None = None,
     ) -> Self:
         """Find the clusters of the rows X. `y` is ignored.
 
-        `weights` are sampling weights, and not the counts of repeated rows that scikit-learn's
-        `sample_weight` stands for. They and `groups` are as in `modal_clusters`, so a pandas
-        series is matched to the rows of a frame by its index.
+        As everywhere in scikit-learn, a `sample_weight` of 3 means that the row occurred three
+        times: it is the `counts` of `modal_clusters`. `weights` are sampling weights, as there. A
+        pandas series of either, or of `groups`, is matched to the rows of a frame by its index.
         """
         rows = validate_data(self, _readable(X), dtype=np.float64, ensure_min_samples=3)
         if len(rows) < rows.shape[1] + 2:
             raise ValueError(f"X has {len(rows)} rows for {rows.shape[1]} columns. Give more rows.")
         self.unit_ = units.unit_of(X)
-        self.columns_ = self._columns_to_use(rows)
-        self.seed_ = int(check_random_state(self.random_state).randint(2**31))
         index = tables.row_labels(X)
+        counts = _as_counts(tables.aligned(sample_weight, "sample_weight", index), len(rows))
+        self.columns_ = self._columns_to_use(rows if counts is None else rows[counts > 0])
+        self.seed_ = int(check_random_state(self.random_state).randint(2**31))
         clusters = modal_clusters(
             self._table(rows),
             bandwidth=self.bandwidth,
             metric=self.metric,
             weights=tables.aligned(weights, "weights", index),
+            counts=counts,
             bounds=self.bounds,
             periodic=self.periodic,
             groups=tables.aligned(groups, "groups", index),

@@ -124,18 +124,21 @@ class Band(Result):
 
         Its columns are `time`, `radius` and `ok`, and with k starts `start`. For each column of the
         data, `<name>_center` is the line, and `<name>_lower` and `<name>_upper` are the least and
-        greatest values in the cross-section.
+        greatest values in the cross-section, which ends at any wall.
         """
         center, radius = np.asarray(self.center, np.float64), np.asarray(self.radius)
         extent = np.linalg.norm(np.asarray(self.axes, np.float64), axis=-1)
+        low, high = self.frame.limits()[..., None, :]
+        lower = np.maximum(center - extent, np.minimum(low, center))
+        upper = np.minimum(center + extent, np.maximum(high, center))
         table = {"time": np.asarray(self.times), "radius": radius}
         if radius.ndim > 1:
             numbers = np.arange(self.status.size).reshape(*self.status.shape, 1)
             table = {"start": numbers, **table}
         for k, name in enumerate(arrays.column_names(self.columns, center.shape[-1])):
             table[f"{name}_center"] = center[..., k]
-            table[f"{name}_lower"] = center[..., k] - extent[..., k]
-            table[f"{name}_upper"] = center[..., k] + extent[..., k]
+            table[f"{name}_lower"] = lower[..., k]
+            table[f"{name}_upper"] = upper[..., k]
         table["ok"] = np.asarray(self.ok)[..., None]
         return {name: np.broadcast_to(part, radius.shape).flatten() for name, part in table.items()}
 

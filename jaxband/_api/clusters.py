@@ -17,6 +17,7 @@ from jaxband._clusters.partition import Partition
 from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import GAUSSIAN, Kernel
 from jaxband._inputs import arrays, notices, options
+from jaxband._inputs.counts import observations
 from jaxband._inputs.data import as_checked
 from jaxband._inputs.points import as_centred
 from jaxband._sample.frame import subtract_origin
@@ -40,7 +41,8 @@ def _warned(status: Status, text: str) -> Verdict:
 
 
 def _integers(values: np.ndarray) -> Int[Array, "..."]:
-    return jax.device_put(values.astype(np.int32))
+    fits = values.max(initial=0) <= np.iinfo(np.int32).max
+    return jax.device_put(values.astype(np.int32 if fits else np.float32))
 
 
 class Clusters(Judged):
@@ -48,7 +50,7 @@ class Clusters(Judged):
 
     Attributes:
         modes: `(k, d)`.
-        sizes: `(k,)`, in rows of positive weight.
+        sizes: `(k,)`, in rows of positive weight; with `counts`, in observations.
         labels: `(n,)`, indices into `modes`; −1 for a row that reached none of them.
         at_saddle: `(n,)`, rows on a boundary. Each was given to one of the clusters beside it.
         one_point: `(k,)`, modes made by a single observation.
@@ -182,7 +184,8 @@ class Clusters(Judged):
     ) -> ClusterConfidence:
         """Each row's membership of each cluster, the certain rows, and the modes' ellipsoids.
 
-        Every draw re-weights the rows, keeps the bandwidth, and clusters them again.
+        A draw adds normal noise to the estimate's logarithm and its gradient, with the covariance
+        of their sampling error, and follows the rows near a boundary again. The bandwidth is kept.
 
         Args:
             key: a JAX random key.
@@ -193,6 +196,8 @@ class Clusters(Judged):
             progress: show a progress bar.
         """
         _require_values(key, level)
+        if not len(self.partition.kept):
+            raise ValueError(f"There are no clusters to assess. {self.message}")
         key = options.as_key(key, "bootstrap(key, num_draws=..., level=...)")
         level, dtype = float(options.as_level(level, float)), self.density.origin.dtype
         num_draws, verdict = options.as_count(num_draws, "num_draws", 2), self._noise_verdict()
@@ -266,6 +271,7 @@ def modal_clusters(
     bandwidth: Lengths = "plugin",
     kernel: Kernel = GAUSSIAN,
     weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
     metric: Lengths | None = None,
     estimator: EstimatorFactory | None = None,
     bounds: Intervals | None = None,
@@ -281,10 +287,11 @@ def modal_clusters(
     keeps those that the data support.
 
     Args:
-        data, bandwidth, kernel, weights, estimator: as in `kde`. Kernels of order 4 and 6 ripple
-            in the tails, which adds small false clusters.
+        data, bandwidth, kernel, estimator: as in `kde`. Kernels of order 4 and 6 ripple in the
+            tails, which adds small false clusters.
         metric: as in `gradient_line`. The bandwidth matrix as metric gives mean shift's clusters.
-        bounds, periodic, groups, dependence, resolution: as in `confidence_band`.
+        weights, counts, bounds, periodic, groups, dependence, resolution: as in
+            `confidence_band`.
         progress: show a progress bar.
 
     Example:
@@ -295,6 +302,7 @@ def modal_clusters(
     """
     given = DataOptions(
         weights=weights,
+        counts=counts,
         bounds=bounds,
         periodic=periodic,
         groups=groups,
@@ -304,15 +312,17 @@ def modal_clusters(
     _require_values(data, bandwidth, metric, given)
     progress = options.as_switch(progress, "progress")
     checked = as_checked(data, given, bandwidth, one_column=True)
-    (table, weights), dataset = jax.device_get(checked.rows[:2]), checked.dataset
+    table = jax.device_get(checked.rows.table)
+    dataset = checked.dataset
     if metric is None:
         notices.warn_about_units(dataset.sample)
     density, verdict = estimate_from(checked, bandwidth, kernel, estimator, metric)
     offsets = subtract_origin(table, dataset.origin)
     points = density.frame.inward.on_host(offsets).astype(offsets.dtype)
-    counted = np.full(len(points), True) if weights is None else np.asarray(weights) > 0
+    observed = observations(checked.rows)
+    counted = observed > 0
     landscape = Landscape.of(density.surface, points[counted])
-    partition, at_saddle = Partition.of(landscape, points, counted, progress)
+    partition, at_saddle = Partition.of(landscape, points, observed, progress)
 
     split = "end at a saddle, on a boundary, and went to a cluster beside it (`at_saddle`)"
     lost = "reached no mode, and have the label -1; try metric='std'"

@@ -21,7 +21,7 @@ from jaxband._estimators.kernels import Kernel
 from jaxband._flow.flows import Phi
 from jaxband._inference.calibration import Factor, Target, joint_factors, statistics
 from jaxband._inference.fit import Method
-from jaxband._inference.shapes import Shape, Studentized
+from jaxband._inference.shapes import Ellipsoidal, Shape
 from jaxband._inputs import options
 from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
@@ -45,9 +45,8 @@ def as_target(level: Scalar, shape: Shape | None, coverage: str, dtype: DTypeLik
     """The checked level, shape and kind of coverage."""
     return Target(
         level=options.as_level(level, dtype),
-        shape=options.as_instance(Studentized() if shape is None else shape, "shape", Shape),
+        shape=options.as_instance(Ellipsoidal() if shape is None else shape, "shape", Shape),
         coverage=options.as_choice(coverage, "coverage", ("time_aligned", "geometric")),
-        capped=shape is None,
     )
 
 
@@ -116,6 +115,7 @@ def error_draws(
     kernel: Kernel | None = None,
     bandwidth: Lengths = "auto",
     weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
     flow: str | Phi = "gradient",
     metric: Lengths | None = None,
     bias_correction: bool = False,
@@ -148,7 +148,7 @@ def error_draws(
     given = DrawOptions(method=method, kernel=kernel, bandwidth=bandwidth, estimator=estimator)
     given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
     given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
-    given |= DrawOptions(dependence=dependence, joint=joint)
+    given |= DrawOptions(counts=counts, dependence=dependence, joint=joint)
     given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
     given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
     request, checked, _ = as_request(key, data, start, horizon, given)
@@ -192,6 +192,7 @@ def confidence_band(
     kernel: Kernel | None = None,
     bandwidth: Lengths = "auto",
     weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
     flow: str | Phi = "gradient",
     metric: Lengths | None = None,
     coverage: str = "time_aligned",
@@ -228,19 +229,22 @@ def confidence_band(
         level: the probability that the band holds the whole true line.
         method: how the line's error is simulated: `AdaptiveBootstrap()`, `StabilizedBootstrap()`,
             `LinearBootstrap()`, `Bootstrap()`, `SmoothedBootstrap()` or `PluginSDE()`. None is the
-            first of these, unless other options call for one bandwidth or there are over five
+            first of these, unless other options call for one bandwidth or there are over eight
             columns. It is then `StabilizedBootstrap()`; or `Bootstrap()` with `bounds`, and for
             the level flow to its mode.
-        shape: how the cross-section changes along the line: `Studentized()`, `Constant()`,
-            `Spherical()`, `Regularized(sigma0)` or `MatrixWeighted()`. None is `Studentized()`,
-            with no radius far beyond the largest error of any draw.
+        shape: how the cross-section changes along the line. None is `Ellipsoidal()`, which follows
+            the error's own shape. `Studentized()`, `Constant()` and `Spherical()` are balls, and
+            `Regularized(sigma0)` and `MatrixWeighted()` are the paper's ellipsoids.
         kernel: `Gaussian` or `Triweight`, for an estimate of one bandwidth. None is the Gaussian:
             of order 6 with `bandwidth="auto"` (4 with `bounds`), and else of order 2.
         bandwidth: `"adaptive"` chooses how much to smooth at each place. The others give one
             bandwidth for all places: the rule `"plugin"` or `"normal_scale"`, a length, d lengths
             or a matrix of squared lengths. `"auto"` is what suits the method: `"adaptive"` for
             `AdaptiveBootstrap`, and for any other, one bandwidth that is chosen for this line.
-        weights: non-negative sampling weights, or the name of the column that holds them.
+        weights: non-negative sampling weights, or the name of the column that holds them. A
+            row is one observation, whatever its weight.
+        counts: how many independent observations each row stands for, as in a histogram; or the
+            name of the column that holds them. With `weights`, each of those has the row's weight.
         flow: the pace along the line: `"gradient"`, `"mean_shift"`, `"level"` or a function; see
             `gradient_line`.
         metric: what counts as one unit of distance in each column, which decides the direction
@@ -286,7 +290,7 @@ def confidence_band(
     given = DrawOptions(method=method, kernel=kernel, bandwidth=bandwidth, estimator=estimator)
     given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
     given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
-    given |= DrawOptions(dependence=dependence, joint=joint)
+    given |= DrawOptions(counts=counts, dependence=dependence, joint=joint)
     given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
     given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
     request, checked, _ = as_request(key, data, start, horizon, given)

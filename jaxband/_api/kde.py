@@ -66,8 +66,8 @@ class KDE(Density):
         return self._estimator.sample.block_size
 
     def __repr__(self) -> str:
-        count = self._estimator.sample.count
-        rows = "traced" if is_traced(count) else count
+        count = self._estimator.sample.observations
+        rows = "traced" if is_traced(count) else np.rint(fetch(count)).astype(int)
         return f"KDE({rows} rows, {self.origin.shape[-1]} columns, {self.kernel})"
 
     def _sampler(self) -> PositivePart:
@@ -105,17 +105,19 @@ def estimate(
     frame, sample = dataset.inward(metric, bandwidth)
     estimator = estimate_in_frame(sample, frame.inward.matrix(bandwidth), kernel, factory)
     if isinstance(estimator, Adaptive):
-        # Its scale at a point takes a pass over the rows, which a band does not need.
-        # This stand-in is valid if the estimate is.
+        # Its scale at a point takes a pass over the rows, which a band does not need. So these are
+        # stand-ins, of which the first is valid if the estimate is.
         matrix = jnp.diag(linalg.diagonal(estimator.whiten))
+        shown = frame.outward.linear
     else:
         matrix = estimator.scale(jnp.zeros_like(frame.origin))
-    shown = frame.outward.matrix(matrix) if isinstance(bandwidth, str) else bandwidth
+        shown = frame.outward.matrix(matrix) if isinstance(bandwidth, str) else bandwidth
+        shown = jnp.where(failed(frame.status), jnp.nan, shown)
     invalid = flag(~linalg.is_positive_definite(matrix), Status.INVALID_BANDWIDTH)
     return KDE(
         frame=dataclasses.replace(frame, status=combine(frame.status, invalid)),
         header=Header(),
-        bandwidth=jnp.where(failed(frame.status), jnp.nan, shown),
+        bandwidth=shown,
         kernel=kernel,
         _estimator=estimator,
     )
@@ -154,6 +156,7 @@ def select_bandwidth(
     *,
     kernel: Kernel = GAUSSIAN,
     weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
     bounds: Intervals | None = None,
     periodic: Intervals | None = None,
     groups: Labels | None = None,
@@ -166,7 +169,8 @@ def select_bandwidth(
         data: `(n, d)`, or `(n,)` for one column; rows are observations.
         rule: `"plugin"` (two stages, robust to outliers) or `"normal_scale"`.
         kernel: the kernel that H is meant for.
-        weights, bounds, periodic, groups, dependence, resolution: as in `confidence_band`.
+        weights, counts, bounds, periodic, groups, dependence, resolution: as in
+            `confidence_band`.
 
     Example:
         >>> data = jax.random.normal(jax.random.key(0), (500, 2))
@@ -174,7 +178,7 @@ def select_bandwidth(
         (2, 2)
     """
     given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
-    given |= DataOptions(dependence=dependence, resolution=resolution)
+    given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
     checked = as_checked(data, given, rule, one_column=True)
     return estimate_from(checked, options.as_choice(rule, "rule", RULES), kernel, None)[0].bandwidth
 
@@ -185,6 +189,7 @@ def kde(
     bandwidth: Lengths = "plugin",
     kernel: Kernel = GAUSSIAN,
     weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
     estimator: EstimatorFactory | None = None,
     bounds: Intervals | None = None,
     periodic: Intervals | None = None,
@@ -199,7 +204,8 @@ def kde(
         bandwidth: a length h, d lengths, a matrix H (h² I for a length), `"plugin"`,
             `"normal_scale"`, or `"adaptive"` for an estimate that chooses its scale at each place.
         kernel: `Gaussian` or `Triweight`, of order 2, 4 or 6.
-        weights, bounds, periodic, groups, dependence, resolution: as in `confidence_band`.
+        weights, counts, bounds, periodic, groups, dependence, resolution: as in
+            `confidence_band`.
         estimator: None, or a function of `(sample, bandwidth, kernel)` that makes an `Estimator`.
 
     Example:
@@ -208,6 +214,6 @@ def kde(
         (2, 2)
     """
     given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
-    given |= DataOptions(dependence=dependence, resolution=resolution)
+    given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
     checked = as_checked(data, given, bandwidth, one_column=True)
     return estimate_from(checked, bandwidth, kernel, estimator)[0]

@@ -9,6 +9,7 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from jaxband import _recipe as recipe
 from jaxband._api.choices import DrawOptions, Estimation, as_choices
 from jaxband._api.kde import KDE, estimate
 from jaxband._api.result import Result, with_header
@@ -118,6 +119,11 @@ class Request(eqx.Module):
         return with_header(map_on_host(some, self.starts, size, label, threads), self.header)
 
 
+def _is_left_to_default(given: DrawOptions) -> bool:
+    unnamed = all(given.get(name) is None for name in ("method", "kernel", "estimator"))
+    return unnamed and is_named(given.get("bandwidth", "auto"), "auto")
+
+
 def as_request(
     key: PRNGKeyArray, data: Data, start: Points, horizon: Scalar | None, given: DrawOptions
 ) -> tuple[Request, Checked, Estimation]:
@@ -141,6 +147,12 @@ def as_request(
         notices.warn_about_units(dataset.sample)
     elif is_named(given.get("metric"), "std"):
         advice.warn_about_scales(checked)
+    if len(origin) > recipe.LADDER.columns and _is_left_to_default(given):
+        notices.warn(
+            f"The default band serves up to {recipe.LADDER.columns} columns. With {len(origin)} "
+            "you get StabilizedBootstrap with one bandwidth, which is very wide and may miss. "
+            "Select fewer columns, or name that method to silence this."
+        )
     progress, joint = (options.as_switch(given.get(k, False), k) for k in ("progress", "joint"))
     request = Request(
         key=key,

@@ -17,7 +17,7 @@ from jaxband._api.kde import estimate
 from jaxband._api.line import Line, gradient_line
 from jaxband._api.request import Request, as_request
 from jaxband._inference.calibration import Target
-from jaxband._inference.shapes import Shape, Studentized
+from jaxband._inference.shapes import Ellipsoidal, Shape
 from jaxband._inputs import options as checks
 from jaxband._inputs.header import Header
 from jaxband._inputs.points import as_starts
@@ -212,8 +212,8 @@ def coverage_study(  # type: ignore[misc]  # `progress` is the study's own
         options.get(name) is not None for name in DataOptions.__annotations__
     ):
         raise ValueError(
-            "A study takes one start, and no weights, bounds, periodic, groups, dependence or "
-            "resolution: its samples are independent draws from the truth."
+            "A study takes one start, and no weights, counts, bounds, periodic, groups, dependence "
+            "or resolution: its samples are independent draws from the truth."
         )
     if truth.frame.domain is not None:
         raise ValueError("truth must have no bounds and no periods.")
@@ -231,7 +231,7 @@ def coverage_study(  # type: ignore[misc]  # `progress` is the study's own
     held, traces, radii, status = map(np.asarray, records)
     return CoverageStudy(
         horizons=horizons,
-        shapes=tuple(Studentized() if shape is None else shape for shape in shapes),
+        shapes=tuple(Ellipsoidal() if shape is None else shape for shape in shapes),
         level=float(level),
         held=held,
         held_trace=traces,

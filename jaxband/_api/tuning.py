@@ -153,6 +153,7 @@ def tune_bandwidth(
     bandwidth: Lengths = "plugin",
     kernel: Kernel | None = None,
     weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
     flow: str | Phi = "gradient",
     metric: Lengths | None = None,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
@@ -186,7 +187,7 @@ def tune_bandwidth(
     given = DrawOptions(bandwidth=bandwidth, kernel=kernel, weights=weights, num_points=32)
     given |= DrawOptions(flow=flow, metric=metric, method=LinearBootstrap())
     given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
-    given |= DrawOptions(dependence=dependence)
+    given |= DrawOptions(counts=counts, dependence=dependence)
     request, checked, _ = as_request(jax.random.key(0), data, start, horizon, given)
     result = request.run(_tune, as_optimizer(optimizer, steps))
     notices.report("pilot line", result.status)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from tqdm.auto import tqdm
 
-from jaxband._clusters import significance
+from jaxband import _recipe as recipe
+from jaxband._clusters import graph, significance
 from jaxband._clusters.ascent import Landscape, group, settle
 from jaxband._clusters.saddles import Saddles, find_saddles
 from jaxband._clusters.tree import Tree, cluster_tree, owners_of
@@ -20,12 +21,27 @@ class Tests(NamedTuple):
     p_values: np.ndarray
 
 
+def _with_faint_rows(
+    landscape: Landscape, points: np.ndarray, basins: np.ndarray, counted: np.ndarray
+) -> np.ndarray:
+    """A row so light that the estimate is nil even there takes the basin of the nearest other."""
+    lost = np.flatnonzero(counted & (basins < 0))
+    found = np.flatnonzero(counted & (basins >= 0))
+    if not (len(lost) and len(found)):
+        return basins
+    faint = lost[landscape.levels(points[lost]) <= recipe.CLUSTERS.lowest_level]
+    basins = basins.copy()
+    basins[faint] = basins[found[graph.nearest(landscape, points[faint], points[found])[1][:, 0]]]
+    return basins
+
+
 class Partition(NamedTuple):
     """Rows in basins, and basins in clusters. Until they are tested, each basin is a cluster."""
 
     points: np.ndarray
-    #: Whether each row has a positive weight. The others are labelled, but make no cluster.
-    counted: np.ndarray
+    #: How many of positive weight each row stands for. One with none is labelled, but makes no
+    #: cluster.
+    observations: np.ndarray
     #: Each row's basin or −1, and each basin's mode.
     basins: np.ndarray
     modes: np.ndarray
@@ -36,25 +52,33 @@ class Partition(NamedTuple):
 
     @classmethod
     def of(
-        cls, landscape: Landscape, points: np.ndarray, counted: np.ndarray, progress: bool
+        cls, landscape: Landscape, points: np.ndarray, observations: np.ndarray, progress: bool
     ) -> tuple["Partition", np.ndarray]:
         """The basins, largest first; and whether each row met a saddle."""
         places, at_saddle = settle(landscape, points, "rows" if progress else None)
         basins, modes = group(places, points[:0], landscape)
-        sizes = np.bincount(basins[counted & (basins >= 0)], minlength=len(modes))
+        basins = _with_faint_rows(landscape, points, basins, observations > 0)
+        sizes = np.bincount(basins + 1, observations, len(modes) + 1)[1:]
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
         numbers, renumber = np.arange(len(order)), np.full(len(modes) + 1, -1)
         renumber[order] = numbers
-        return cls(points, counted, renumber[basins], modes[order], numbers, numbers), at_saddle
+        basins = renumber[basins]
+        return cls(points, observations, basins, modes[order], numbers, numbers), at_saddle
+
+    @property
+    def counted(self) -> np.ndarray:
+        """Whether each row stands for any observation."""
+        return self.observations > 0
 
     def clusters_of(self, basins: np.ndarray) -> np.ndarray:
         """The cluster of each basin, and −1 for −1."""
         return np.append(self.owners, -1)[basins]
 
     def sizes(self) -> np.ndarray:
-        """The number of counted rows in each cluster."""
-        labels = self.clusters_of(self.basins[self.counted])
-        return np.bincount(labels[labels >= 0], minlength=len(self.kept))
+        """The number of observations in each cluster."""
+        labels = self.clusters_of(self.basins)
+        totals = np.bincount(labels + 1, self.observations, len(self.kept) + 1)[1:]
+        return np.rint(totals).astype(int)
 
     def bridged(self) -> np.ndarray:
         """Whether saddles higher than one row's peak lead from each basin to its cluster's mode."""
@@ -73,6 +97,8 @@ class Partition(NamedTuple):
         self, rng: np.random.Generator, landscape: Landscape, level: float, progress: bool = False
     ) -> "Partition":
         """With each basin whose p-value exceeds 1 − level merged into its neighbour."""
+        if not len(self.modes):
+            return self
         modes, rows = self.modes.astype(np.float64), self.counted & (self.basins >= 0)
         with tqdm(total=2, desc="saddles, tests", disable=not progress) as bar:
             saddles = find_saddles(landscape, self.points[rows], self.basins[rows], modes)

@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 from jaxband import _recipe as recipe
 from jaxband._estimators import hermite
 from jaxband._estimators.estimator import Surroundings, is_far
-from jaxband._estimators.hermite import Totals, Widths
-from jaxband._estimators.ladder import design_effects, ladder, overall_log_odds
+from jaxband._estimators.hermite import Totals
+from jaxband._estimators.ladder import design_effects, finer_ladder, ladder, overall_log_odds
 from jaxband._estimators.local_estimate import LocalEstimate
 from jaxband._estimators.local_fit import Points
 from jaxband._estimators.surface import Reading
@@ -33,23 +33,25 @@ from jaxband._xla.batching import chunk_size, map_points
 Gates = Float[Array, "... widths"]
 
 
-@functools.cache
-def _extrapolated_details() -> Float[np.ndarray, "widths widths"]:
-    """The map from the fits to what each gate lets through. A detail also predicts the next."""
-    count = recipe.LADDER.widths
-    details = np.eye(count) - np.eye(count, k=-1)
-    only_details = details * (np.arange(count) > 0)[:, None]
-    return details + recipe.GATE.extrapolation * details @ only_details
+def _estimate_and_bias(widths: np.ndarray) -> Float[np.ndarray, "2 widths widths"]:
+    """Maps from the fits to what each gate lets through: for log f̂, and for its guess at the bias.
+
+    That guess is a multiple of the last detail that is kept, and is a part of log f̂.
+    """
+    details = np.eye(len(widths)) - np.eye(len(widths), k=-1)
+    multiples = np.append(0, 1 / ((widths[:-1] / widths[1:]) ** recipe.GATE.bias_power - 1))
+    guess = details @ (multiples[:, None] * details)
+    return np.stack([details + guess, guess]).astype(widths.dtype)
 
 
-def local_width(gates: Gates) -> Float[Array, "..."]:
+def _local_width(gates: Gates, widths: np.ndarray) -> Float[Array, "..."]:
     """The local scale h, in z."""
-    return recipe.LADDER.widest * jnp.exp((1 - gates.sum(axis=-1)) * (math.log(2) / 2))
+    return jnp.exp(linalg.dot(gates, np.diff(np.log(widths), prepend=0).astype(widths.dtype)))
 
 
 def noise_margin(count: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Allows for the extrapolation's noise, and for signal too weak to open any gate."""
-    return 1 + recipe.NOISE.base_margin + recipe.NOISE.small_sample_margin * jax.lax.rsqrt(count)
+    """The factor on the noise's variance that allows for signal too weak to open any gate."""
+    return (1 + recipe.NOISE.small_sample_margin * jax.lax.rsqrt(count)) ** 3.0
 
 
 def _series_of_offsets(offsets: list[Array], order: int) -> Float[Array, "... k rows*columns"]:
@@ -82,9 +84,9 @@ class _Evidence(NamedTuple):
             log_weights = jnp.tile(log_weights, len(shifts))
         return cls(sites.T, log_weights, overall_log_odds(shares @ found.energies))
 
-    def window_sums(self, z: Points, order: int) -> taylor.Series:
+    def window_sums(self, z: Points, widths: np.ndarray, order: int) -> taylor.Series:
         """Of the shares and of the energies, `(..., 2, details)`. Only their ratio is meant."""
-        windows = recipe.ENERGY.window * ladder(z.dtype)[1:]
+        windows = recipe.ENERGY.window * widths[1:]
         offsets = [
             linalg.clip(row - z[..., k, None], -1e6, 1e6) for k, row in enumerate(self.sites)
         ]
@@ -127,12 +129,12 @@ class Adaptive(LocalEstimate):
         )
 
     @property
-    def widths(self) -> Widths:
-        return ladder(self.whiten.dtype)
+    def widths(self) -> Float[np.ndarray, " widths"]:
+        return ladder(self.sample)
 
     @property
     def points_at_once(self) -> int:
-        return chunk_size(self._evidence.log_weights.size // 2)
+        return chunk_size(self._evidence.log_weights.size // 4)
 
     def _gates(self, z: Points, counts: taylor.Series, order: int) -> taylor.Series:
         """The probability that each detail, and every coarser one, is signal that rows can show.
@@ -143,38 +145,43 @@ class Adaptive(LocalEstimate):
         if self._design_effects is not None:
             counts /= self._design_effects[1:, None, None]
         counts = taylor.plus(counts, recipe.LADDER.empty_count)
-        windows = self._evidence.window_sums(self.fits.rows.wrap(z), order)
+        windows = self._evidence.window_sums(self.fits.rows.wrap(z), self.widths, order)
         logs = taylor.log(jnp.concatenate([windows, counts[..., None, :, :, :]], axis=-4))
         of_shares, of_energies, of_counts = jnp.unstack(logs, axis=-4)
 
         log_energy = of_energies - of_shares
         of_signal = taylor.plus(recipe.GATE.local_slope * log_energy, self._evidence.log_odds)
-        of_rows = taylor.plus(of_counts, -math.log(recipe.GATE.rows))  # for N/(N + rows)
+        # These odds are N/rows for each factor of √2 by which the width falls.
+        steps = 2 * np.log2(self.widths[:-1] / self.widths[1:])[:, None, None]
+        of_rows = steps * taylor.plus(of_counts, -math.log(recipe.GATE.rows))
         log_factors = taylor.log_sigmoid(jnp.stack([of_signal, of_rows], axis=-4))
         coarser = np.tri(len(self.widths), len(self.widths) - 1, -1, z.dtype)
         return taylor.exp(jnp.einsum("sjk,...skrc->...jrc", np.stack([coarser] * 2), log_factors))
 
     def _logs_and_gates(self, z: Points, sums: Totals, order: int) -> tuple[taylor.Series, Gates]:
+        """log f̂ and its guess at the bias, `(..., 2)`; and the gates."""
         counts = taylor.stretched(hermite.as_series(sums, z.shape[-1], order), self.widths)
         gates = self._gates(z, counts, order)
         fits = self.fits.series(z, sums, self.widths, order)
-        details = jnp.einsum("jk,...krc->...jrc", _extrapolated_details().astype(z.dtype), fits)
-        return taylor.product(gates, details).sum(axis=-3), gates[..., 0, 0]
+        details = jnp.einsum("mjk,...krc->...mjrc", _estimate_and_bias(self.widths), fits)
+        return taylor.product(gates[..., None, :, :, :], details).sum(axis=-3), gates[..., 0, 0]
 
     def log_series(self, z: Points, sums: Totals, order: int) -> taylor.Series:
-        return self._logs_and_gates(z, sums, order)[0]
+        return self._logs_and_gates(z, sums, order)[0][..., 0, :, :]
 
     def reading(self, x: Float[Array, " d"]) -> Reading:
         z = linalg.apply(self.whiten, x)
         sums = self.fits.sums(z, self.widths, 4)
-        logs, gates = self._logs_and_gates(z, sums, 2)
-        # Far from the data all gates are shut, so the widest kernel decides.
+        (logs, guess), gates = self._logs_and_gates(z, sums, 2)
+        # Far from the data the widest kernel is empty, or else the square of the fit underflows.
         far = is_far(sums[0, 0], self.fits.count, self.sample)
-        return Reading(self.as_jet(logs), local_width(gates), valid=~far)
+        far |= logs[0, 0] - guess[0, 0] < math.log(np.finfo(z.dtype).tiny) / 2
+        return Reading(self.as_jet(logs), _local_width(gates, self.widths), valid=~far)
 
     def nominal_height(self, start: Float[Array, " d"]) -> tuple[Float[Array, ""], bool]:
         # That of a normal density with unit information. The first reading judges the start.
-        return linalg.determinant(self.whiten) / (2 * math.pi) ** (len(start) / 2), False
+        log_height = linalg.log_determinant(self.whiten) - len(start) / 2 * math.log(2 * math.pi)
+        return jnp.exp(log_height), False
 
     def nominal_whitener(self, start: Float[Array, " d"]) -> Float[Array, "d d"]:
         return self.whiten
@@ -188,7 +195,7 @@ class Adaptive(LocalEstimate):
 
     def _as_bandwidths(self, gates: Gates) -> Float[Array, "... d d"]:
         root = linalg.inverse(self.whiten)
-        return local_width(gates)[..., None, None] ** 2 * linalg.product(root, root.T)
+        return _local_width(gates, self.widths)[..., None, None] ** 2 * linalg.product(root, root.T)
 
     def scale(self, x: Points) -> Float[Array, "... d d"]:
         return self._as_bandwidths(self._widths_and_weights(x)[0])
@@ -196,24 +203,38 @@ class Adaptive(LocalEstimate):
     def scales(self, x: Float[Array, "m d"]) -> Float[Array, "m d d"]:
         return self.scale(x)
 
+    def _extents(self, gates: Gates, weights: Float[Array, "m widths"]) -> Float[Array, " m"]:
+        """The local scale, cut down where the kernel is wider than the cluster under it."""
+        # The power of its volume by which N grows, averaged as the gates average the fits.
+        volumes = len(self.whiten) * np.log(self.widths)
+        powers = np.gradient(np.eye(len(volumes)), volumes, axis=0)
+        by_gate = np.diff(powers, axis=0, prepend=0).astype(gates.dtype)
+        growth = linalg.dot(gates, jnp.log(weights + 1e-12) @ by_gate.T)
+        excess = recipe.ANCHORS.growth**2 / (growth**2 + 1e-4)
+        return _local_width(gates, self.widths) * jnp.exp(-jnp.log1p(excess) / 4)
+
     def surroundings(self, line: Float[Array, "m d"]) -> Surroundings:
         gates, near = self._widths_and_weights(line)
         # Between two widths of the ladder, the logarithm of a count is about linear.
-        rung = gates[0].sum() - 1
+        rung = linalg.total(gates[0]) - 1
         blend = jax.nn.relu(1 - jnp.abs(rung - np.arange(len(self.widths), dtype=rung.dtype)))
         weights, variances = jnp.unstack(near + 1e-30, axis=-1)
         log_neighbours = jnp.sum(jnp.log(weights * (weights / variances) + 1e-30) * blend, axis=-1)
-        fewest = jax.lax.stop_gradient(jnp.exp(log_neighbours.min()))
-        return Surroundings(self._as_bandwidths(gates), fewest, local_width(gates))
+        return Surroundings(
+            bandwidths=self._as_bandwidths(gates),
+            fewest_neighbours=jax.lax.stop_gradient(jnp.exp(log_neighbours.min())),
+            widths=_local_width(gates, self.widths),
+            extents=self._extents(gates, weights),
+        )
 
     def logs_and_noise_widths(
         self, z: Float[Array, "k d"]
-    ) -> tuple[Float[Array, "k 1+d"], Float[Array, " k"]]:
-        """`log_series` of order 1, and the width of the fit whose noise stands for its whole error.
+    ) -> tuple[Float[Array, "k 2 1+d"], Float[Array, " k"]]:
+        """`log_series` of order 1 beside its guess at the bias; and a noise's width.
 
         A detail that is signal with probability W errs by W times its noise's variance, whether it
         is kept or not, as in a Wiener filter. The width with the sum of those variances is then
-        narrowed by the margin.
+        narrowed by the margin. A fit of that width has the noise that stands for this error.
         """
         logs, gates = self.at_each(self._logs_and_gates, z, 1)
         power = z.shape[-1] + 1
@@ -221,8 +242,8 @@ class Adaptive(LocalEstimate):
         count = self.fits.count
         if self._design_effects is not None:
             count /= gates @ jnp.diff(self._design_effects, prepend=0)
-        return logs[:, 0], (variance * noise_margin(count) ** power) ** (-1 / power)
+        return logs[:, :, 0], (variance * noise_margin(count)) ** (-1 / power)
 
     def refit(self, sample: Sample) -> "Adaptive":
         plain = super().refit(sample)
-        return dataclasses.replace(plain, fits=plain.fits.with_summary(ladder(float)[-1]))
+        return dataclasses.replace(plain, fits=plain.fits.with_summary(finer_ladder()[-1]))

@@ -37,6 +37,8 @@ class Surroundings(NamedTuple):
     fewest_neighbours: Float[Array, ""]
     #: The scale at each point over the nominal one; None if that is the start's own.
     widths: Float[Array, " m"] | None = None
+    #: The same, cut down where the kernel is wider than the cluster under it.
+    extents: Float[Array, " m"] | None = None
 
 
 def is_far(value: Float[Array, ""], factor: Float[Array, ""], sample: Sample) -> Bool[Array, ""]:

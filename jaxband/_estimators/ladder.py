@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 from scipy.special import hyp0f1
 
@@ -25,32 +24,45 @@ from jaxband._xla.spline import Spline
 _FREQUENCIES = np.linspace(0, 12, 4000)
 
 
-def ladder(dtype: DTypeLike) -> Float[np.ndarray, " widths"]:
-    """The widths, each 1/√2 of the one before."""
-    return np.asarray(recipe.LADDER.widest * 2 ** (-np.arange(recipe.LADDER.widths) / 2), dtype)
+def finer_ladder() -> Float[np.ndarray, " widths"]:
+    """The base width, and those below it."""
+    return recipe.LADDER.base * 2 ** (-np.arange(1 + recipe.LADDER.finer) / 2)
 
 
-def _detail_spectrum(dimension: int) -> np.ndarray:
+def ladder(rows: Sample) -> Float[np.ndarray, " widths"]:
+    """All the widths, from the widest. None above the base fits a period, or between two walls."""
+    is_closed = rows.domain is not None and bool(rows.domain.closed)
+    count = 0 if is_closed else recipe.LADDER.coarser
+    coarser = recipe.LADDER.base * 2.0 ** np.arange(count, 0, -1)
+    return np.append(coarser, finer_ladder()).astype(rows.points.dtype)
+
+
+def _detail_spectrum(dimension: int, ratio: float) -> np.ndarray:
     """The power of a detail's gradient at each radial frequency, under pure noise.
 
     To first order a fit is the Gaussian kernel of order 4, with transform (1 + ω²/2) exp(−ω²/2).
     """
-    squares = _FREQUENCIES**2
-    detail = (1 + squares / 2) * np.exp(-squares / 2) - (1 + squares) * np.exp(-squares)
-    return detail**2 * _FREQUENCIES ** (dimension + 1)
+    halves = np.outer([1, ratio**2], _FREQUENCIES**2 / 2)
+    narrow, wide = (1 + halves) * np.exp(-halves)
+    return (narrow - wide) ** 2 * _FREQUENCIES ** (dimension + 1)
 
 
-@functools.cache
-def _detail_variance(dimension: int) -> float:
-    """N h² E‖∇D‖² under pure noise, where D is the fit at h less the fit at √2 h."""
+def _detail_variances(dimension: int, widths: np.ndarray) -> Float[np.ndarray, " details"]:
+    """N h² E‖∇D‖² under pure noise, where D is the fit at h less that at the width before."""
     volume = np.exp(-(_FREQUENCIES**2) / 2) @ _FREQUENCIES ** (dimension - 1)
-    return float(_detail_spectrum(dimension).sum() / volume)
+    powers = [_detail_spectrum(dimension, ratio).sum() for ratio in widths[:-1] / widths[1:]]
+    return (powers / volume).astype(widths.dtype)
+
+
+def fit_variance(dimension: int) -> float:
+    """N h² E‖∇ℓ‖² under pure noise: the same, where the width before is endless."""
+    return float(_detail_variances(dimension, np.array([1e6, 1]))[0])
 
 
 @functools.cache
 def _detail_correlation(dimension: int) -> Spline:
     """The correlation of two rows' terms in ∇D, by their distance in widths."""
-    power = _detail_spectrum(dimension)[::10]
+    power = _detail_spectrum(dimension, 2**0.5)[::10]
     distances = np.linspace(0, 12, 100)
     waves = hyp0f1(dimension / 2, -(np.outer(distances, _FREQUENCIES[::10]) ** 2) / 4)
     return Spline.through(distances, waves @ power / power.sum())
@@ -61,7 +73,7 @@ def design_effects(rows: Sample) -> Float[Array, " widths"] | None:
     if rows.pairs is None:
         return None
     correlation = _detail_correlation(rows.dimension)
-    widths = ladder(rows.points.dtype)[:, None]
+    widths = ladder(rows)[:, None]
     return rows.pairs.design_effect(
         lambda squares: correlation(linalg.safe_sqrt(squares) / widths)[..., 0]
     )
@@ -73,20 +85,27 @@ class Sites(NamedTuple):
     points: Float[Array, "k d"]
     #: Their weights, scaled to sum to one.
     shares: Float[Array, " k"]
-    #: The weight of each with all its copies, which is left out of its own sums.
-    own_weights: Float[Array, " k"]
+    #: The part of N that one observation and its copies make, which is left out of its own sums.
+    own_counts: Float[Array, "k 1 1"]
 
     @classmethod
     def of(cls, rows: Sample) -> "Sites":
         """Where there are too few rows, the rest have no share."""
         most = recipe.ENERGY.sites
         numbers = scattered(rows.count, most, min(most, rows.limits[1]))
-        points, weights, copies = rows.take_with_copies(numbers)
-        return cls(points.T, weights / weights.sum(), weights * copies)
+        points, weights, copies, counts = rows.pick(numbers)
+        own_counts = weights * rows.distinct_count
+        own_counts = own_counts if counts is None else own_counts / counts
+        own_counts = own_counts if copies is None else own_counts * copies
+        return cls(points.T, weights / weights.sum(), own_counts[:, None, None])
+
+    def mapped(self, matrix: Float[Array, "d d"]) -> "Sites":
+        """Those of the rows `matrix @ Xᵢ`."""
+        return self._replace(points=linalg.apply(matrix, self.points))
 
     def sums(self, fits: LocalFits, widths: np.ndarray, degree: int) -> Totals:
         """At each site, the sums over all other rows."""
-        own = fits.count * self.own_weights[:, None, None]
+        own = self.own_counts
         if fits.summary is None:
             # Copies may weigh less, or have been thinned out. To leave out more than is there
             # would give moments that no rows have, so a last, tiny kernel weighs what is there.
@@ -105,9 +124,9 @@ def standardized_details(
     fits: LocalFits, sites: Sites, sums: Totals, effects: Float[Array, " widths"] | None
 ) -> Float[Array, "k details d"]:
     """The details' gradients, scaled so that pure noise has a mean square of one."""
-    widths = ladder(sums.dtype)
+    widths = ladder(fits.rows)
     gradients = jnp.diff(fits.logs(sites.points, sums, widths)[..., 1:], axis=-2)
-    noise = _detail_variance(fits.rows.dimension) / (sums[..., 1:, :1] + 1e-12)
+    noise = _detail_variances(fits.rows.dimension, widths)[:, None] / (sums[..., 1:, :1] + 1e-12)
     if effects is not None:
         noise *= effects[1:, None]
     if fits.rows.walls is not None:

@@ -101,7 +101,7 @@ class LocalFits(eqx.Module):
 
         def over(rows: Sample) -> Array:
             # With no monomials to hold, more points fit at once.
-            size = 4 * chunk_size(rows.block_size * len(widths))
+            size = 8 * chunk_size(rows.block_size * len(widths))
             return map_points(lambda z: rows.total(functools.partial(block, z)), size, z)
 
         return self.over_rows(over) * ((widths / narrowed) ** z.shape[-1])[:, None]

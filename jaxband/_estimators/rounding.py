@@ -69,8 +69,9 @@ def _primes(count: int) -> list[int]:
 def _order(sample: Sample) -> Int[Array, "d rows"]:
     """The row numbers by the value in each column, with the padding last.
 
-    Dependent rows break their ties at random. Consecutive ranks get levels that make up for each
-    other, and in neighbouring rows that would pass for a dependence which lowers the noise.
+    Consecutive ranks get levels that make up for each other. In neighbouring rows that would pass
+    for a dependence which lowers the noise, so dependent rows break their ties by another column,
+    and then at random.
     """
     points, weights = jax.lax.stop_gradient(sample.flat())
     values = jnp.where(weights > 0, points, jnp.inf)
@@ -78,7 +79,7 @@ def _order(sample: Sample) -> Int[Array, "d rows"]:
         return jnp.argsort(values, axis=1)
     numbers = jnp.arange(values.size, dtype=jnp.int32).reshape(values.T.shape).T
     tie_breakers = random.exponential_at(jax.random.key(0), numbers, values.dtype)
-    return jnp.lexsort((tie_breakers, values), axis=1)
+    return jnp.lexsort((tie_breakers, jnp.roll(values, 1, axis=0), values), axis=1)
 
 
 def _levels(sample: Sample) -> Block:
@@ -176,5 +177,5 @@ def unround(sample: Sample, steps: Steps, least: Steps) -> tuple[Sample, Bool[Ar
 
     moves, information = _map_blocks(put_back, sample, levels)
     points = sample.points + jnp.where(undone[:, None], moves, 0)
-    noisier = _variance_factor(steps, information.sum(axis=0), sample.count / pilot.count)
+    noisier = _variance_factor(steps, information.sum(axis=0), sample.observations / pilot.count)
     return dataclasses.replace(sample, points=points, rounding_inflation=noisier), undone

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._estimators import normal_fit
@@ -24,6 +24,7 @@ from jaxband._estimators.ladder import (
     Sites,
     design_effects,
     energies,
+    finer_ladder,
     ladder,
     overall_log_odds,
     standardized_details,
@@ -32,15 +33,15 @@ from jaxband._estimators.local_fit import LocalFits
 from jaxband._sample.domain import Domain
 from jaxband._sample.sample import Sample
 from jaxband._sample.scatter import level_piles, robust_covariance
+from jaxband._types import Numbers
 from jaxband._xla import linalg
 from jaxband._xla.control import either, lean_scan, select
 from jaxband._xla.pointwise import pointwise
 
 Matrix = Float[Array, "d d"]
 
-_SHAPE_ROUNDS = recipe.KERNEL_SHAPE.information_rounds + recipe.KERNEL_SHAPE.roughness_rounds
-# The width of the ladder that is nearest the one for the Fisher information.
-_INFORMATION_RUNG = 5
+# The width of the ladder that is nearest the one for the Fisher information, from its fine end.
+_INFORMATION_RUNG = -5
 
 
 class Survey(NamedTuple):
@@ -67,7 +68,7 @@ def _suited(domain: Domain | None, whiten: Matrix) -> Matrix:
     if not domain.closed:
         return whiten
     shares = linalg.squared_norm(domain.spans() @ linalg.inverse(whiten))
-    excess = (recipe.LADDER.widest * recipe.DOMAIN.widths_across) ** 2 * shares
+    excess = (recipe.LADDER.base * recipe.DOMAIN.widths_across) ** 2 * shares
     return whiten * (1 + jnp.sum(excess**8)) ** (1 / 16)
 
 
@@ -100,17 +101,14 @@ def _information(
     if rows.domain is None or not rows.domain.closed:
         return information
     # Around a period it may be nil. No kernel needs to be wider than a uniform density.
-    spans = rows.domain.spans() * ladder(float)[_INFORMATION_RUNG]
+    spans = rows.domain.spans() * finer_ladder()[_INFORMATION_RUNG]
     return information + 12 * spans.T @ spans
 
 
-def _roughness(dimension: int, by_detail: Float[Array, " details*d*d+1"]) -> Float[Array, " d*d"]:
-    """The metric in which details are more even, from each one's mean v vᵀ.
-
-    The last entry is one if the metric must also leave finer widths in reserve.
-    """
+def _roughness(dimension: int, by_detail: Float[Array, " details*d*d"]) -> Float[Array, " d*d"]:
+    """The metric in which details are more even and finer ones are left, from each mean v vᵀ."""
     shape = recipe.KERNEL_SHAPE
-    matrices = by_detail[:-1].reshape(-1, dimension, dimension)
+    matrices = by_detail.reshape(-1, dimension, dimension)
     totals = linalg.trace(matrices) + recipe.ENERGY.floor
     logs = jnp.log(totals)
     weights = jnp.exp(-2 * (logs - math.log(shape.energy)) ** 2 - logs) + 1e-30
@@ -121,61 +119,79 @@ def _roughness(dimension: int, by_detail: Float[Array, " details*d*d+1"]) -> Flo
 
     log_signal = jax.nn.log_sigmoid(overall_log_odds(totals) + recipe.GATE.local_slope * logs)
     in_use = jnp.exp(np.tri(len(totals), dtype=totals.dtype) @ log_signal).sum()
-    reserve = jax.nn.softplus(2 * (in_use + shape.spare_widths - len(totals))) * by_detail[-1]
+    reserve = jax.nn.softplus(2 * (in_use + shape.spare_widths - len(totals)))
     log_size = reserve * math.log(2) / 2 - jnp.log(linalg.determinant(blend)) / dimension
     return (jnp.exp(log_size) * blend).ravel()
 
 
-class _Look(NamedTuple):
-    """What one pass over the rows shows at the sites."""
+def _look(fits: LocalFits, sites: Sites) -> tuple[Totals, Float[Array, "k details d"]]:
+    """The sums and the standardised details at the sites, from one pass over the rows."""
+    sums = sites.sums(fits, ladder(fits.rows), 3)
+    return sums, standardized_details(fits, sites, sums, design_effects(fits.rows))
 
-    sites: Sites
-    sums: Totals
-    details: Float[Array, "k details d"]
+
+class _Round(NamedTuple):
+    """What one look at the rows is for."""
+
+    finds_information: Bool[Numbers, "..."]
+    #: The most rows that it reads.
+    rows: Int[Numbers, "..."]
+    #: The share of the usual number of rows that the kernel for the information holds.
+    crowding: Float[Numbers, "..."]
 
     @classmethod
-    def at(cls, fits: LocalFits) -> "_Look":
-        sites = Sites.of(fits.rows)
-        sums = sites.sums(fits, ladder(sites.points.dtype), 3)
-        return cls(sites, sums, standardized_details(fits, sites, sums, design_effects(fits.rows)))
+    def plan(cls, every_row: int | None, dtype: np.dtype) -> "_Round":
+        """The rounds that choose the shape; and given a number of rows, a last one on those."""
+        shape = recipe.KERNEL_SHAPE
+        rounds = [(True, shape.rows, share) for share in shape.crowdings]
+        rounds += [(False, shape.rows, 1)] * shape.roughness_rounds
+        rounds += [] if every_row is None else [(False, every_row, 1)]
+        finds_information, rows, crowding = zip(*rounds, strict=True)
+        return cls(np.array(finds_information), np.array(rows, np.int32), np.array(crowding, dtype))
+
+
+class _Progress(NamedTuple):
+    """The shape for the next round, and the last round's shape and energies."""
+
+    following: Matrix
+    whiten: Matrix
+    energies: Float[Array, "k details"]
 
 
 def _round(
-    sample: Sample, first: Matrix, carry: tuple[Matrix, Survey], number: Int[Array, ""]
-) -> tuple[tuple[Matrix, Survey], None]:
-    """One look, and the shape that follows from it. `first` whitens the covariance.
-
-    The rounds that choose the shape read few rows, and any later one all that `sample` has.
-    """
-    shape = recipe.KERNEL_SHAPE
+    sample: Sample, sites: Sites, first: Matrix, so_far: _Progress, this: _Round
+) -> tuple[_Progress, None]:
+    """One look at the rows, and the shape that follows from it. `first` whitens the covariance."""
     dimension = sample.dimension
-    finds_information = number < shape.information_rounds
-    rows = sample.thin_if(number < _SHAPE_ROUNDS, shape.rows)
+    finds_information = this.finds_information
+    room = sample.limits[1]
+    rows = sample if room <= recipe.KERNEL_SHAPE.rows else sample.thin(room, this.rows)
 
     # The information is read at one width of the ladder, so that is scaled to suit.
-    rung = float(ladder(float)[_INFORMATION_RUNG])
+    rung = float(finer_ladder()[_INFORMATION_RUNG])
     shrinkage = (rows.distinct_count / 2000) ** (-1 / (dimension + 4))
-    width = shape.information_width * math.sqrt(dimension / 2) * shrinkage
-    whiten = jnp.where(finds_information, carry[0] * (rung / width), _suited(rows.domain, carry[0]))
+    width = recipe.KERNEL_SHAPE.information_width * math.sqrt(dimension / 2) * shrinkage
+    width *= this.crowding ** (1 / dimension)
+    whiten = so_far.following
+    whiten = jnp.where(finds_information, whiten * (rung / width), _suited(rows.domain, whiten))
     fits = LocalFits(_in_shape(rows, whiten), rows.distinct_count)
-    sites, sums, details = _Look.at(fits)
+    sums, details = _look(fits, sites.mapped(whiten))
 
     spread = rung * linalg.product(first, linalg.inverse(whiten))
     information = _information(fits.rows, sites, sums[:, _INFORMATION_RUNG], spread) / rung**2
-    by_detail = jnp.tensordot(sites.shares, linalg.outer(details), 1)
-    is_last = number == _SHAPE_ROUNDS - 1
-    roughness = pointwise(functools.partial(_roughness, dimension), jnp.append(by_detail, is_last))
+    by_detail = jnp.tensordot(sites.shares, linalg.outer(details[:, -recipe.LADDER.finer :]), 1)
+    roughness = pointwise(functools.partial(_roughness, dimension), by_detail.ravel())
     metric = jnp.where(finds_information, information, roughness.reshape(information.shape))
     following = linalg.product(linalg.precision_root(metric), whiten)
-    return (following, Survey(whiten, sites, energies(details, rows))), None
+    return _Progress(following, whiten, energies(details, rows)), None
 
 
-def _rounds(sample: Sample, first: Matrix, count: int) -> tuple[Matrix, Survey]:
+def _rounds(sample: Sample, sites: Sites, first: Matrix, with_last: bool) -> _Progress:
     """They are one loop, and so are compiled once."""
-    sites = jax.tree.map(jnp.zeros_like, jax.eval_shape(Sites.of, sample))
-    blank = jnp.zeros_like(first, shape=(len(sites.shares), recipe.LADDER.widths - 1))
-    one_round = functools.partial(_round, sample, first)
-    return lean_scan(one_round, (first, Survey(first, sites, blank)), np.arange(count))[0]
+    blank = jnp.zeros_like(first, shape=(len(sites.shares), len(ladder(sample)) - 1))
+    one_round = functools.partial(_round, sample, sites, first)
+    rounds = _Round.plan(sample.limits[1] if with_last else None, first.dtype)
+    return lean_scan(one_round, _Progress(first, first, blank), rounds)[0]
 
 
 def _without_ties(sample: Sample, levelled: Sample) -> Sample:
@@ -199,17 +215,20 @@ def survey(sample: Sample) -> tuple[Survey, LocalFits]:
     smooth = sample.without_piles()
     levelled = level_piles(smooth.thin(recipe.ROWS.small_capacity))
     first = linalg.whitener(robust_covariance(levelled))
+    sites = Sites.of(levelled)
     every = _without_ties(smooth, levelled)
     if every is levelled and (every.skips_padding or every.limits[1] <= recipe.KERNEL_SHAPE.rows):
-        _, found = _rounds(every, first, _SHAPE_ROUNDS + 1)
-        return found, LocalFits(_in_shape(sample, found.whiten), sample.effective_count)
+        _, whiten, last_energies = _rounds(every, sites, first, with_last=True)
+        found = Survey(whiten, sites.mapped(whiten), last_energies)
+        return found, LocalFits(_in_shape(sample, whiten), sample.effective_count)
 
     # Here rounds on few rows would cost as much as on all, so the last look stands apart.
-    whiten, _ = _rounds(levelled.thin(recipe.KERNEL_SHAPE.rows), first, _SHAPE_ROUNDS)
-    whiten = _suited(sample.domain, whiten)
+    few = levelled.thin(recipe.KERNEL_SHAPE.rows)
+    whiten = _suited(sample.domain, _rounds(few, sites, first, with_last=False).following)
     fits = LocalFits(_in_shape(sample, whiten), sample.effective_count)
-    fits = fits.with_summary(ladder(float)[-1])
+    fits = fits.with_summary(finer_ladder()[-1])
     smooth_rows = _in_shape(every, whiten)
     smooth_fits = dataclasses.replace(fits, rows=smooth_rows, count=every.distinct_count)
-    sites, _, details = _Look.at(smooth_fits)
+    sites = Sites.of(smooth_rows)
+    _, details = _look(smooth_fits, sites)
     return Survey(whiten, sites, energies(details, every)), fits

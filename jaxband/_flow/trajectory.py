@@ -200,7 +200,7 @@ def follow(
         at_mode=at_mode,
         failure=combine(
             flag(~valid_start, Status.INVALID_START),
-            flag(far | (first_gap == jnp.inf), Status.FAR_FROM_DATA),
+            flag(far | (first_gap == jnp.inf) | (solution.gap == jnp.inf), Status.FAR_FROM_DATA),
             flag(~solution.defined, Status.FLOW_UNDEFINED),
             end_failure,
         ),

@@ -48,12 +48,12 @@ def _winsorized(errors: Float[Array, "draws m d"], whiten: Array) -> Float[Array
     """
     squares = linalg.squared_norm(linalg.apply(whiten, errors)) + 1e-18
 
-    def reweigh(weights: Array, _: None) -> tuple[Array, None]:
-        longest = recipe.NOISE.longest_draw * jnp.mean(weights * squares, axis=0)
-        return jax.lax.rsqrt(jnp.sqrt(1 + (squares / longest) ** 4)), None
+    def shorten(factors: Array, _: None) -> tuple[Array, None]:
+        longest = recipe.NOISE.longest_draw * jnp.mean(factors**2 * squares, axis=0)
+        return jnp.exp(-jnp.log1p((squares / longest) ** 4) / 8), None
 
-    weights, _ = lean_scan(reweigh, jnp.ones_like(squares), None, _WINSOR_ROUNDS)
-    shortened = jnp.moveaxis(errors * jnp.sqrt(weights)[..., None], 0, -1)
+    factors, _ = lean_scan(shorten, jnp.ones_like(squares), None, _WINSOR_ROUNDS)
+    shortened = jnp.moveaxis(errors * factors[..., None], 0, -1)
     return jnp.einsum("mab,mcb->mac", shortened, shortened) / len(errors)
 
 
@@ -69,9 +69,9 @@ def _rounding_variances(line: FittedLine) -> Float[Array, "m d d"]:
 class AdaptiveBootstrap(Method):
     """The default: each draw adds noise to the adaptive estimate, and solves for the line again.
 
-    The noise is the bootstrap's normal limit, made large enough to stand for what the estimate has
-    smoothed away too. It is drawn at about a hundred points around the line, so that the cost of a
-    draw does not depend on the number of rows. It serves up to five columns, and takes no `kernel`,
+    The noise is the bootstrap's normal limit, and a random multiple of the estimate's guess at its
+    own bias. It is drawn at about a hundred points around the line, so that the cost of a draw does
+    not depend on the number of rows. It serves up to eight columns, and takes no `kernel`,
     `estimator` or `bias_correction`, and no `bandwidth` but `"auto"` or `"adaptive"`. Its rule may
     improve between releases.
 

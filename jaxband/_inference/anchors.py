@@ -16,14 +16,15 @@ from scipy.special import ndtri
 from jaxband import _recipe as recipe
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.interpolant import Bumps, Interpolant
-from jaxband._estimators.ladder import ladder
+from jaxband._estimators.ladder import finer_ladder, fit_variance
 from jaxband._estimators.local_fit import LocalFits
 from jaxband._inference.linearization import FittedLine
 from jaxband._inference.quantile import chi_square_quantile
 from jaxband._status import Status, combine, flag
 from jaxband._xla import linalg, random
 
-_PRIMES = (2, 3, 5, 7, 11, 13)
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23)
+_WAVES = 32
 
 
 class _Pattern(NamedTuple):
@@ -109,14 +110,36 @@ class _Noise(NamedTuple):
         return cls(factor, sums[:, 0, 0], flat_start)
 
 
-def _doubt(
+def _with_doubt(
+    logs: Float[Array, "k 2 1+d"], precisions: Float[Array, " k"]
+) -> Float[Array, "k 2 1+d"]:
+    """log f̂, and in place of its guess at the bias, one standard deviation of that guess's error.
+
+    A guess far above the noise comes from a detail that dwarfs the next, whose gate stayed shut.
+    The bias then falls quickly, and leaves little doubt. `precisions` are N ν².
+    """
+    rule = recipe.NOISE
+    slopes = logs[:, 1, 1:]
+    over_noise = linalg.squared_norm(slopes) * jnp.abs(precisions) / fit_variance(slopes.shape[1])
+    factors = rule.bias_doubt / (1 + over_noise / rule.doubt_fades)
+    return jnp.where(np.array([[False], [True]]), factors[:, None, None] * logs, logs)
+
+
+def _shares_of_doubt(start: Float[Array, " d"]) -> Float[Array, " sources"]:
+    """A unit vector of random waves at a start. Those of distant starts are about orthogonal."""
+    frequencies = np.random.default_rng(0).normal(size=(_WAVES, len(start))).astype(start.dtype)
+    phases = linalg.apply(jnp.asarray(frequencies / recipe.NOISE.doubt_reach), start)
+    return jnp.append(jnp.cos(phases), jnp.sin(phases)) / math.sqrt(_WAVES)
+
+
+def _status(
     scales: Float[Array, " m"], counts: Float[Array, " k"], dimension: int
 ) -> Int[Array, ""]:
     """A status, from the scales along the line and the rows under each anchor's kernel."""
     beside = _pattern(dimension).distances < recipe.ANCHORS.beside
     sparse = jnp.any(beside & (counts < recipe.SUPPORT.fewest_rows))
     # Past halfway to the ladder's end, nothing finer is left to measure the bias by.
-    unresolved = scales.min() < math.sqrt(ladder(float)[-2:].prod())
+    unresolved = scales.min() < math.sqrt(finer_ladder()[-2:].prod())
     return combine(flag(sparse, Status.FEW_OBSERVATIONS), flag(unresolved, Status.UNRESOLVED))
 
 
@@ -143,26 +166,31 @@ class NoisyFields(NamedTuple):
         whiten = estimator.whiten
         dimension = len(whiten)
         scales = line.surroundings.widths
-        assert scales is not None
-        points, bump_widths = _place(linalg.apply(whiten, line.trajectory.points), scales)
+        extents = line.surroundings.extents
+        assert scales is not None and extents is not None
+        points, bump_widths = _place(linalg.apply(whiten, line.trajectory.points), extents)
         if estimator.fits.rows.walls is not None:
             points = estimator.fits.rows.walls.clip(points)
         anchors = points[:-1]
 
         logs, noise_widths = estimator.logs_and_noise_widths(anchors)
         levels = logs.mean(axis=0)
-        logs -= levels * (np.arange(1 + dimension) == 0)
+        logs -= levels * (np.indices(levels.shape).sum(axis=0) == 0)
         widths = jnp.vstack([noise_widths[:, None], recipe.START_TEST.widening * scales[:1]])
         factor, counts, flat_start = _Noise.at(estimator.fits, points, widths, joint)
 
-        # The estimate is one more source, which each draw takes once.
-        values = jnp.concatenate([logs[..., None], factor], axis=-1)
+        # The bias is one more source of noise. So is the estimate, which each draw takes once.
+        logs = _with_doubt(logs, noise_widths**2 * counts[:-1]).mT
+        if joint:
+            estimate, bias = jnp.split(logs, 2, axis=-1)
+            logs = jnp.concatenate([estimate, bias * _shares_of_doubt(points[-1])], axis=-1)
+        values = jnp.concatenate([logs, factor], axis=-1)
         of_log, of_gradient = jnp.split(values, [1], axis=1)
         in_x = jnp.concatenate([of_log, linalg.product(whiten.T, of_gradient)], axis=1)
         bumps = Bumps.of(anchors, bump_widths[:-1])
         fitted = bumps.fit(anchors, in_x.reshape(len(anchors), -1))
         fitted = fitted.reshape(values.shape)
-        normal = random.normal(key, (num_draws + 1, factor.shape[-1]), values.dtype)
+        normal = random.normal(key, (num_draws + 1, values.shape[-1] - 1), values.dtype)
         normal = jnp.where(np.arange(num_draws + 1)[:, None] > 0, normal, 0)
         mixes = jnp.pad(normal, ((0, 0), (1, 0)), constant_values=1)
         coefficients = jnp.einsum("bu,kcu->bck", mixes, fitted)
@@ -172,12 +200,12 @@ class NoisyFields(NamedTuple):
         broken = flag(~jnp.isfinite(linalg.total(coefficients[1, :, 0])), Status.NOT_FINITE)
         estimate = coefficients[0]
         surface = Interpolant(
-            whiten, bumps, levels[0] + estimator.log_constant, scales[0], estimate
+            whiten, bumps, levels[0, 0] + estimator.log_constant, scales[0], estimate
         )
         return cls(
             surface=surface.with_values(estimate),
             coefficients=coefficients,
             anchors=anchors,
-            status=combine(broken, _doubt(scales, counts, dimension)),
+            status=combine(broken, _status(scales, counts, dimension)),
             flat_start=flat_start,
         )

@@ -12,7 +12,7 @@ from jaxband import _recipe as recipe
 from jaxband._inference import geometry
 from jaxband._inference.draws import Draws
 from jaxband._inference.quantile import log_maximum, smooth_quantile
-from jaxband._inference.shapes import Shape, Spread
+from jaxband._inference.shapes import Ellipsoidal, Shape, Spread
 from jaxband._status import Status, combine, failed, flag
 from jaxband._xla import linalg, spectra
 from jaxband._xla.batching import chunk_size, map_chunks
@@ -29,8 +29,6 @@ class Target(eqx.Module):
     level: Float[Array, ""]
     shape: Shape
     coverage: str = eqx.field(static=True)
-    #: Whether to cut back radii that no draw comes near, as the default shape does.
-    capped: bool = eqx.field(static=True, default=False)
 
 
 class Tube(NamedTuple):
@@ -81,10 +79,14 @@ class Factor(NamedTuple):
     tail: Float[Array, "..."]
 
 
-def _outline(draws: Draws, spread: Spread, shape: Shape) -> tuple[Array, Array, Array]:
+def _outline(
+    draws: Draws, spread: Spread, shape: Shape
+) -> tuple[Array, Array | float, Array | np.bool_]:
     """The shape's axes times a guess at their factor; that guess; and if they are valid."""
     outline = shape.axes(spread)
     require_shape(outline, draws.covariance.shape, "shape must return axes of shape (m, d, d).")
+    if type(shape) is Ellipsoidal:
+        return outline, 1.0, np.True_
     count, dimension, _ = outline.shape
     positive = (outline > 0) | ((outline == 0) & (np.arange(count) == 0)[:, None, None])
     usable = jnp.all(jnp.isfinite(outline) & (positive | ~np.eye(dimension, dtype=bool)))
@@ -119,6 +121,19 @@ def joint_factors(logs: Float[Array, "starts draws"], level: Array, coupled: boo
     return Factor(jnp.where(known, factors, jnp.nan), errors, jnp.full_like(errors, tail))
 
 
+def _cut_back(
+    factor: Float[Array, ""], outline: Float[Array, "m d d"], errors: Float[Array, "draws m d"]
+) -> Float[Array, " m"]:
+    """The factor at each time, so that no cross-section is far beyond all draws.
+
+    Heavy tails at one time call for a factor that is absurd at others. The same draws are held.
+    """
+    standard = geometry.apply(geometry.inverse_axes(outline), errors)
+    outermost = linalg.largest(geometry.dot(standard, standard), 0)
+    most = recipe.CALIBRATION.widest_band * jnp.sqrt(outermost + 1e-12)
+    return jnp.where(most < factor, most, factor)
+
+
 def calibrate_tube(
     draws: Draws, spread: Spread, target: Target, found: Factor | None = None
 ) -> Tube:
@@ -140,16 +155,11 @@ def calibrate_tube(
     )
     # Draws that failed are NaN already.
     factor = jnp.where(possible & usable & jnp.isfinite(log_factor), jnp.exp(log_factor), jnp.nan)
-    axes = factor * outline
-    radius = factor * linalg.safe_sqrt(spectra.largest_eigenvalue(outline @ outline.mT))
-    if target.capped:
-        # Draws with heavy tails early on need a large factor, which would make later radii absurd.
-        # The cut holds the same draws as before.
-        floor = linalg.largest(linalg.trace(draws.covariance))
-        longest = linalg.largest(jnp.sum(draws.errors**2, axis=-1))
-        widest = recipe.CALIBRATION.widest_band * jnp.sqrt(longest + floor)
-        cut = widest / jnp.maximum(radius, widest)
-        axes, radius = cut[:, None, None] * axes, cut * radius
+    factors = jnp.broadcast_to(factor, len(outline))
+    if type(target.shape) is Ellipsoidal:
+        factors = _cut_back(factor, outline, draws.errors)
+    axes = factors[:, None, None] * outline
+    radius = factors * linalg.safe_sqrt(spectra.largest_eigenvalue(outline @ outline.mT))
     return Tube(
         axes=axes,
         radius=radius,

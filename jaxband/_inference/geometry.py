@@ -92,7 +92,7 @@ def log_volume(centers: Float[Array, "m d"], axes: Float[Array, "m d d"]) -> Flo
     dimension = centers.shape[-1]
     directions = _directions(dimension)
     # The volume is in proportion to each column's unit, so these need no derivative.
-    units = jax.lax.stop_gradient(jnp.abs(axes).max(axis=(0, 2)))[:, None]
+    units = jax.lax.stop_gradient(linalg.diagonal(axes).max(axis=0))[:, None]
     axes = axes / units
     steps = jnp.diff(centers, axis=0)[..., None] / units
     # The first cross-section, and those halfway between two times.

@@ -101,13 +101,16 @@ def _evaluate(weight: Callable[[Array], Array] | Array, times: Array) -> Float[A
     return jnp.append(jnp.where(exists, first, 0), jax.vmap(at)(times[1:]))
 
 
+def _default_weight(fractions: Float[Array, " k"]) -> Float[Array, " k"]:
+    """It is about 1, and outgrows √(log log 1/t) near t = 0, where it has no value."""
+    return jnp.exp(jnp.log1p(jnp.log1p(recipe.CALIBRATION.early_margin / fractions)) / 4)
+
+
 def _margin(weight: Weight, spread: Spread) -> Float[Array, " m"]:
-    """The caller's weight, or one that is about 1 and outgrows √(log log 1/t) near t = 0."""
+    """The caller's weight, or else the default."""
     if weight is not None:
         return _evaluate(weight, spread.times)
-    return _evaluate(
-        lambda u: (1 + jnp.log1p(recipe.CALIBRATION.early_margin / u)) ** 0.25, spread.fractions
-    )
+    return jnp.pad(_default_weight(spread.fractions[1:]), (1, 0))
 
 
 def _papers_rho(t: Array) -> Array:
@@ -228,3 +231,30 @@ class MatrixWeighted(Shape):
         return (
             linalg.regular_cholesky(spread.covariance) * _margin(self.rho0, spread)[:, None, None]
         )
+
+
+class Ellipsoidal(Shape):
+    """The default: ellipsoids that follow the error's covariance Σ̂, and are never very thin.
+
+    The cross-section is r(t) (0.97 Σ̂(t) + 0.03 σ̂(t)² I/d)^(1/2), where r is the default weight of
+    `Studentized` and σ̂² the trace of Σ̂. None is far beyond the draws' largest error at its time.
+    The rule may improve between releases.
+
+    Example:
+        >>> data = jax.random.normal(jax.random.key(0), (2000, 2))
+        >>> draws = jb.error_draws(jax.random.key(1), data, [1.0, 0.5])
+        >>> shapes = jb.Ellipsoidal(), jb.Studentized()
+        >>> ellipses, balls = (jb.calibrate(draws, shape=shape) for shape in shapes)
+        >>> bool(ellipses.volume < balls.volume)
+        True
+    """
+
+    def axes(self, spread: Spread) -> Float[Array, "m d d"]:
+        roundness = recipe.CALIBRATION.roundness
+        eye = np.eye(spread.covariance.shape[-1], dtype=spread.covariance.dtype)
+        # The error at the start is nil, and has no factor.
+        later = spread.covariance[1:]
+        mean_variance = linalg.trace(later) / len(eye) + float(np.finfo(eye.dtype).tiny) ** 0.8
+        blend = (1 - roundness) * later + roundness * mean_variance[:, None, None] * eye
+        weighted = linalg.cholesky(blend) * _default_weight(spread.fractions[1:])[:, None, None]
+        return jnp.pad(weighted, ((1, 0), (0, 0), (0, 0)))

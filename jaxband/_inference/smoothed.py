@@ -121,6 +121,11 @@ class SmoothedBootstrap(Method):
         sample, line = model.estimator.sample, model.trajectory.points
         if sample.sources is not None:
             raise ValueError("SmoothedBootstrap draws independent rows. Use Bootstrap().")
+        if sample.counts is not None:
+            raise ValueError(
+                "SmoothedBootstrap draws every observation, and so takes counts only if they are "
+                "known whole numbers with a total of up to about 30,000. Use Bootstrap()."
+            )
         sampler = PositivePart.of(model.estimator.reference(line[0]))
 
         def by_rows() -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._inputs import notices
+from jaxband._inputs.counts import observations
 from jaxband._inputs.data import Checked
 from jaxband._status import Status, Verdict
 from jaxband._types import Numbers
@@ -38,6 +39,12 @@ def _sentence(checked: Checked, status: Status, end: int, column: int) -> str:
             f"In column {name}, successive rows are alike: pass dependence='serial' or groups, "
             "or dependence='none' if the rows are independent."
         )
+    if status == Status.COPIES:
+        return (
+            "Many rows are exact copies of others, as after resampling: take rows, copies = "
+            "np.unique(data, axis=0, return_counts=True) and pass weights=copies, or pass "
+            "dependence='none' if the copies are independent observations."
+        )
     if status == Status.ROUNDED:
         return (
             f"Column {name} is rounded to steps of {symptoms.step[column]:.4g}, which is coarse "
@@ -62,6 +69,8 @@ def details(checked: Checked, findings: Findings) -> str:
         for end, column in np.argwhere(np.reshape(found, (-1, *found.shape[-2:])).any(axis=0)):
             # A pile at a column's end looks like a wall too.
             place = (status in (Status.PILE, Status.WALL) or status, column)
+            if status == Status.COPIES:
+                place = (status, 0)
             if status == Status.DEPENDENT_ROWS and checked.symptoms.memory.max() > 1:
                 # Interleaved chains have one remedy, whichever columns show them.
                 column = np.flatnonzero(checked.symptoms.memory > 1)[0]
@@ -97,6 +106,7 @@ def along_line(
     felt = symptoms.step > xp.fmin(recipe.ROUNDING.resolved_step * finest, checked.step_limits)
     return {
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
+        Status.COPIES: symptoms.copied[None] > 0,
         Status.ROUNDED: felt,
         Status.PILE: near(symptoms.piles),
         Status.WALL: near(symptoms.walls),
@@ -107,14 +117,14 @@ def _gross_values(checked: Checked) -> str:
     """A sentence on the first column that has a gross outlier."""
     if not checked.known or checked.placement.place >= Place.SHARDED:
         return ""
-    table, weights, _, header = checked.rows
+    table = checked.rows.table
+    header = checked.header
     sample = checked.dataset.sample
     low, high = checked.symptoms.bulk + fetch(checked.dataset.origin).astype(np.float64)
     if ((fetch(table.min(axis=0)) >= low) & (fetch(table.max(axis=0)) <= high)).all():
         return ""
-    table, weights = jax.device_get((table, weights))
-    gross = (table < low) | (table > high)
-    gross &= True if weights is None else (weights > 0)[:, None]
+    table = fetch(table)
+    gross = ((table < low) | (table > high)) & (observations(checked.rows) > 0)[:, None]
     for column in np.flatnonzero(gross.any(axis=0)).tolist():
         if sample.domain is None or column not in sample.domain.periodic:
             values = table[gross[:, column], column]
@@ -140,6 +150,7 @@ def warn_about_density(checked: Checked, widths: Float[Numbers, " d"]) -> Verdic
     findings: Findings = {
         Status.PILE: np.isfinite(symptoms.piles),
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
+        Status.COPIES: symptoms.copied[None] > 0,
         Status.ROUNDED: symptoms.step[None]
         > recipe.ROUNDING.resolved_step * jax.device_get(widths),
         Status.WALL: np.isfinite(symptoms.walls),

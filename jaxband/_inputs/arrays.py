@@ -8,13 +8,14 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Float
 
 from jaxband._inputs import tables, units
 from jaxband._inputs.tables import Column, Foreign
 from jaxband._inputs.untabled import require_table
 from jaxband._types import Numbers
+from jaxband._xla.meshes import automatic, explicit_is_set
 from jaxband._xla.placement import Place, namespace, place_of
 
 _DATES = "dates or durations, which need a unit such as seconds"
@@ -113,11 +114,6 @@ def from_columns(
     return namespace(parts).stack(parts).T if parts else np.empty((0, 0))
 
 
-def automatic(mesh: Mesh) -> Mesh:
-    """The same devices with automatic axes, so that the compiler places the collectives."""
-    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
-
-
 def _automatically_sharded(array: jax.Array, name: str, place: Place) -> jax.Array:
     if not any(jax.typeof(array).sharding.spec):
         return array
@@ -126,6 +122,8 @@ def _automatically_sharded(array: jax.Array, name: str, place: Place) -> jax.Arr
             f"{name} is sharded over explicit mesh axes, which works in plain calls only. Under "
             "jit, make its mesh with axis_types=(jax.sharding.AxisType.Auto, ...)."
         )
+    if explicit_is_set():
+        return array
     sharding = cast(NamedSharding, array.sharding)
     return jax.device_put(array, NamedSharding(automatic(cast(Mesh, sharding.mesh)), sharding.spec))
 
@@ -155,6 +153,14 @@ def working_dtype(array: Numbers) -> np.dtype:
     """float32 for narrow floats; otherwise the widest float that JAX is set to allow."""
     narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
     return np.dtype(np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def require_non_negative(values: np.ndarray, name: str) -> None:
+    """Raise, naming the rows, unless every value is finite and at least zero."""
+    require_finite(values, name)
+    if (values < 0).any():
+        rows = listing(np.flatnonzero(values < 0))
+        raise ValueError(f"{name} are negative in rows {rows}. Give non-negative {name}.")
 
 
 def require_finite(array: np.ndarray, name: str, columns: tuple[str, ...] | None = None) -> None:

@@ -30,11 +30,12 @@ _JUNK_DISTANCE = 1e3
 
 
 class Centred(NamedTuple):
-    """A dataset, what its columns show, and its rows' groups in the sample's order."""
+    """A dataset, what its columns show, and its rows' groups and counts in the sample's order."""
 
     dataset: Dataset
     symptoms: Symptoms
     labels: Int[Numbers, " n"] | None
+    counts: Float[Numbers, " n"] | None
 
 
 class DeviceRows(NamedTuple):
@@ -46,6 +47,7 @@ class DeviceRows(NamedTuple):
     #: None if all are equal.
     weights: Float[Numbers, " n"] | None
     labels: Int[Numbers, " n"] | None
+    counts: Float[Numbers, " n"] | None
 
 
 def _origin(
@@ -132,7 +134,8 @@ def _finite_rows_that_count(rows: Rows) -> Rows:
     kept = rows.weights > 0
     arrays.require_finite(np.where(kept[:, None], table, 0), "data", rows.header.columns)
     labels = None if rows.labels is None else rows.labels[kept]
-    return Rows(table[kept], rows.weights[kept], labels, rows.header)
+    counts = None if rows.counts is None else rows.counts[kept]
+    return Rows(table[kept], rows.weights[kept], labels, rows.header, counts)
 
 
 _unpadded: Callable[..., Sample] = compiled(Sample.of)
@@ -157,7 +160,7 @@ def on_host(rows: Rows, declared: Declared, dtype: np.dtype, padded: bool) -> Ce
         sample = _unpadded(points, weights)
     sample = dataclasses.replace(sample, domain=jax.device_put(_domain(declared, origin, symptoms)))
     dataset = Dataset(sample, jax.device_put(origin), jax.device_put(np.int32(Status.OK)))
-    return Centred(dataset, symptoms, rows.labels)
+    return Centred(dataset, symptoms, rows.labels, rows.counts)
 
 
 def _used_first(used: Bool[Array, " n"], count: Count) -> Int[Array, " n"]:
@@ -263,4 +266,4 @@ def on_device(
         if masked:
             sample = dataclasses.replace(sample, count=nonzero, limits=(0, size))
     dataset = Dataset(dataclasses.replace(sample, domain=domain), origin, status)
-    return Centred(dataset, symptoms, rows.labels)
+    return Centred(dataset, symptoms, rows.labels, rows.counts)

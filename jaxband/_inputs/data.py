@@ -15,6 +15,7 @@ from jaxband._estimators.kernels import GAUSSIAN
 from jaxband._estimators.rounding import unround
 from jaxband._inputs import arrays, centring, notices
 from jaxband._inputs.centring import Centred, DeviceRows
+from jaxband._inputs.counts import in_pieces, weights_are_counts
 from jaxband._inputs.declared import Declared, as_declared
 from jaxband._inputs.header import Header
 from jaxband._inputs.rows import Rows, as_rows
@@ -48,6 +49,7 @@ class Checked(NamedTuple):
     dataset: Dataset
     #: Those that nothing has allowed for.
     symptoms: Symptoms
+    #: As the caller gave them.
     rows: Rows
     #: The steps above which a rule would have undone rounding, had the data not been traced.
     step_limits: Float[Numbers, " d"] | float
@@ -68,10 +70,7 @@ def _placement(rows: Rows, declared: Declared, others: object) -> Placement:
 
 
 def _host_weights(weights: Float[np.ndarray, " n"], dimension: int) -> Float[np.ndarray, " n"]:
-    arrays.require_finite(weights, "weights")
-    if (weights < 0).any():
-        rows = arrays.listing(np.flatnonzero(weights < 0))
-        raise ValueError(f"weights are negative in rows {rows}. Give non-negative weights.")
+    arrays.require_non_negative(weights, "weights")
     if np.count_nonzero(weights) < dimension + 2:
         raise ValueError(
             f"weights are zero in all but {np.count_nonzero(weights)} rows, which is too few. "
@@ -84,6 +83,11 @@ def _host_weights(weights: Float[np.ndarray, " n"], dimension: int) -> Float[np.
 def _may_be_masked(weights: Float[Numbers, " n"] | None) -> bool:
     """Whether any weight is zero, or could be for all that the host knows."""
     return weights is not None and not (isinstance(weights, np.ndarray) and weights.all())
+
+
+def _lengthened(values: Numbers | None, length: int) -> Numbers | None:
+    """With zeros after them."""
+    return None if values is None else namespace(values).pad(values, (0, length - len(values)))
 
 
 @compiled
@@ -107,15 +111,13 @@ def _centre_resident(rows: Rows, declared: Declared, dtype: np.dtype) -> Centred
     if _may_be_masked(rows.weights):
         least = 0
     table, weights = _padded(rows.table, rows.weights, dtype, capacity)
-    labels = rows.labels
-    if labels is not None:
-        labels = namespace(labels).pad(labels, (0, capacity - len(labels)))
-    padded = DeviceRows(table, None, weights, labels)
+    labels, counts = (_lengthened(part, capacity) for part in (rows.labels, rows.counts))
+    padded = DeviceRows(table, None, weights, labels, counts)
     centred = centring.on_device(padded, declared, True, (least, capacity))
     if fetch(centred.dataset.status):
         fetched = rows._replace(table=fetch(rows.table), weights=jax.device_get(rows.weights))
         return _centre(fetched, declared, Placement(Place.HOST, nested=False))
-    return Centred(centred.dataset, *jax.device_get((centred.symptoms, centred.labels)))
+    return Centred(centred.dataset, *jax.device_get(centred[1:]))
 
 
 def _centre_in_place(
@@ -130,7 +132,7 @@ def _centre_in_place(
     if weights is not None and placement.place == Place.SHARDED and not placement.nested:
         masked = not fetch(weights.all())  # moving rows last would take them off their devices
     centred = centring.on_device(
-        DeviceRows(table, remainder, weights, rows.labels), declared, masked
+        DeviceRows(table, remainder, weights, rows.labels, rows.counts), declared, masked
     )
     notices.report("sample", centred.dataset.status)
     return centred._replace(symptoms=on_host(centred.symptoms))
@@ -141,6 +143,8 @@ def _centre(rows: Rows, declared: Declared, placement: Placement) -> Centred:
     if isinstance(rows.weights, np.ndarray):
         weights = _host_weights(rows.weights, rows.table.shape[1])
         rows = rows._replace(weights=weights.astype(dtype))
+    if rows.counts is not None:
+        rows = rows._replace(counts=rows.counts.astype(dtype))
     if placement.place == Place.HOST:
         return centring.on_host(rows, declared, dtype, placement.padded)
     if placement.padded:
@@ -166,16 +170,19 @@ def _status(centred: Centred) -> Int[Array, ""]:
     return status
 
 
+_with_counts: Callable[..., Sample] = compiled(Sample.with_counts)
 _with_dependence: Callable[..., Sample] = compiled(Sample.with_dependence)
 
 
-def _dependent(centred: Centred, declared: Declared) -> Sample:
-    """The sample with its groups, or as a series, if either was declared."""
+def _described(centred: Centred, declared: Declared) -> Sample:
+    """The sample with its counts, and with its groups or as a series, as far as declared."""
     sample = centred.dataset.sample
-    labels = centred.labels
-    if labels is None:
-        return _with_dependence(sample, None, True) if declared.serial else sample
-    labels = namespace(labels).pad(labels, (0, sample.weights.size - len(labels)))
+    # In a series, the repeats of a row follow one another, and so are no independent observations.
+    if centred.counts is not None and not declared.serial:
+        sample = _with_counts(sample, _lengthened(centred.counts, sample.weights.size))
+    if centred.labels is None and not declared.serial:
+        return sample
+    labels = _lengthened(centred.labels, sample.weights.size)
     return _with_dependence(sample, labels, declared.serial)
 
 
@@ -202,11 +209,12 @@ def _unrounded(
     return sample, namespace(undone, left).where(undone, np.nan, left)
 
 
-def _unexplained(symptoms: Symptoms, declared: Declared, grouped: bool) -> Symptoms:
-    """Less the walls that were declared or are a period's seam, and a memory that was declared."""
+def _unexplained(symptoms: Symptoms, declared: Declared, rows: Rows) -> Symptoms:
+    """Less the walls that were declared or are a period's seam, and any declared dependence."""
     xp = namespace(symptoms)
-    if grouped or declared.dependence == "none":
-        symptoms = symptoms._replace(memory=xp.zeros_like(symptoms.memory))
+    if rows.labels is not None or rows.counts is not None or declared.dependence == "none":
+        nothing = xp.zeros_like(symptoms.memory)
+        symptoms = symptoms._replace(memory=nothing, copied=nothing)
     return symptoms._replace(walls=xp.where(declared.has_ends, np.nan, symptoms.walls))
 
 
@@ -220,16 +228,23 @@ def as_checked(
     rows as they are.
     """
     rows = as_rows(data, given, one_column)
-    count, dimension = rows.table.shape
+    dimension = rows.table.shape[1]
     declared = as_declared(given, dimension, rows.header)
-    placement = _placement(rows, declared, (bandwidth, others))
-    centred = _centre(rows, declared, placement)
+    pieces = in_pieces(rows)
+    placement = _placement(pieces, declared, (bandwidth, others))
+    centred = _centre(pieces, declared, placement)
     symptoms = centred.symptoms
+    if weights_are_counts(rows):
+        notices.warn(
+            "weights are whole numbers on the distinct rows of a grid, as in a histogram. If each "
+            "is a number of observations, pass them as counts: a weighted row counts as one."
+        )
 
     by_rule = isinstance(bandwidth, str)
+    count = pieces.counts.sum() if isinstance(pieces.counts, np.ndarray) else len(pieces.table)
     lengths = symptoms.spread * (normal_length(GAUSSIAN, dimension, count) if by_rule else np.inf)
-    sample, steps = _unrounded(_dependent(centred, declared), symptoms, declared, lengths)
-    unexplained = _unexplained(symptoms._replace(step=steps), declared, rows.labels is not None)
+    sample, steps = _unrounded(_described(centred, declared), symptoms, declared, lengths)
+    unexplained = _unexplained(symptoms._replace(step=steps), declared, rows)
     return Checked(
         dataset=dataclasses.replace(centred.dataset, sample=sample, status=_status(centred)),
         symptoms=unexplained,

@@ -21,6 +21,7 @@ from jaxband._inputs.tables import Foreign
 from jaxband._sample.frame import Magnitude
 from jaxband._sample.sample import Sample
 from jaxband._xla.control import as_pytree
+from jaxband._xla.meshes import automatic
 from jaxband._xla.placement import namespace
 
 T = TypeVar("T")
@@ -207,4 +208,4 @@ def as_mesh(mesh: object) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise ValueError(f"mesh must be a jax.sharding.Mesh or None, not {type(mesh).__name__}.")
-    return arrays.automatic(mesh)
+    return automatic(mesh)

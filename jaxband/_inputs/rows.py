@@ -1,4 +1,4 @@
-"""The data in any of its forms, with the weights and the groups that go with its rows."""
+"""The data in any of its forms, with the weights, counts and groups that go with its rows."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -16,6 +16,9 @@ from jaxband._types import DataOptions, Numbers
 from jaxband._xla.control import fetch
 from jaxband._xla.placement import Place, place_of
 
+# The arguments that have an entry for each row, and what such an entry is called.
+_ITEMS = {"weights": "weight", "counts": "count", "groups": "label"}
+
 
 class Rows(NamedTuple):
     """Numbers of the right shapes, whose values are not checked yet."""
@@ -25,6 +28,8 @@ class Rows(NamedTuple):
     #: Equal numbers for the rows of one group. A missing label that the host cannot see is −1.
     labels: Int[Numbers, " n"] | None
     header: Header
+    #: How many observations each row stands for; None if one.
+    counts: Float[Numbers, " n"] | None = None
 
 
 def _check_layout(shape: tuple[int, ...], one_column: bool) -> None:
@@ -45,7 +50,7 @@ def _check_layout(shape: tuple[int, ...], one_column: bool) -> None:
     if columns > recipe.LIMITS.columns:
         raise ValueError(
             f"data has {columns} columns, and the limit is {recipe.LIMITS.columns}. A density's "
-            "gradient can be estimated in about five at most: select the columns that matter, or "
+            "gradient can be estimated in about eight at most: select the columns that matter, or "
             "take the leading principal components."
         )
     if rows < columns + 2:
@@ -108,23 +113,31 @@ def _as_labels(groups: Foreign) -> Int[Numbers, " n"]:
     return np.array(firsts_seen, np.int32).reshape(labels.shape)
 
 
-def weights_and_labels(
-    data: Foreign, given: DataOptions, count: int, stays: Place = Place.SHARDED
-) -> tuple[Float[Numbers, " n"] | None, Int[Numbers, " n"] | None]:
-    """The weights and the groups' numbers, or None for either; see `to_numbers` for `stays`."""
-    weights = labels = None
-    if given.get("weights") is not None:
-        weights = _for_each_row(given["weights"], "weights", data)
-        weights = arrays.to_numbers(weights, "weights", stays)
-    if given.get("groups") is not None:
-        labels = _as_labels(_for_each_row(given["groups"], "groups", data))
-    for name, item, values in (("weights", "weight", weights), ("groups", "label", labels)):
-        if values is not None and np.shape(values) != (count,):
+def described(
+    table: Float[Numbers, "n d"],
+    header: Header,
+    data: Foreign,
+    given: DataOptions,
+    stays: Place = Place.SHARDED,
+) -> Rows:
+    """The table of `data`, with what was given for each row; see `to_numbers` for `stays`."""
+    found = {}
+    for name, item in _ITEMS.items():
+        if (value := given.get(name)) is None:
+            continue
+        value = _for_each_row(value, name, data)
+        if name == "groups":
+            found[name] = _as_labels(value)
+        else:
+            # The host reads counts if it can, since they decide the number of rows.
+            place = Place.TRACED if name == "counts" else stays
+            found[name] = arrays.to_numbers(value, name, place)
+        if np.shape(found[name]) != (len(table),):
             raise ValueError(
-                f"{name} has shape {np.shape(values)}, but data has {count} rows. "
+                f"{name} has shape {np.shape(found[name])}, but data has {len(table)} rows. "
                 f"Give one {item} for each row."
             )
-    return weights, labels
+    return Rows(table, found.get("weights"), found.get("groups"), header, found.get("counts"))
 
 
 def _header(names: tuple[str, ...] | None, each_unit: list[units.Unit]) -> Header:
@@ -154,13 +167,13 @@ def _read_columns(data: Foreign, left_out: set[Hashable]) -> tuple[Float[Numbers
 
 
 def as_rows(data: Foreign, given: DataOptions, one_column: bool = False) -> Rows:
-    """Read the data, less an index and any columns that `weights` and `groups` name.
+    """Read the data, less an index and any columns that other arguments name.
 
     With `one_column` they may have just one, or be a vector.
     """
     untabled.require_table(data, "data")
     labels = tables.column_labels(data)
-    named = {key: name for key in ("weights", "groups") if isinstance(name := given.get(key), str)}
+    named = {key: name for key in _ITEMS if isinstance(name := given.get(key), str)}
     left_out = {*named.values(), *tables.index_labels(data)}
     shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) == 2 and place_of(data) < Place.SHARDED:
@@ -175,4 +188,4 @@ def as_rows(data: Foreign, given: DataOptions, one_column: bool = False) -> Rows
     _check_layout(table.shape, one_column)
     # Weights on an accelerator are checked there only if the table is.
     stays = Place.SHARDED if isinstance(table, np.ndarray) else Place.RESIDENT
-    return Rows(table, *weights_and_labels(data, given, len(table), stays), header)
+    return described(table, header, data, given, stays)

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxband._api.kde import kde
+from jaxband._inputs.counts import in_pieces
 from jaxband._inputs.declared import Declared, as_declared
 from jaxband._inputs.header import Header
 from jaxband._inputs.points import as_points
-from jaxband._inputs.rows import weights_and_labels
+from jaxband._inputs.rows import described
 from jaxband._sample.domain import whole_periods
 from jaxband._sample.frame import Frame
 from jaxband._sample.layout import scattered
@@ -75,7 +76,10 @@ def draw_data(
     A periodic column shows the one period that is centred on the point `around`.
     """
     points = as_points(data, "data", declared.ends.shape[1], header)[:, pair]
-    weights, labels = weights_and_labels(data, given, len(points))
+    pieces = in_pieces(described(points, Header(), data, given))
+    points = np.asarray(pieces.table)
+    weights = pieces.weights
+    labels = pieces.labels
     bounds, periodic = zip(*map(declared.intervals, pair), strict=True)
     periods = np.array([0 if ends is None else ends[1] - ends[0] for ends in periodic])
     points = points - whole_periods(points - np.nan_to_num(around), periods)

@@ -78,6 +78,7 @@ def plot_band(
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
     weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
     bounds: Intervals | None = None,
     periodic: Intervals | None = None,
     groups: Labels | None = None,
@@ -107,12 +108,13 @@ def plot_band(
     from matplotlib import colors, patches, path
 
     given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
-    given |= DataOptions(dependence=dependence, resolution=resolution)
+    given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
     pair, declared = _prepare(ax, bands[0][0], data, columns, given)
     for one, color, label in bands:
         center = np.asarray(one.center, np.float64)[:, pair]
         if np.isfinite(one.axes).all():
-            tube = path.Path(*outline(center, project(one.axes, pair)))
+            limits = one.frame.limits()[:, pair]
+            tube = path.Path(*outline(center, project(one.axes, pair), limits))
             style = {"facecolor": colors.to_rgba(color, 0.25), "ls": "-" if one.ok else "--"}
             ax.add_patch(patches.PathPatch(tube, edgecolor=color, zorder=3, **style))
         ax.plot(*center.T, color=color, label=label, zorder=4)
@@ -130,6 +132,7 @@ def plot_draws(
     columns: Sequence[int | str] = (0, 1),
     ax: "Axes | None" = None,
     weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
     bounds: Intervals | None = None,
     periodic: Intervals | None = None,
     groups: Labels | None = None,
@@ -153,7 +156,7 @@ def plot_draws(
 
     count = as_count(count, "count", 1)
     given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
-    given |= DataOptions(dependence=dependence, resolution=resolution)
+    given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
     pair, declared = _prepare(ax, sets[0][0], data, columns, given)
     for one, color, label in sets:
         center = np.asarray(one.center, np.float64)[:, pair]

@@ -31,8 +31,13 @@ def _gauge(points: Array, centers: Array, axes: Array) -> Array:
     return map_batches(lambda part: geometry.tube_gauge(part, centers, inverses), points, size)
 
 
-def outline(centers: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices and matplotlib path codes of the union of `(m, 2)` ellipses and their joins."""
+def outline(
+    centers: np.ndarray, axes: np.ndarray, limits: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices and matplotlib path codes of the union of `(m, 2)` ellipses and their joins.
+
+    It ends at the walls, whose low and high `limits` are `(2, 2)`.
+    """
     from contourpy import contour_generator
 
     # In a frame where the tube is about round, a grid resolves even a long, thin one.
@@ -44,7 +49,11 @@ def outline(centers: np.ndarray, axes: np.ndarray) -> tuple[np.ndarray, np.ndarr
     grid = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
     parts = (grid, (centers - middle) @ unframe.T, unframe @ axes)
     gauge = np.sqrt(_gauge(*(jnp.asarray(part, jnp.float32) for part in parts)))
+    # Clipping alone would smear what lies behind a wall along it.
+    places = grid @ frame.T + middle
+    behind = np.maximum(limits[0] - places, places - limits[1]) / np.linalg.norm(frame, axis=1)
+    gauge = np.maximum(gauge, 1 + behind.max(axis=1))
     generator = contour_generator(xs, ys, gauge.reshape(len(ys), len(xs)), fill_type="OuterCode")
     polygons: PyTree = generator.filled(-1, 1)
     vertices, codes = polygons
-    return np.concatenate(vertices) @ frame.T + middle, np.concatenate(codes)
+    return np.clip(np.concatenate(vertices) @ frame.T + middle, *limits), np.concatenate(codes)

@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 
 class _Ladder(NamedTuple):
-    """The local fits. Each width is 1/√2 of the one before."""
+    """The local fits."""
 
-    widest: float = 4.0
-    widths: int = 10
+    #: The width that suits one normal cluster.
+    base: float = 4.0
+    #: The widths below it. Each is 1/√2 of the one before.
+    finer: int = 9
+    #: Those above it, for places where the density is broader. Each is twice the next.
+    coarser: int = 5
     #: Added to every count, so that a fit levels off where there are no rows.
     empty_count: float = 1e-3
     #: The most. The work grows as d³, and the anchors thin out.
-    columns: int = 5
+    columns: int = 8
 
 
 LADDER = _Ladder()
@@ -46,19 +50,24 @@ class _Gate(NamedTuple):
     overall_gain: float = 3.7
     #: A gate is at most N/(N + this), where N rows lie under the kernel.
     rows: float = 2.0
-    #: The share of a detail that stands in for the next one, if that is left out.
-    extrapolation: float = 0.8
+    #: A detail stands in for those left out, as if the bias grew as this power of the width.
+    bias_power: float = 2.34
 
 
 GATE = _Gate()
 
 
 class _Noise(NamedTuple):
-    """A draw's noise is that of a fit that is narrower than the estimate by a margin."""
+    """A draw has the noise of a fit that is narrower than the estimate, and a random bias."""
 
-    base_margin: float = 0.23
-    #: Is divided by √n.
+    #: The factor on the noise's variance is the cube of one plus this over √n.
     small_sample_margin: float = 6.7
+    #: The standard deviation of the factor by which the estimate's guess at its bias is off.
+    bias_doubt: float = 3.8
+    #: That is halved where the guess's squared gradient is this share of the noise's variance.
+    doubt_fades: float = 0.45
+    #: In z: joint bands that start further apart than this have about independent factors.
+    doubt_reach: float = 0.5
     #: Added to the noise's correlation matrix, which float32 could not factor without.
     jitter: float = 3e-4
     #: In mean squares: the most that one draw counts for in the covariance.
@@ -76,12 +85,15 @@ class _Anchors(NamedTuple):
     in_more_columns: int = 128
     #: The share of them that surround the line's end.
     at_end: float = 2 / 7
+    #: Where the rows under a kernel grow as a smaller power than this of its volume, the kernel is
+    #: wider than their cluster, and the anchors draw in.
+    growth: float = 0.55
     #: The least distance from the line.
     nearest: float = 0.15
     #: How much further they may lie, at the start
     first_reach: float = 1.3
     #: and at the end.
-    last_reach: float = 3.0
+    last_reach: float = 4.0
     #: Those within this distance must have rows under their kernels.
     beside: float = 0.5
 
@@ -112,7 +124,9 @@ class _KernelShape(NamedTuple):
     rows: int = 2048
     #: At which the Fisher information is read, in the plane with 2,000 rows.
     information_width: float = 0.7
-    information_rounds: int = 4
+    #: In each round, the kernel holds this share of the rows that one of that width would. A kernel
+    #: that reaches from one cluster to the next would never learn how narrow they are.
+    crowdings: tuple[float, ...] = (1 / 16, 1 / 2, 1)
     #: Rows' worth of caution in a score.
     score_caution: float = 2.0
     #: A score counts half if this many rows lie under its kernel.

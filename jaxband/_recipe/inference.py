@@ -83,7 +83,7 @@ class _Support(NamedTuple):
     #: but at most this.
     far_limit: float = 70.0
     #: Under the kernel of a draw's noise, at the anchors beside the line.
-    fewest_rows: float = 1.0
+    fewest_rows: float = 3.0
     #: Rows needed near each place that is checked.
     fewest_neighbours: float = 4.0
     #: The number of those places along the line.
@@ -138,8 +138,10 @@ class _Calibration(NamedTuple):
     tail_draws: int = 10
     #: The share of the horizon over which the default weight widens the band.
     early_margin: float = 0.01
-    #: The default shape's radius is at most this times the largest error of any draw.
-    widest_band: float = 1.25
+    #: The share of a ball in the default cross-section's covariance.
+    roundness: float = 0.03
+    #: That cross-section is at most this times the least that would hold every draw at its time.
+    widest_band: float = 1.5
 
 
 CALIBRATION = _Calibration()

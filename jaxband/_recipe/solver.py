@@ -28,7 +28,7 @@ class _Accuracies(NamedTuple):
     #: The line of a resample.
     resampled: Accuracy = Accuracy(tolerance=2e-3, arrival=2e-2, reach=0.6)
     #: A draw of the default method. Its reach, and not its error, sets nearly every step.
-    anchored: Accuracy = Accuracy(tolerance=4e-2, arrival=2e-2, max_steps=96, reach=0.25)
+    anchored: Accuracy = Accuracy(tolerance=4e-2, arrival=2e-2, max_steps=128, reach=0.25)
     #: The same where there are walls, each of which takes some steps to meet and to leave.
     anchored_at_walls: Accuracy = Accuracy(tolerance=1e-2, arrival=2e-2, max_steps=128, reach=0.25)
     #: A line that only has to show where it leads.

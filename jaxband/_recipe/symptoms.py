@@ -73,6 +73,20 @@ class _Memory(NamedTuple):
 MEMORY = _Memory()
 
 
+class _Copies(NamedTuple):
+    """Rows that are exact copies of others, though their columns are not rounded."""
+
+    #: The share by which they must raise a variance.
+    least_variance: float = 0.25
+    #: Rows with copies are over this many times a column's values that lie a least gap apart,
+    over_adjacent: int = 2
+    #: and distinct rows under this many times its distinct values.
+    distinct_rows: float = 1.1
+
+
+COPIES = _Copies()
+
+
 class _Interleaving(NamedTuple):
     """Chains that take turns, so that the correlation of rows has a peak at their number."""
 

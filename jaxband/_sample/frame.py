@@ -111,16 +111,17 @@ class Frame(eqx.Module):
     ) -> "Frame":
         """The frame whose unit cube has about this volume in the caller's units."""
         dimension = len(origin)
-        valid = linalg.is_positive_definite(metric)
-        root = linalg.cholesky(jnp.where(valid, metric, jnp.eye(dimension, dtype=metric.dtype)))
+        root = linalg.cholesky(metric)
+        valid = jnp.isfinite(linalg.trace(root))
         log_length = jax.lax.stop_gradient(log_volume - linalg.log_determinant(root)) / dimension
         exponent = jnp.where(jnp.isfinite(log_length), jnp.round(log_length / math.log(2)), 0)
         length = jnp.ldexp(jnp.ones_like(exponent), exponent.astype(int))
+        linear = jnp.where(valid, length * root, np.eye(dimension, dtype=metric.dtype))
         return cls(
             origin=origin,
             metric=metric,
-            inward=Conversion(linalg.inverse(length * root), 1 / length),
-            outward=Conversion(length * root, length),
+            inward=Conversion(linalg.inverse(linear), 1 / length),
+            outward=Conversion(linear, length),
             status=combine(status, flag(~valid, Status.INVALID_METRIC)),
             domain=None if domain is None or domain.is_open else domain,
         )
@@ -133,6 +134,16 @@ class Frame(eqx.Module):
         periods = self.domain.periods()
         middle = self.domain.ends[LOW] + periods / 2
         return points - self.inward(whole_periods(self.outward(points) - middle, periods))
+
+    def limits(self) -> Float[np.ndarray, "2 ... d"]:
+        """The low and the high wall of each of the caller's columns; infinite if there is none."""
+        origin = fetch(self.origin).astype(np.float64)
+        limits = np.stack([np.full_like(origin, -np.inf), np.full_like(origin, np.inf)])
+        if self.domain is not None:
+            ends = fetch(self.domain.ends)
+            for end, column in self.domain.walls:
+                limits[end, ..., column] = origin[..., column] + ends[..., end, column]
+        return limits
 
     @property
     def log_volume(self) -> Float[Array, ""]:

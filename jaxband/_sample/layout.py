@@ -2,6 +2,7 @@
 
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -90,8 +91,12 @@ def scattered(
         room = min(int(count), int(wanted))
     stretches = np.arange(room + 1, dtype=np.int32)
     # In two parts, since stretches × count would overflow.
-    length, remainder = divmod(xp.maximum(count, wanted), wanted)
-    edges = stretches * length + stretches * remainder // wanted
+    # Nothing is negative, and JAX's own `//` would compile kernels for that case.
+    divide = np.floor_divide if xp is np else jax.lax.div
+    wanted = xp.asarray(wanted, np.int32)
+    total = xp.maximum(xp.asarray(count, np.int32), wanted)
+    length = divide(total, wanted)
+    edges = stretches * length + divide(stretches * (total - length * wanted), wanted)
     fractions = xp.asarray(stretches[:-1] * _GOLDEN_RATIO % 1, np.float32)
     offsets = fractions * xp.diff(edges).astype(np.float32)
     numbers = edges[:-1] + offsets.astype(np.int32)

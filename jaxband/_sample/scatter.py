@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxband import _recipe as recipe
-from jaxband._sample.sample import ByRow, Sample
+from jaxband._sample.sample import Sample
+from jaxband._sample.weighted import ByRow
 from jaxband._xla import linalg
 from jaxband._xla.control import lean_scan
 from jaxband._xla.reductions import reduce_rows

@@ -47,6 +47,8 @@ class Symptoms(NamedTuple):
     spread: Float[Numbers, " d"]
     #: How many places apart the rows are that resemble each other; zero if none do.
     memory: Float[Numbers, " d"]
+    #: One if the column's ties are copies of whole rows, and enough to add noise; else zero.
+    copied: Float[Numbers, " d"]
 
     @property
     def known(self) -> bool:
@@ -278,14 +280,50 @@ def _bulk(columns: _Columns, piles: _ByEnd, spread: _ByColumn) -> _ByEnd:
     )
 
 
+def _copied(
+    columns: _Columns, ties: _Ties, spacing: _Spacing, pile_shares: _ByEnd, count: Count
+) -> Bool[Numbers, "d 1"]:
+    """Whether whole rows repeat, and not by rounding. The last column is the rows' fingerprint.
+
+    Rounded rows repeat too. But they have many more distinct values than any one column, and a
+    rounded column has more values one least gap apart than values with copies.
+    """
+    xp = namespace(columns)
+    rule = recipe.COPIES
+    is_first = columns.used & (ties.earlier == 0)
+    distinct, repeated, adjacent = reduce_rows(
+        sums=[
+            is_first,
+            is_first & (ties.copies > 1),
+            is_first & (ties.gaps < 1.5 * spacing.least_gap),
+        ]
+    )
+    repeats = 1 - distinct[-1:] / columns.count - pile_shares[0, -1:] - pile_shares[1, -1:]
+    # Few of a row's copies are among those that are examined.
+    added_variance = 2 * repeats * count / columns.count
+    continuous = repeated[-1:] > rule.over_adjacent * adjacent
+    whole_rows = distinct[-1:] < rule.distinct_rows * distinct
+    return xp.logical_and(added_variance > rule.least_variance, continuous & whole_rows)
+
+
+def _with_fingerprints(points: Float[Numbers, "d k"]) -> Float[Numbers, "d+1 k"]:
+    """With a last column that is equal for equal rows, and seldom for others."""
+    xp = namespace(points)
+    hashed = np.uint32(0)
+    for word in points.astype(np.float32).view(np.uint32):
+        hashed = (hashed ^ word) * np.uint32(0x9E3779B1)
+        hashed ^= hashed >> 15
+    return xp.vstack([points, (hashed >> 8).astype(points.dtype)])
+
+
 def _glance(points: Float[Numbers, "d n"], count: Count) -> _Columns:
-    """The columns of some rows that are spread over the first `count`."""
+    """The columns and the fingerprints of some rows that are spread over the first `count`."""
     most = recipe.SYMPTOMS.rows
-    if points.shape[1] <= most:
-        return _sorted(points, count)
-    if isinstance(points, np.ndarray):
-        return _sorted(points[:, scattered(count, most)], min(count, most))
-    return _sorted(points[:, scattered(count, most, most)], jax.numpy.minimum(count, most))
+    if points.shape[1] > most:
+        room = None if isinstance(points, np.ndarray) else most
+        points = points[:, scattered(count, most, room)]
+        count = min(count, most) if room is None else jax.numpy.minimum(count, most)
+    return _sorted(_with_fingerprints(points), count)
 
 
 def examine(points: Float[Numbers, "d n"], count: Count, dependent: bool) -> Symptoms:
@@ -310,6 +348,7 @@ def examine(points: Float[Numbers, "d n"], count: Count, dependent: bool) -> Sym
             walls=_walls(columns, ties, spacing, clumping),
             bulk=_bulk(columns, piles, spacing.spread),
             spread=spacing.spread,
-            memory=memory_lags(points, count, spacing.spread, dependent),
+            memory=memory_lags(points, count, spacing.spread[:-1], dependent),
+            copied=_copied(columns, ties, spacing, pile_shares, count) & (not dependent),
         )
-        return Symptoms(*(part[..., 0].astype(points.dtype) for part in found))
+        return Symptoms(*(part[..., : len(points), 0].astype(points.dtype) for part in found))

@@ -43,9 +43,7 @@ def search_weight(
     """The target with the best weight on its shape, and the log volume and weight by step."""
 
     def reweighted(log_weights: Array) -> Target:
-        return dataclasses.replace(
-            target, shape=_Reweighted(target.shape, log_weights), capped=False
-        )
+        return dataclasses.replace(target, shape=_Reweighted(target.shape, log_weights))
 
     flat = jnp.zeros(recipe.TUNING.knots, draws.errors.dtype)
     history = descend(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
-from jaxband._xla import plan, programs
+from jaxband._xla import meshes, plan, programs
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -60,7 +60,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         arguments = (plan.current(args, kwargs), args, kwargs)
         if is_nested(args, kwargs):
             return programs.call_nested(source, arguments)
-        return programs.call_plain(source, arguments)
+        return meshes.call_automatically(functools.partial(programs.call_plain, source), arguments)
 
     source = programs.Source(function, call, apply)
     return call

@@ -10,6 +10,7 @@ import jax
 from jax.stages import Compiled
 from jaxtyping import PyTree
 
+from jaxband._xla.meshes import traced_automatically
 from jaxband._xla.shelf import Shelf
 from jaxband._xla.skeleton import AnyArray, Skeleton, split
 from jaxband._xla.store import Context, Store
@@ -165,5 +166,6 @@ def call_nested(source: Source, arguments: PyTree) -> PyTree:
     arrays, skeleton = split(arguments)
     # A caller's function among the arguments may hold their tracers, which we would then keep.
     find = Program if jax.config.values["jax_check_tracer_leaks"] else _shelved
-    values, results = find(source, _signature(skeleton, arrays)).nested(*arrays)
+    program = find(source, _signature(skeleton, arrays))
+    values, results = traced_automatically(program.nested)(*arrays)
     return results.filled(values)

@@ -34,7 +34,9 @@ def test_repr_and_table(band):
     text = repr(band)
     assert "95% time-aligned" in text and f"{float(band.radius.max()):.3g} at most" in text
     table = pd.DataFrame(band.to_table())
-    np.testing.assert_allclose(table["x1_upper"] - table["x1_center"], band.radius, atol=1e-6)
+    angles = np.linspace(0, 2 * np.pi, 4000)
+    highest = (np.asarray(band.axes) @ [np.cos(angles), np.sin(angles)])[:, 1].max(axis=1)
+    np.testing.assert_allclose(table["x1_upper"] - table["x1_center"], highest, atol=1e-6)
     np.testing.assert_array_equal(table["time"], band.times)
 
 
@@ -178,4 +180,5 @@ def test_real_data_with_nothing_but_a_start(file, start):
         assert band.ok and np.linalg.eigvalsh(hessian).max() < 0
         assert np.all(np.abs(newton) < 0.01 * np.sqrt(np.diag(band.bandwidth)))
     np.testing.assert_allclose(bands[1].metric, np.diag(data.var()), 1e-4)
-    np.testing.assert_allclose(bands[1].axes[-1], bands[1].radius[-1] * np.diag(data.std()), 1e-4)
+    in_deviations = bands[1].axes[-1] / data.std().values[:, None]
+    np.testing.assert_allclose(np.linalg.norm(in_deviations, 2), bands[1].radius[-1], 1e-4)

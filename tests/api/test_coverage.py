@@ -1,9 +1,12 @@
+import math
+
 import jax
 import numpy as np
 import pytest
 
 import jaxband as jb
-from tests.helpers import KEY, START, approx, mixture, quiet, three_errors, truth
+from benchmarks import common, smooth, truths
+from tests.helpers import KEY, START, approx, mixture, quiet, sample, three_errors, truth
 
 pytestmark = [pytest.mark.slow, quiet]
 SHAPES = (
@@ -63,14 +66,12 @@ def test_default_holds_its_level_from_random_starts_on_real_shapes():
     trials, misses, widths = 120, [], []
     for name in ("storms", "gvhd"):
         for band, line in random_start_bands(name, trials):
-            errors = np.linalg.norm(np.subtract(line(band.times), band.center), axis=1)
-            misses.append(np.max(errors[1:] / band.radius[1:]))
-            length = np.linalg.norm(np.diff(np.asarray(line.points), axis=0), axis=1).sum()
-            widths.append(band.radius.max() / length)
+            misses.append(common.worst_miss(band, line(band.times)))
+            widths.append(common.girth(band) / common.length(np.asarray(line.points)))
     assert len(misses) / (2 * trials) > 0.85
     assert np.mean(np.less_equal(misses, 1)) == approx(0.9, abs=three_errors(0.9, len(misses)))
     assert np.mean(np.greater(misses, 2)) < 0.02 + three_errors(0.02, len(misses))
-    assert np.median(widths) < 1.2  # a fit that knows the family has 0.74 and 0.98
+    assert np.median(widths) < 0.95  # balls from a fit that knows the family have 0.74 and 0.98
 
 
 @pytest.mark.usefixtures("optimized")
@@ -79,4 +80,32 @@ def test_default_holds_its_level_on_the_papers_example():
         KEY, mixture(), START, 2000, [2.0, 25.0], trials=200, level=0.9, progress=False
     )
     np.testing.assert_allclose(study.time_aligned, 0.9, atol=three_errors(0.9, 200))
-    assert study.flagged.max() < 0.1 and study.median_radius[1, 0] < 0.47
+    assert study.flagged.max() < 0.1
+    bands = (jb.confidence_band(KEY, sample(seed=k), START, 25.0, level=0.9) for k in range(30))
+    assert np.median([common.girth(band) for band in bands]) < 0.47
+
+
+@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize("name", ["widths 1 and 100", "100 widths apart"])
+def test_default_holds_its_level_at_any_scale(name):
+    trials = 40
+    misses, widths, volumes = np.transpose(
+        [smooth.trial(truths.SEEN[name], "test", k) for k in range(trials)]
+    )
+    assert np.isfinite(misses).mean() > 0.85
+    assert np.mean(misses > 1) < 0.1 + three_errors(0.1, trials)
+    assert np.nanmedian(widths) < 0.8 and np.nanmedian(volumes) < 0.9
+
+
+@pytest.mark.parametrize("name", [*truths.SEEN, *truths.UNSEEN])
+def test_each_truths_draws_follow_its_formula(name):
+    # For the uniform density g on a ball around the peak, the mean of g/f over draws is one.
+    truth = (truths.SEEN | truths.UNSEEN)[name]
+    rows = truth.draw(np.random.default_rng(0), 40_000)
+    heights = truth.pdf(*rows.T)
+    distances = np.linalg.norm(rows - rows[heights.argmax()], axis=1)
+    radius = np.quantile(distances, 0.03)
+    columns = rows.shape[1]
+    volume = np.pi ** (columns / 2) / math.gamma(columns / 2 + 1) * radius**columns
+    ratios = (distances < radius) / heights / volume
+    assert ratios.mean() == approx(1, abs=4 * ratios.std() / np.sqrt(len(rows)))

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxband as jb
 from jaxband import _recipe as recipe
@@ -176,3 +176,17 @@ def test_persistent_cache_serves_the_program(tmp_path):
         int(_python(CACHED, **variables).communicate(timeout=300)[0]) for _ in range(2)
     )
     assert first == 0 and second >= 1 and len(list(tmp_path.glob("*confidence_band*cache"))) == 1
+
+
+@pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto], ids=["explicit", "automatic"])
+def test_a_mesh_that_is_set_serves_draws_and_sharded_rows(kind):
+    data = sample(600).astype(np.float32)
+    options = SMALL | {"method": jb.LinearBootstrap()}
+    single = jb.confidence_band(KEY, data, START, 8.0, **options)
+    mesh = jax.make_mesh((4,), ("devices",), axis_types=(kind,))
+    with jax.set_mesh(mesh):
+        rows = jax.device_put(data, NamedSharding(mesh, PartitionSpec("devices")))
+        for some, more in ((data, {"mesh": mesh}), (rows, {})):
+            band = jb.confidence_band(jax.random.key(0), some, START, 8.0, **options, **more)
+            assert_same(band, single)
+            assert band.radius.max() > 0  # Results can be computed with, under that mesh.

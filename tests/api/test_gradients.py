@@ -155,7 +155,7 @@ def test_reverse_mode_in_the_weights_and_the_start_equals_central_differences(x6
 
 
 KNOWN_JUMP = pytest.mark.xfail(
-    raises=AssertionError, reason="The radius jumps by 1.4e-5 of itself near a shift of 0.0977."
+    raises=AssertionError, reason="One draw changes sides at a saddle, within 1e-11 of the shift."
 )
 
 

@@ -18,7 +18,8 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimized")]
 @quiet
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_passes_scikit_learns_checks():
-    results = check_estimator(ModalClustering(num_draws=50))
+    too_wide = {"check_sample_weight_equivalence_on_dense_data": "15 rows are too few for it"}
+    results = check_estimator(ModalClustering(num_draws=50), expected_failed_checks=too_wide)
     assert sum(result["status"] == "passed" for result in results) > 30
 
 
@@ -77,3 +78,23 @@ def test_predict_converts_to_the_unit_that_was_fitted():
     rows[:100, 0] += 12
     model = ModalClustering(bandwidth=1.0, level=None).fit(rows * u.km)
     assert model.predict([[0.0, 0.0], [12000.0, 0.0]] * u.m).tolist() == [0, 1]
+
+
+@quiet
+def test_sample_weight_is_the_number_of_times_that_a_row_occurred():
+    rows = sample(300) + np.where(sample(300)[:, :1] > 0, [3, 0], 0)
+    times = np.random.default_rng(0).integers(0, 4, 300)
+    weighted = ModalClustering().fit(rows, sample_weight=times)
+    repeated = ModalClustering().fit(rows.repeat(times, axis=0))
+    assert len(weighted.cluster_centers_) == 2
+    np.testing.assert_allclose(weighted.cluster_centers_, repeated.cluster_centers_, atol=5e-3)
+    np.testing.assert_array_equal(weighted.labels_.repeat(times), repeated.labels_)
+    np.testing.assert_array_equal(weighted.clusters_.sizes, repeated.clusters_.sizes)
+
+
+def test_rows_with_no_density_get_no_label_and_a_warning():
+    with pytest.warns(UserWarning):
+        model = ModalClustering().fit(np.repeat([[1, 3], [2, 1], [3, 3], [4, 1]], 4, axis=0))
+    assert not model.clusters_.ok and (model.labels_ == -1).all()
+    with pytest.raises(ValueError, match="no clusters to assess"):
+        model.predict_proba([[1, 3]])

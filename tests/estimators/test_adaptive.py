@@ -146,12 +146,22 @@ def test_anchors_where_the_density_underflows_leave_the_band_its_width():
         assert found.ok and found.radius[-1] > stats.chi.ppf(0.9, 2) / 30_000**0.5
 
 
-def test_no_radius_is_far_beyond_every_draw():
+class Uncut(jb.Shape):
+    def axes(self, spread):
+        return jb.Ellipsoidal().axes(spread)
+
+
+def test_no_cross_section_is_far_beyond_every_draw():
     # From far out, a few draws arrive long before the rest. That calls for a large factor.
     draws = jb.error_draws(KEY, sample(), [-3.9, 2.7])
-    largest = np.linalg.norm(draws.errors, axis=-1).max()
-    default, uncut = (jb.calibrate(draws, shape=shape) for shape in (None, jb.Studentized()))
-    assert default.radius.max() < 1.5 * largest < uncut.radius.max()
+    default, uncut = (jb.calibrate(draws, shape=shape) for shape in (None, Uncut()))
+
+    def most_room(band):
+        """The largest factor by which a cross-section exceeds the least that holds all draws."""
+        standard = np.linalg.solve(band.axes[1:], np.asarray(draws.errors)[:, 1:, :, None])
+        return 1 / np.linalg.norm(standard, axis=(2, 3)).max(axis=0).min()
+
+    assert most_room(default) < 1.501 < most_room(uncut)
     truths = np.asarray(draws.center)[None] - np.asarray(draws.errors)
     np.testing.assert_array_equal(default.contains(truths), uncut.contains(truths))
 
@@ -186,8 +196,8 @@ def test_band_feels_no_unit_offset_or_gross_outlier():
         ),
         (lambda: jb.tune_bandwidth(sample(), START, bandwidth="adaptive"), "no one matrix"),
         (
-            lambda: jb.kde(np.random.default_rng(0).random((50, 6)), bandwidth="adaptive"),
-            "5 columns",
+            lambda: jb.kde(np.random.default_rng(0).random((50, 9)), bandwidth="adaptive"),
+            "8 columns",
         ),
     ],
 )

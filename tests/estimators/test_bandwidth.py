@@ -3,6 +3,7 @@ import pytest
 import scipy.linalg
 
 import jaxband as jb
+from benchmarks import common, truths
 from tests.helpers import KEY, START, mixture, quiet, sample, shared
 
 pytestmark = pytest.mark.slow
@@ -87,8 +88,17 @@ def test_auto_is_one_bandwidth_for_a_named_method_or_kernel(options):
 
 
 @quiet
-def test_auto_is_one_bandwidth_past_five_columns():
-    data = np.random.default_rng(0).normal(size=(3000, 6))
-    band = jb.confidence_band(KEY, data, np.full(6, 0.5), num_points=16)
-    assert band.ok and band.contains_trace([np.zeros(6)])
+def test_auto_is_one_bandwidth_past_eight_columns_and_says_so():
+    data = np.random.default_rng(0).normal(size=(3000, 9))
+    with pytest.warns(jb.BandWarning, match="up to 8 columns. With 9 you get StabilizedBootstrap"):
+        band = jb.confidence_band(KEY, data, np.full(9, 0.5), num_points=16)
+    assert band.contains_trace([np.zeros(9)])
     assert np.ptp(band.bandwidths, axis=0).max() == 0
+
+
+def test_default_serves_six_columns():
+    truth = truths.SEEN["two normals, 6 columns"]
+    data = truth.draw(np.random.default_rng(0), 2000)
+    band = jb.confidence_band(KEY, data, np.full(6, 0.5), num_points=16, num_draws=200)
+    true = truth.line(np.full(6, 0.5), np.asarray(band.times, float))
+    assert band.ok and band.contains(true) and common.girth(band) < common.length(true)

@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxband as jb
+from benchmarks import common
 from tests.helpers import (
     CASES,
     KEY,
@@ -175,7 +176,7 @@ def test_triweight_with_each_method_and_every_shape(method):
 
 def test_level_flow_to_the_mode():
     band = jb.confidence_band(KEY, sample(), START, flow="level", num_draws=200)
-    assert band.ok and band.contains_trace([CASES["paper"]["mode"]]) and band.radius.max() < 1
+    assert band.ok and band.contains_trace([CASES["paper"]["mode"]]) and common.girth(band) < 1
     linear = jb.confidence_band(
         KEY, sample(), SLOPE, flow="level", bandwidth=0.5, method=jb.LinearBootstrap()
     )

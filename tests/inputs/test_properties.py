@@ -32,7 +32,8 @@ def test_rotation(angle):
     plain, turned = (jb.confidence_band(KEY, sample() @ r.T, r @ START) for r in (np.eye(2), turn))
     # The draws do not turn with the data, so the two critical values are independent estimates.
     error = 4 * np.sqrt(2) * plain.critical_value_error / plain.critical_value
-    np.testing.assert_allclose(turned.radius, plain.radius, rtol=error)
+    girths = (np.sqrt(np.linalg.det(band.axes)) for band in (turned, plain))
+    np.testing.assert_allclose(*girths, rtol=error)
     np.testing.assert_allclose(turned.center @ turn, plain.center, atol=0.02 * plain.radius.max())
 
 

@@ -7,7 +7,8 @@ from scipy import integrate, special
 import jaxband as jb
 from tests.helpers import KEY, START, sample
 
-WIDTHS = 4 * 2 ** (-np.arange(10) / 2)
+WIDTHS = np.append([128, 64, 32, 16, 8], 4 * 2 ** (-np.arange(10) / 2))
+RATIOS = (WIDTHS[:-1] / WIDTHS[1:])[:, None]
 
 
 def outer(vectors):
@@ -50,15 +51,11 @@ def ladder(rows, z, leave_out=None):
 def standardized_details(rows):
     """The v at each row. There are at most 256, so that all are surveyed."""
     own, w = np.arange(len(rows)), np.linspace(0, 12, 2000)
-    kappa = [(1 + x**2 / 2) * np.exp(-(x**2) / 2) for x in (w, 2**0.5 * w)]
+    kappa = [(1 + x**2 / 2) * np.exp(-(x**2) / 2) for x in (w, RATIOS * w)]
     c = (kappa[0] - kappa[1]) ** 2 @ w**3 / (np.exp(-(w**2) / 2) @ w)
     slopes = np.diff(gradient(lambda z: ladder(rows, z, own)[0], rows), axis=0)
-    return (
-        slopes
-        * (WIDTHS[1:, None] * np.sqrt((ladder(rows, rows, own)[1][1:] - 0.001).clip(0) / c))[
-            ..., None
-        ]
-    )
+    counts = (ladder(rows, rows, own)[1][1:] - 0.001).clip(0)
+    return slopes * (WIDTHS[1:, None] * np.sqrt(counts / c[:, None]))[..., None]
 
 
 def signal(here, overall):
@@ -71,22 +68,23 @@ def kernel_shape(data):
         precision = np.linalg.inv(sigma if number >= 4 else np.diag(np.diag(sigma)))
         weights = np.exp(-((np.sum((data - mean) @ precision * (data - mean), axis=1) / 28) ** 4))
         mean, sigma = np.average(data, 0, weights), np.cov(data.T, aweights=weights)
-    root, h = np.linalg.cholesky(sigma), 0.7 * (len(data) / 2000) ** (-1 / 6)
-    for _ in range(4):
+    root = np.linalg.cholesky(sigma)
+    for h in 0.7 * (len(data) / 2000) ** (-1 / 6) * np.sqrt([1 / 16, 1 / 2, 1]):
         z = data @ np.linalg.inv(root).T
         _, count, score = fit(moments(z, z, h, np.arange(len(z))).sum(axis=1), h, prior=2)
         information = np.average(outer(score), 0, count / (count + 4))
         information += root.T @ np.linalg.inv(sigma) @ root / (1 + count.mean())
         root = root @ np.linalg.cholesky(np.linalg.inv(information))
     for _ in range(2):
-        each = outer(standardized_details(data @ np.linalg.inv(root).T)).mean(axis=1)
+        each = outer(standardized_details(data @ np.linalg.inv(root).T)[5:]).mean(axis=1)
         totals = 0.05 + np.trace(each, axis1=1, axis2=2)
         energy = np.tensordot(np.exp(-2 * np.log(totals / 3) ** 2) / totals, each, 1)
         blend = 0.4 * np.eye(2) + 0.6 * energy / np.linalg.det(energy) ** 0.5
         stretch = np.linalg.cholesky(np.linalg.inv(blend))
         root = root @ stretch / np.linalg.det(stretch) ** 0.5
-    used = np.cumprod(signal(totals, totals)).sum()
-    return root / 2 ** (np.log1p(np.exp(2 * used - 12)) / 4)
+        used = np.cumprod(signal(totals, totals)).sum()
+        root /= 2 ** (np.log1p(np.exp(2 * used - 12)) / 4)
+    return root
 
 
 class Estimate:
@@ -101,16 +99,27 @@ class Estimate:
         near = special.softmax(-squares / (2 * (1.7 * WIDTHS[1:, None, None]) ** 2), axis=-1)
         here, counts = np.sum(near * self.energies[:, None], axis=-1), ladder(self.rows, z)[1][1:]
         overall = self.energies.mean(axis=1, keepdims=True)
-        return np.cumprod(signal(here, overall) * counts / (counts + 2), axis=0)
+        odds = (counts / 2) ** (2 * np.log2(RATIOS))
+        return np.cumprod(signal(here, overall) * odds / (odds + 1), axis=0)
+
+    def bias_guess(self, z):
+        last = -np.diff(self.gates(z), axis=0, append=0)
+        return np.sum(last * np.diff(ladder(self.rows, z)[0], axis=0) / (RATIOS**2.34 - 1), axis=0)
 
     def log_density(self, z):
-        logs, gates = ladder(self.rows, z)[0], self.gates(z)
-        kept = gates - 0.8 * np.diff(gates, axis=0, append=0)
+        logs = ladder(self.rows, z)[0]
+        kept = np.sum(self.gates(z) * np.diff(logs, axis=0), axis=0)
         constant = np.log(len(self.rows) * 2 * np.pi * np.linalg.det(self.root))
-        return logs[0] + np.sum(kept * np.diff(logs, axis=0), axis=0) - constant
+        return logs[0] + kept + self.bias_guess(z) - constant
 
     def scale(self, z):
-        return 4 * 2 ** (-self.gates(z).sum(axis=0) / 2)
+        return WIDTHS[0] / np.prod(RATIOS ** self.gates(z), axis=0)
+
+    def extent(self, z):
+        counts = ladder(self.rows, z)[1] - 0.001
+        powers = np.gradient(np.log(counts.clip(1e-10)), 2 * np.log(WIDTHS), axis=0)
+        growth = powers[0] + np.sum(self.gates(z) * np.diff(powers, axis=0), axis=0)
+        return self.scale(z) * (1 + (0.55 / growth) ** 2) ** -0.25
 
 
 def anchors_around(line, scales):
@@ -119,17 +128,15 @@ def anchors_around(line, scales):
     steps = np.linalg.norm(np.diff(line, axis=0), axis=1) / (scales[1:] + scales[:-1])
     along, share = np.append(0, np.cumsum(steps)) / steps.sum(), np.minimum(1, 7 * s / 5)
     *feet, h = (np.interp(share, along, values) for values in (*line.T, scales))
-    r, direction = 0.15 + u[:, 0] * (1.3 + 1.7 * s), special.ndtri(u[:, 1:])
+    r, direction = 0.15 + u[:, 0] * (1.3 + 2.7 * s), special.ndtri(u[:, 1:])
     offsets = direction * (r * h / np.linalg.norm(direction, axis=1))[:, None]
     return np.transpose(feet) + offsets, (0.55 + 0.2 * r) * h
 
 
 def noise_factor(estimate, anchors):
-    """F `(3, anchors, rows)` such that F @ u is the noise in ℓ and its gradient."""
+    """F `(3, anchors, rows + 1)` such that F @ u is the noise and bias in ℓ and its gradient."""
     rows, gates = estimate.rows, estimate.gates(anchors)
-    nu = (WIDTHS[0] ** -3 + np.diff(WIDTHS**-3) @ gates) ** (-1 / 3) / (
-        1.23 + 6.7 / len(rows) ** 0.5
-    )
+    nu = (WIDTHS[0] ** -3 + np.diff(WIDTHS**-3) @ gates) ** (-1 / 3) / (1 + 6.7 / len(rows) ** 0.5)
 
     def effects(z):
         terms = moments(rows, z, nu).swapaxes(0, 1)
@@ -137,12 +144,15 @@ def noise_factor(estimate, anchors):
         return (up - down).T / 2e-3
 
     psi = np.concatenate([effects(anchors)[None], np.moveaxis(gradient(effects, anchors), -1, 0)])
-    return psi - psi.mean(axis=-1, keepdims=True)
+    guess = np.vstack([estimate.bias_guess(anchors), gradient(estimate.bias_guess, anchors).T])
+    precision = moments(rows, anchors, nu).sum(axis=1)[:, 0] * nu**2 / 2.25  # c in the plane
+    tau = 3.8 / (1 + precision * np.sum(guess[1:] ** 2, axis=0) / 0.45)
+    return np.dstack([psi - psi.mean(axis=-1, keepdims=True), tau * guess])
 
 
 def errors_of(estimate, line, times, count):
     z = line @ np.linalg.inv(estimate.root).T
-    anchors, widths = anchors_around(z, estimate.scale(z))
+    anchors, widths = anchors_around(z, estimate.extent(z))
 
     def basis(z):
         bumps = np.exp(-np.sum((z[:, None] - anchors) ** 2, axis=-1) / (2 * widths**2))
@@ -150,7 +160,7 @@ def errors_of(estimate, line, times, count):
 
     logs, design = estimate.log_density(anchors), basis(anchors)
     values = np.vstack([logs - logs.mean(), gradient(estimate.log_density, anchors).T])
-    normal = np.random.default_rng(0).normal(size=(len(estimate.rows), count + 1))
+    normal = np.random.default_rng(0).normal(size=(len(estimate.rows) + 1, count + 1))
     normal[:, 0] = 0
     drawn = values[..., None] + noise_factor(estimate, anchors) @ normal
     coefficients = np.linalg.solve(design.T @ design + 2e-5 * np.eye(96), design.T) @ drawn
@@ -165,15 +175,16 @@ def errors_of(estimate, line, times, count):
     return lines[0] - lines[1:]
 
 
-def radius_of(errors, times, root, level):
+def semi_axes(errors, times, root, level):
     y, omega = np.sum((errors @ np.linalg.inv(root).T) ** 2, axis=-1), 1
     for _ in range(3):
         omega = (1 + (y / (30 * np.mean(omega * y, axis=0))) ** 4) ** -0.25
-    lengths = np.linalg.norm(errors, axis=-1)
-    sigma = np.sqrt(np.mean(omega * lengths**2, axis=0))
-    shape = sigma * (1 + np.log1p(times[-1] / (100 * times))) ** 0.25
-    radius = np.quantile(np.max(lengths / shape, axis=1), level) * shape
-    return np.minimum(radius, 1.25 * np.hypot(lengths.max(), sigma.max()))
+    sigma = np.mean(omega[..., None, None] * outer(errors), axis=0)
+    ball = np.trace(sigma, axis1=1, axis2=2)[:, None, None] * np.eye(2) / 2
+    r = (1 + np.log1p(times[-1] / (100 * times))) ** 0.25
+    shape = r[:, None, None] * np.linalg.cholesky(0.97 * sigma + 0.03 * ball)
+    worst = np.linalg.norm(np.linalg.solve(shape, errors[..., None]), axis=(2, 3)).max(axis=1)
+    return np.linalg.svdvals(np.quantile(worst, level) * shape)
 
 
 @pytest.fixture(scope="module")
@@ -198,5 +209,5 @@ def test_the_pages_band_is_the_librarys(estimate):
     errors = errors_of(estimate, line, times, 2000)[:, 1:]
     # The two use other random numbers. Ours has twice the draws, so the error is mostly theirs.
     error = float(band.critical_value_error / band.critical_value)
-    ours = radius_of(errors, times[1:], estimate.root, 0.8)
-    np.testing.assert_allclose(ours, band.radius[1:], rtol=4 * error)
+    ours = semi_axes(errors, times[1:], estimate.root, 0.8)
+    np.testing.assert_allclose(ours, np.linalg.svdvals(band.axes[1:]), rtol=4 * error)

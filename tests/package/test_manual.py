@@ -54,8 +54,8 @@ def test_page(page, request):
 
 # What each notebook's prose concludes, as a function of the notebook's variables.
 def tutorial(band, bands, doubtful, **_):
-    assert band.ok and bands.ok.all() and doubtful.status == jb.Status.CRITICAL_START
-    np.testing.assert_allclose(bands.center[:, -1], [[164, 67], [164, 67], [173, 82]], atol=1)
+    assert band.ok and bands.ok.all() and doubtful.status == jb.Status.BASIN_BOUNDARY
+    np.testing.assert_allclose(bands.center[:, -1], [[164, 67], [164, 67], [172, 81]], atol=1)
     assert bands[2].contains_trace(band.center[-1]) and not band.contains_trace(bands.center[2, -1])
 
 
@@ -70,12 +70,12 @@ def cells(clusters, real, confidence, counts, **_):
 
 def posterior(band, poor, path, **_):
     assert band.ok and band.contains_trace(path) and poor.radius[-1] > 10 * band.radius[-1]
-    np.testing.assert_allclose([*band.center[-1], band.radius[-1]], [4.5, 0, 0.6], atol=0.1)
+    np.testing.assert_allclose([*band.center[-1], band.radius[-1]], [4.5, 0, 0.5], atol=0.1)
 
 
 def wind(northerly, southerly, rare, ends, **_):
     assert northerly.ok and southerly.ok and rare.radius[-1] > 2 * southerly.radius[-1]
-    np.testing.assert_allclose(ends, [[277, 314, 350], [165, 184, 203]], atol=4)
+    np.testing.assert_allclose(ends, [[264, 312, 359], [173, 186, 200]], atol=4)
     np.testing.assert_allclose([northerly.center[-1, 1], southerly.center[-1, 1]], 14.5, atol=0.05)
 
 

@@ -111,3 +111,7 @@ def test_view_ends_at_a_wall_and_follows_a_line_across_the_seam(ax):
     band = jb.confidence_band(KEY, data, [320, 25], num_draws=30, num_points=8, **given)
     angles = jb.plot_band(band, data, ax=ax).collections[0].get_offsets()[:, 0]
     assert 240 < angles.min() < 320 and 400 < angles.max() < 480 and -3 < ax.get_ylim()[0] < 0
+    tube = ax.patches[0].get_path().vertices
+    lowest = np.min(band.center[:, 1] - np.linalg.norm(band.axes[:, 1], axis=-1))
+    assert lowest < -0.01 and tube[:, 1].min() == pytest.approx(0, abs=1e-4)
+    assert band.to_table()["x1_lower"].min() == pytest.approx(0, abs=1e-4)
