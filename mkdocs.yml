@@ -9,6 +9,7 @@ exclude_docs: |
 
 nav:
   - Overview: index.md
+  - Installing: install.md
   - Tutorial: notebooks/1_tutorial.md
   - Worked analyses:
       - Cell populations: notebooks/2_cells.md
