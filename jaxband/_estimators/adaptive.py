@@ -210,7 +210,7 @@ class Adaptive(LocalEstimate):
         powers = np.gradient(np.eye(len(volumes)), volumes, axis=0)
         by_gate = np.diff(powers, axis=0, prepend=0).astype(gates.dtype)
         growth = linalg.dot(gates, jnp.log(weights + 1e-12) @ by_gate.T)
-        excess = recipe.ANCHORS.growth**2 / (growth**2 + 1e-4)
+        excess = recipe.ANCHORS.growth**2 / (growth**2 + 1e-3)
         return _local_width(gates, self.widths) * jnp.exp(-jnp.log1p(excess) / 4)
 
     def surroundings(self, line: Float[Array, "m d"]) -> Surroundings:
