@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxband import _recipe as recipe
 from jaxband._sample.sample import Sample
 from jaxband._sample.weighted import ByRow
-from jaxband._xla import linalg
+from jaxband._xla import linalg, random
 from jaxband._xla.control import lean_scan
 from jaxband._xla.reductions import reduce_rows
 
@@ -102,12 +102,8 @@ def _count_copies(points: Float[Array, "blocks d size"], used: Bool[Array, "bloc
     numbers = jnp.arange(used.size, dtype=jnp.uint32)
     nobody = np.uint32(used.size)
 
-    def claim(hashed: Array, owners: Array) -> Array:
-        hashed = hashed.astype(jnp.uint32)
-        for word in words:
-            hashed = (hashed ^ word) * np.uint32(0x9E3779B1)
-            hashed ^= hashed >> 15
-        slot = hashed % slots
+    def claim(attempt: Array, owners: Array) -> Array:
+        slot = random.fingerprint(words, attempt.astype(jnp.uint32)) % slots
         unclaimed = owners == nobody
         table = jnp.full(slots, nobody).at[slot].min(jnp.where(unclaimed, numbers, nobody))
         first = table.at[slot].get(mode="promise_in_bounds")

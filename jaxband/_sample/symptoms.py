@@ -16,6 +16,7 @@ from jaxband import _recipe as recipe
 from jaxband._sample.layout import scattered
 from jaxband._sample.memory import memory_lags
 from jaxband._types import Count, Numbers
+from jaxband._xla import random
 from jaxband._xla.placement import namespace
 from jaxband._xla.reductions import quotient, reduce_rows
 
@@ -309,10 +310,7 @@ def _copied(
 def _with_fingerprints(points: Float[Numbers, "d k"]) -> Float[Numbers, "d+1 k"]:
     """With a last column that is equal for equal rows, and seldom for others."""
     xp = namespace(points)
-    hashed = np.uint32(0)
-    for word in points.astype(np.float32).view(np.uint32):
-        hashed = (hashed ^ word) * np.uint32(0x9E3779B1)
-        hashed ^= hashed >> 15
+    hashed = random.fingerprint(points.astype(np.float32).view(np.uint32), np.zeros((), np.uint32))
     return xp.vstack([points, (hashed >> 8).astype(points.dtype)])
 
 

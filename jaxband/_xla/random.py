@@ -13,6 +13,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from jaxband._types import Numbers
+
 # Threefry-2x32 of 20 rounds, from Salmon, Moraes, Dror and Shaw (2011).
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -28,6 +30,15 @@ def _threefry(words: UInt32[Array, " 2"], counters: UInt32[Array, "..."]) -> UIn
             right = left ^ (right << turn | right >> (32 - turn))
         left, right = left + schedule[group % 3], right + (schedule[(group + 1) % 3] + group)
     return left ^ right
+
+
+def fingerprint(words: UInt32[Numbers, "d n"], seed: UInt32[Numbers, ""]) -> UInt32[Numbers, " n"]:
+    """A hash of each column of words, in NumPy or in JAX."""
+    hashed = seed
+    for word in words:
+        hashed = (hashed ^ word) * np.uint32(0x9E3779B1)
+        hashed ^= hashed >> 15
+    return hashed
 
 
 def bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
