@@ -6,6 +6,7 @@ use_directory_urls: false # so that pages also open from the disk; search needs 
 watch: [README.md, jaxband, notebooks]
 exclude_docs: |
   *.py
+  /site/
 
 nav:
   - Overview: index.md
@@ -27,23 +28,22 @@ nav:
       - Coverage: coverage.md
       - The default band: adaptive.md
       - The paper's methods: methods.md
+  - API: # its topics are added from the table in api.md
+      - All topics: api.md
   - Reference:
-      - API: api.md
       - Glossary: glossary.md
       - Bibliography: bibliography.md
       - Architecture: architecture.md
 
 theme:
-  name: material
-  font: false
-  palette:
-    primary: white
-    accent: blue
-  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight, toc.integrate]
-extra:
-  generator: false
-extra_css: [site/style.css]
-hooks: [docs/site/hooks.py]
+  name: null
+  custom_dir: docs/site/theme
+  static_templates: [search.html]
+hooks:
+  - docs/site/pages.py
+  - docs/site/reference.py
+  - docs/site/formulas.py
+  - docs/site/layout.py
 
 plugins:
   - search
@@ -52,7 +52,7 @@ plugins:
         python:
           options:
             extensions: [docs/site/docstrings.py]
-            heading_level: 3
+            heading_level: 2
             show_root_heading: true
             show_root_full_path: false
             show_source: false
@@ -69,7 +69,8 @@ markdown_extensions:
   - attr_list
   - admonition
   - pymdownx.details
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true

@@ -1,4 +1,4 @@
-"""How the docstrings are prepared for the API page."""
+"""How the docstrings are prepared for the API pages."""
 
 import re
 

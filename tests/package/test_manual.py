@@ -17,7 +17,7 @@ from tests.helpers import ROOT, quiet
 pytestmark = quiet
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if "```python" in page.read_text()
 ]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
@@ -115,11 +115,12 @@ def test_public_name_has_an_example_that_runs(name):
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
-def test_reference_lists_every_public_name_and_shows_its_docstring():
-    page = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in PUBLIC if not re.search(rf"`(jaxband\.)?{name}`", page)] == []
-    shown = " ".join(re.findall(r"<!-- docstrings:(.*?)-->", page, re.DOTALL))
-    assert sorted(re.sub(r"\([^)]*\)", "", shown).split()) == sorted(PUBLIC)
+def test_reference_has_one_row_for_every_public_name():
+    # The site shows the docstring of each name that begins a row.
+    index = (ROOT / "docs" / "api.md").read_text()
+    topics = re.findall(r"(?m)^\| \[.+?\]\((api/\w+\.md)\)", index)
+    pages = "".join((ROOT / "docs" / topic).read_text() for topic in topics)
+    assert sorted(re.findall(r"(?m)^\| `(?:jaxband\.)?([\w.]+)`", pages)) == sorted(PUBLIC)
 
 
 def test_troubleshooting_has_every_status_with_its_code():

@@ -1,7 +1,6 @@
-"""What MkDocs needs to build the manual: the README, the notebooks, formulas and docstrings.
+"""Adds the README and the notebooks to the site.
 
-Nothing is executed. Notebooks are shown with the outputs that they store, and formulas become
-MathML, which browsers render with no script and no download.
+Nothing is executed. Notebooks are shown with the outputs that they store.
 """
 
 import base64
@@ -11,19 +10,16 @@ import pathlib
 import re
 from collections.abc import Iterator
 
-from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
-from mkdocs.plugins import get_plugin_logger
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
 
 ROOT = pathlib.Path(__file__).parents[2]
-LOG = get_plugin_logger("jaxband")
+#: Files outside `docs`, and their names on the site.
+TOP_LEVEL = {"README.md": "index.md"}
 #: Cells with these tags are the same in every notebook, and are folded away under these titles.
 FOLDED = {"setup": "Set-up, for Colab", "gpu": "With a GPU: check it against the CPU"}
 LINK = re.compile(r"(?<=\]\()(?!#|\w+:)[^)\s]+")
-FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
-DOCSTRINGS = re.compile(r"<!-- docstrings:(.*?)-->", re.DOTALL)
 
 
 def _site_links(markdown: str) -> str:
@@ -69,51 +65,19 @@ def _notebook(path: pathlib.Path, config: MkDocsConfig) -> Iterator[File]:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the README as the home page, and the notebooks."""
-    readme = _site_links((ROOT / "README.md").read_text("utf-8"))
-    files.append(File.generated(config, "index.md", content=readme))
+    for name, page in TOP_LEVEL.items():
+        text = _site_links((ROOT / name).read_text("utf-8"))
+        files.append(File.generated(config, page, content=text))
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         for file in _notebook(path, config):
             files.append(file)
     return files
 
 
-def _directives(comment: re.Match[str]) -> str:
-    """mkdocstrings' directives for a list such as `calibrate Band(contains to_table)`."""
-    directives = []
-    for name, listed in re.findall(r"([\w.]+)(?:\((.*?)\))?", comment[1], re.DOTALL):
-        options = {"members": listed.split() or False, "inherited_members": listed.split()}
-        options["merge_init_into_class"] = "__init__" in listed
-        directives.append(f"::: jaxband.{name}\n    options: {json.dumps(options)}")
-    return "\n\n".join(directives)
-
-
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
-    """Put in the docstrings, and point links to a notebook at its page."""
-    if not page.file.generated_by:
-        markdown = LINK.sub(
-            lambda link: re.sub(r"^\.\./(notebooks/\w+)\.ipynb", r"\1.md", link[0]), markdown
-        )
-    return DOCSTRINGS.sub(_directives, markdown)
-
-
-def on_page_content(content: str, page: Page, **_: object) -> str:
-    """Turn formulas into MathML. A command that is left over is a warning, and fails the build."""
-
-    def rendered(formula: re.Match[str]) -> str:
-        tag, latex = formula[1], html.unescape(formula[2])
-        mathml = convert(latex, display="block" if tag == "div" else "inline")
-        # As converted, "5 log N" has no spaces.
-        mathml = mathml.replace("<mi>log</mi>", '<mo lspace="0.15em" rspace="0.15em">log</mo>')
-        if "\\" in mathml:
-            LOG.warning(f"{page.file.src_uri} has a formula that cannot be rendered: {latex}")
-        return f'<{tag} class="formula">{mathml}</{tag}>'
-
-    return FORMULA.sub(rendered, content)
-
-
-def on_post_page(output: str, page: Page, **_: object) -> None:
-    """A page that would load anything from the network fails the build."""
-    for address in re.findall(
-        r'<(?:script|link|img)\b[^>]*?(?:src|href)="((?:\w+:)?//[^"]*)', output
-    ):
-        LOG.warning(f"{page.file.src_uri} loads {address}")
+    """Point links to a notebook at its page."""
+    if page.file.generated_by:
+        return markdown
+    return LINK.sub(
+        lambda link: re.sub(r"^\.\./(notebooks/\w+)\.ipynb", r"\1.md", link[0]), markdown
+    )
