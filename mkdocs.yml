@@ -3,7 +3,7 @@ site_description: Simultaneous confidence bands for the gradient lines of a dens
 copyright: MIT licence
 strict: true
 use_directory_urls: false # so that pages also open from the disk; search needs a server
-watch: [README.md, jaxband, notebooks]
+watch: [README.md, CONTRIBUTING.md, jaxband, notebooks]
 exclude_docs: |
   *.py
   /site/
@@ -34,6 +34,7 @@ nav:
       - Glossary: glossary.md
       - Bibliography: bibliography.md
       - Architecture: architecture.md
+      - Contributing: CONTRIBUTING.md
 
 theme:
   name: null

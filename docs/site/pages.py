@@ -1,4 +1,4 @@
-"""Adds the README and the notebooks to the site.
+"""Adds the README, the guide to contributing and the notebooks to the site.
 
 Nothing is executed. Notebooks are shown with the outputs that they store.
 """
@@ -16,10 +16,11 @@ from mkdocs.structure.pages import Page
 
 ROOT = pathlib.Path(__file__).parents[2]
 #: Files outside `docs`, and their names on the site.
-TOP_LEVEL = {"README.md": "index.md"}
+TOP_LEVEL = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
 #: Cells with these tags are the same in every notebook, and are folded away under these titles.
 FOLDED = {"setup": "Set-up, for Colab", "gpu": "With a GPU: check it against the CPU"}
 LINK = re.compile(r"(?<=\]\()(?!#|\w+:)[^)\s]+")
+OUTSIDE = re.compile(r"^((?:\.\./)*)\.\./(notebooks/\w+|CONTRIBUTING)\.(?:ipynb|md)")
 
 
 def _site_links(markdown: str) -> str:
@@ -64,7 +65,7 @@ def _notebook(path: pathlib.Path, config: MkDocsConfig) -> Iterator[File]:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    """Add the README as the home page, and the notebooks."""
+    """Add the pages that lie outside `docs`."""
     for name, page in TOP_LEVEL.items():
         text = _site_links((ROOT / name).read_text("utf-8"))
         files.append(File.generated(config, page, content=text))
@@ -75,9 +76,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
 
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
-    """Point links to a notebook at its page."""
+    """Point links that leave `docs` at the pages that were added for them."""
     if page.file.generated_by:
         return markdown
-    return LINK.sub(
-        lambda link: re.sub(r"^\.\./(notebooks/\w+)\.ipynb", r"\1.md", link[0]), markdown
-    )
+    return LINK.sub(lambda link: OUTSIDE.sub(r"\1\2.md", link[0]), markdown)

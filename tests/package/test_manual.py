@@ -48,7 +48,8 @@ def code_cells(notebook):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
-def test_page(page, request):
+def test_page(page, request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # an example may save a picture
     run(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), page.name, request)
 
 
@@ -129,7 +130,8 @@ def test_troubleshooting_has_every_status_with_its_code():
     assert listed == {status.name: status.value for status in jb.Status}
 
 
-def test_citation_is_of_this_version():
+def test_package_and_citation_are_of_this_version():
+    assert f'\nversion = "{jb.__version__}"\n' in (ROOT / "pyproject.toml").read_text()
     assert f"version: {jb.__version__}\n" in (ROOT / "CITATION.cff").read_text()
     assert f"version = {{{jb.__version__}}}" in (ROOT / "docs" / "bibliography.md").read_text()
 
