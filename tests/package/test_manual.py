@@ -80,9 +80,11 @@ def wind(northerly, southerly, rare, ends, **_):
     np.testing.assert_allclose([northerly.center[-1, 1], southerly.center[-1, 1]], 14.5, atol=0.05)
 
 
-def design(band, rates, logits, sizes, budget, **_):
-    assert band.ok and rates(logits)[-1] > 2 * rates(logits)[0]
-    assert rates(logits) @ sizes == pytest.approx(budget, rel=1e-4)
+def design(band, designs, crossed, sizes, budget, **_):
+    assert band.ok and list(np.flatnonzero(crossed)) == [3, 4, 5, 6, 7]
+    assert designs["by gradient"][6] > 2 * designs["by gradient"][0]
+    for probability in designs.values():
+        assert probability @ sizes == pytest.approx(budget, rel=1e-4)
 
 
 CLAIMS = {claim.__name__: claim for claim in (tutorial, cells, posterior, wind, design)}
@@ -106,6 +108,13 @@ def test_notebook_stores_a_whole_run_and_nothing_of_its_machine(notebook):
         text = "".join(output.get("text") or output["data"]["text/plain"])
         assert not re.search(r"\.py\b|\w/\w+/\w|it/s", text)
         assert output.get("name") != "stderr" or text.startswith("BandWarning")
+
+
+def test_stored_design_beats_each_rule_by_two_standard_errors():
+    # The shortened run has too few studies to show it.
+    (ratios,) = code_cells(ROOT / "notebooks" / "5_design.ipynb")[-2]["outputs"]
+    upper_ends = re.findall(r"(?m)\d\.\d+$", "".join(ratios["data"]["text/plain"]))
+    assert len(upper_ends) == 3 and max(map(float, upper_ends)) < 1
 
 
 @pytest.mark.parametrize("name", PUBLIC)
