@@ -20,7 +20,7 @@ STAGES = [
     "_tuning",
     "_clusters",
 ]
-STAGES += ["_api", "_plots"]
+STAGES += ["_landscape", "_api", "_plots"]
 SOURCES = sorted((ROOT / "jaxband").rglob("*.py"))
 
 

@@ -1,0 +1,1 @@
+"""The shares of basins, the barriers between them, and how shares differ by condition."""
