@@ -341,7 +341,7 @@ def _pair_p_values(summary: Summary, pair: Arms) -> PerBasin:
 def _moderated(
     own: _Dispersion, of_rows: PerBasin, informative: Bool[np.ndarray, " k"]
 ) -> _Dispersion:
-    """Each basin's dispersion, drawn towards the mean of the others' as far as they all agree."""
+    """Each basin's dispersion, drawn towards the others' as far as they all agree."""
     count = informative.sum()
     if count < 3:
         return own
@@ -349,12 +349,19 @@ def _moderated(
     halves = own.freedom[informative] / 2
     logs = np.log(np.maximum(own.value, of_rows)[informative] * halves) - special.digamma(halves)
     excess = logs.var(ddof=1) - _trigamma(halves).mean()
+    prior_half = _inverse_trigamma(max(excess, 1e-6))
+
+    # The more the basins differ, the further the prior's scale lies below their mean. A steady
+    # basin is raised only towards that scale, and a varied one is lowered only towards the mean.
+    mean = (own.value[informative].sum() - informative * own.value) / (count - informative)
+    scale = mean * np.exp(special.digamma(prior_half)) / prior_half
+    target = np.clip(own.value, scale, mean)
+
     # Shares add up to 1, so the k − 1 other basins hold only k − 2 further estimates.
     most = min(count - 2, _MOST_PRIOR_WEIGHT) * own.freedom[informative].mean()
-    prior_freedom = most if excess <= _trigamma(most / 2) else 2 * _inverse_trigamma(excess)
-    others = (own.value[informative].sum() - informative * own.value) / (count - informative)
+    prior_freedom = min(2 * prior_half, most)
     freedom = own.freedom + prior_freedom
-    return _Dispersion((own.freedom * own.value + prior_freedom * others) / freedom, freedom)
+    return _Dispersion((own.freedom * own.value + prior_freedom * target) / freedom, freedom)
 
 
 def _trigamma(x: np.ndarray) -> np.ndarray:

@@ -171,6 +171,15 @@ def test_basins_that_vary_alike_lend_each_other_freedom():
     assert_allclose(found.p_value, 2 * 2 * stats.t.sf(abs(plain.statistic), 12), rtol=0.01)
 
 
+def test_a_steady_basin_is_not_drowned_by_varied_ones():
+    large = np.array([300, 450, 600, 750, 850])
+    rare = np.array([5, 10, 7, 12, 8])
+    before = np.column_stack([large, 1000 - large - rare, rare])
+    after = np.column_stack([large, 1000 - large, 0 * rare])
+    assert stats.ttest_1samp(rare, 0).pvalue < 0.005
+    assert compare(of_subjects([before, after]), 0.9).p_values[2] < 0.05
+
+
 @pytest.mark.parametrize(("sizes", "rows"), [((3, 3), (300, 300)), ((3, 8), (40, 1000))])
 def test_level_and_joint_coverage_by_simulation(sizes, rows):
     rng = np.random.default_rng(0)
