@@ -1,7 +1,9 @@
 """Labels, ellipsoids and speed of clustering: python -m benchmarks.clusters [parts]"""
 
 import functools
+import os
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,9 +22,8 @@ def _normals(gap: float) -> dict[str, list]:
 
 
 PAIRS = {f"normals {gap} sd apart": _normals(gap) for gap in (3.5, 4)}
-FIELD = field.load("field") | {k: common.CASES[k] for k in ("cytometry", "geyser", "trimodal")}
-HELD_OUT = field.load("held_out")
-TRIALS = dict.fromkeys(PAIRS, 100) | dict.fromkeys(FIELD, 150) | dict.fromkeys(HELD_OUT, 20)
+FIELD = field.load("field")
+TRIALS = dict.fromkeys(PAIRS, 8) | dict.fromkeys(FIELD, 15)
 
 
 def _trial(truth: Truth, rng: np.random.Generator, key: jax.Array) -> list[float]:
@@ -52,7 +53,7 @@ def _trial(truth: Truth, rng: np.random.Generator, key: jax.Array) -> list[float
 
 
 def _clusterings(name: str, trials: int) -> np.ndarray:
-    truth = Truth((PAIRS | FIELD | HELD_OUT)[name])
+    truth = Truth((PAIRS | FIELD)[name])
     return np.array(
         [_trial(truth, *common.seeded("clusters", name, k)) for k in range(trials)], float
     )
@@ -61,32 +62,19 @@ def _clusterings(name: str, trials: int) -> np.ndarray:
 @functools.cache
 def _records() -> dict[str, np.ndarray]:
     done = common.saved("clusterings", _clusterings, [*TRIALS.items()])
-    records = {name: done[name, trials] for name, trials in TRIALS.items()}
-    others = np.vstack([records.pop(name) for name in HELD_OUT])
-    return records | {f"{len(HELD_OUT)} other fitted mixtures": others}
+    return {name: done[name, trials] for name, trials in TRIALS.items()}
 
 
 def labels() -> str:
-    """At level 0.90. Labels are judged in the samples that were split into several clusters."""
+    """At level 0.90: labels in the samples that were split, and ellipsoids of clear true modes."""
     rows = []
-    for name, records in _records().items():
+    for name, records in (_records() | {"all": np.vstack([*_records().values()])}).items():
         split = records[records[:, 0] > 0]
         sure = [f"{share:.2f}" for share in split[:, 1:3].mean(axis=0)] if len(split) else "——"
-        rows.append((name, len(records), len(split), *sure))
-    header = ("samples", "split", "certain: all right", "rows certain")
+        modes, held = records[:, 3:5].sum(axis=0)
+        rows.append((name, len(records), len(split), *sure, int(modes), f"{held / modes:.2f}"))
+    header = ("samples", "split", "certain: all right", "rows certain", "modes", "in ellipsoid")
     return common.table(("density", *header), rows)
-
-
-def ellipsoids() -> str:
-    """How often the ellipsoid of level 0.90 holds a clear true mode, in 30 samples of each."""
-    done = common.saved("clusterings", _clusterings, [(name, 30) for name in field.load("field")])
-    totals = {name: records[:, 3:5].sum(axis=0) for (name, _), records in done.items()}
-    totals["all"] = np.sum(list(totals.values()), axis=0)
-    modes, held = np.transpose(list(totals.values()))
-    shares = [f"{share:.2f}" for share in held / modes]
-    return common.table(
-        ("density", *totals), [("modes", *modes.astype(int)), ("in ellipsoid", *shares)]
-    )
 
 
 def calibration() -> str:
@@ -97,50 +85,47 @@ def calibration() -> str:
     return common.table(first, [second, ["cases", *(f"{count:,.0f}" for count in counts)]])
 
 
-def _everything(rows: np.ndarray) -> jax.Array:
-    key = jax.random.key(0)
-    return jb.modal_clusters(rows).significant(key).bootstrap(jax.random.key(1)).certain
-
-
-def _heavy_rows(n: int) -> np.ndarray:
+def angles(n: int) -> np.ndarray:
+    """On a torus, in degrees, with four basins like those of a peptide's backbone."""
     rng = np.random.default_rng(0)
-    return (rng.standard_t(3, (n, 2)) + (5, 0) * (rng.random((n, 1)) < 0.5)).astype(np.float32)
+    means = np.array([[-145, 157], [-66, 143], [-62, -48], [-141, -60], [52, -110]])
+    which = rng.choice(5, n, p=[0.46, 0.36, 0.10, 0.07, 0.01])
+    return np.degrees(rng.vonmises(np.radians(means[which]), [7, 5], (n, 2)))
 
 
-def _skewed_rows(n: int) -> np.ndarray:
-    return np.random.default_rng(0).lognormal(0, 1.5, (n, 2)).astype(np.float32)
+#: The rows, and the options that describe them.
+TIMED: dict[str, Callable[[], tuple[np.ndarray, dict[str, Any]]]] = {
+    "two normals, 2,000 rows": lambda: (common.paper_rows(2000), {}),
+    "10,000 pairs of angles": lambda: (angles(10_000), {"periodic": [(-180, 180)] * 2}),
+    "two normals, 20,000 rows in four columns": lambda: (common.paper_rows(20_000, 4), {}),
+    "two normals, a million rows": lambda: (common.paper_rows(1_000_000), {}),
+}
 
 
-def _timed(sampler: Callable[[int], np.ndarray], n: int) -> tuple[float, ...]:
-    rows, repeats = sampler(n), 3 if n <= 10_000 else 1
-    first, warm = (common.seconds(lambda: _everything(rows), k, False) for k in (1, repeats))
-    alone = common.seconds(lambda: jb.modal_clusters(rows).labels, repeats, False)
-    return first, warm, alone, common.peak_memory()
+def _timed(name: str) -> tuple[float, ...]:
+    rows, options = TIMED[name]()
+    key = jax.random.key(0)
+
+    def three_steps() -> jax.Array:
+        return jb.modal_clusters(rows, **options).significant(key).bootstrap(key).certain
+
+    first, warm = (common.seconds(three_steps, 1, warm=False) for _ in range(2))
+    memory = common.peak_memory()
+    return first, warm, common.seconds(lambda: jb.landscape(key, rows, **options).ok, 1), memory
 
 
 def speed() -> str:
-    """`modal_clusters`, `significant` and `bootstrap` together, in two columns."""
-    rows, yardstick = [], common.yardstick()
-    samplers = {"two normals": common.paper_rows, "two Students": _heavy_rows}
-    samplers["lognormal, σ = 1.5"] = _skewed_rows
-    for n in (10_000, 100_000):
-        for name, sampler in samplers.items():
-            first, warm, alone, memory = common.in_fresh_process(_timed, sampler, n)
-            figures = (f"{first:.0f}", f"{warm:.1f}", f"{warm / yardstick:.0f}", f"{alone:.1f}")
-            rows.append((name, f"{n:,}", *figures, f"{memory:.2f}"))
-    header = ("first call, s", "warm, s", "in yardsticks", "`modal_clusters` alone, s", "peak GB")
-    return common.table(("density", "rows", *header), rows)
-
-
-def mean_shift() -> str:
-    """scikit-learn's `MeanShift` on the 10,000 rows of two normals."""
-    from sklearn.cluster import MeanShift
-
-    rows = common.paper_rows(10_000)
-    fits = [functools.partial(MeanShift(bin_seeding=b).fit, rows) for b in (False, True)]
-    times = [f"{common.seconds(fit, 1, warm=False):.1f}" for fit in fits]
-    return common.table(("`MeanShift()`, s", "with `bin_seeding`, s"), [times])
+    """`modal_clusters`, `significant` and `bootstrap` together; and a warm `landscape`."""
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    yardstick = common.yardstick()
+    rows = []
+    for name in TIMED:
+        first, warm, landscape, memory = common.in_fresh_process(_timed, name)
+        times = [f"{each:.1f}; {each / yardstick:.0f}" for each in (first, warm)]
+        rows.append((name, *times, f"{memory:.2f}", f"{landscape / warm:.2f}"))
+    header = ("first call: s; yardsticks", "warm", "peak GB", "`landscape` over warm")
+    return common.table(("rows", *header), rows) + f"\nThe yardstick took {yardstick:.2f} s.\n"
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, (labels, ellipsoids, calibration, speed, mean_shift))
+    common.run_parts(__doc__, (labels, calibration, speed))

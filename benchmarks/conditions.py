@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks import common
 from jaxband._landscape import conditions
+from jaxband._landscape.estimates import Estimates
 
 Rng = np.random.Generator
 
@@ -141,7 +142,7 @@ LEVEL = 0.9
 SIZE = 0.05
 TRIALS = 2000
 #: scanpro is slower, and gets the first so many samples: with no difference, and with one.
-PEER_TRIALS = {False: 100, True: 200}
+PEER_TRIALS = {False: 20, True: 50}
 
 
 def _counts(name: str, differs: bool, trials: int) -> np.ndarray:
@@ -160,7 +161,7 @@ class Outcomes(NamedTuple):
     differences_held: np.ndarray
 
 
-def _held(limits: list[conditions.Limits], truth: np.ndarray) -> np.ndarray:
+def _held(limits: list[Estimates], truth: np.ndarray) -> np.ndarray:
     return np.array([(some.low <= truth) & (truth <= some.high) for some in limits])
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxband as jb
-from benchmarks import common
+from benchmarks import cluster_peers, common
 
 Sampler = Callable[[np.random.Generator, int, int], np.ndarray]
 
@@ -57,6 +57,17 @@ def _dumbbell(rng: np.random.Generator, n: int, _: int) -> np.ndarray:
     return rows[(np.hypot(x - 2.5, y) < 1) | ((x < 2.5) & (y < 0.15))][:n]
 
 
+def _hourglass(rng: np.random.Generator, n: int, _: int) -> np.ndarray:
+    rows = rng.uniform((-2.5, -1.2), (2.5, 1.2), (4 * n + 100, 2))
+    x, y = np.abs(rows.T)
+    return rows[y < 0.2 + 0.4 * x][:n]
+
+
+def _ring(rng: np.random.Generator, n: int, _: int) -> np.ndarray:
+    angle = rng.uniform(0, 2 * np.pi, n)
+    return np.column_stack([np.cos(angle), np.sin(angle)]) + 0.15 * rng.normal(size=(n, 2))
+
+
 #: Each density's sampler and its number of modes.
 NULLS: dict[str, tuple[Sampler, int]] = {
     "normal": (lambda rng, n, d: rng.normal(size=(n, d)), 1),
@@ -79,60 +90,63 @@ THIN: dict[str, tuple[Sampler, int]] = {
     "thin hairpins": (_bent(np.sin, 4 * np.pi, 0.2), 1),
     "zigzag": (_bent(lambda x: np.abs(x % 2 - 1), 5, 0.1), 1),
     "dumbbell": (_dumbbell, 1),
+    "hourglass": (_hourglass, 1),
+    "ring": (_ring, 1),
 }
 DENSITIES = NULLS | ALTERNATIVES | THIN
-#: Trials by rows, for one to four columns. From three columns on, the cost grows as n².
-TRIALS = {200: (100, 100, 50, 50), 2000: (100, 100, 20, 20), 20_000: (20, 20, 10, 3)}
-THIN_TRIALS, POWER_TRIALS = {200: 100, 500: 100, 2000: 100, 20_000: 20}, 200
+#: Samples of each density, by rows and columns.
+TRIALS = {
+    (200, 1): 10,
+    (200, 2): 10,
+    (200, 4): 5,
+    (500, 10): 4,
+    (500, 30): 2,
+    (2000, 1): 5,
+    (2000, 2): 10,
+    (2000, 4): 2,
+    (20_000, 2): 1,
+}
+THIN_TRIALS = {200: 50, 500: 25, 2000: 5}
+POWER_TRIALS = dict.fromkeys(ALTERNATIVES, 20) | {"3 sd apart": 100}
 
 
 def _trial(name: str, n: int, d: int, trial: int) -> tuple[np.ndarray, object]:
-    rng, key = common.seeded("modes", name, n, d, trial)
+    rng, key = common.seeded("false modes", name, n, d, trial)
     return DENSITIES[name][0](rng, n, d).astype(np.float32), key
 
 
 def _modes(name: str, n: int, d: int, trials: int) -> np.ndarray:
+    """By sample: the number of significant modes, and the status."""
     samples = (_trial(name, n, d, trial) for trial in range(trials))
-    return np.array([len(jb.modal_clusters(rows).significant(key).sizes) for rows, key in samples])
+    found = (jb.modal_clusters(rows).significant(key) for rows, key in samples)
+    return np.array([(len(real.sizes), int(real.status)) for real in found])
+
+
+def _false_modes(names: list[str], trials: dict[tuple[int, int], int]) -> str:
+    jobs = [(name, *shape, count) for shape, count in trials.items() for name in names]
+    found = common.saved("modes", _modes, jobs)
+    rows = []
+    for (n, d), count in trials.items():
+        cells = [np.sum(found[name, n, d, count][:, 0] > DENSITIES[name][1]) for name in names]
+        statuses = np.concatenate([found[name, n, d, count][:, 1] for name in names])
+        doubts = [np.sum(statuses == status) for status in (jb.Status.UNTESTABLE, jb.Status.GAP)]
+        rows.append((f"{n:,}", d, count, *cells, *doubts))
+    return common.table(("rows", "columns", "samples", *names, "`UNTESTABLE`", "`GAP`"), rows)
 
 
 def false_modes() -> str:
     """The samples in which more modes are kept at level 0.95 than the density has."""
-    cells = [(n, d, trials) for n, row in TRIALS.items() for d, trials in enumerate(row, 1)]
-    counts = common.saved("modes", _modes, [(name, *cell) for cell in cells for name in NULLS])
-    rows = [
-        (f"{n:,}", d, trials, *(np.sum(counts[k, n, d, trials] > NULLS[k][1]) for k in NULLS))
-        for n, d, trials in cells
-    ]
-    return common.table(("rows", "columns", "samples", *NULLS), rows)
+    return _false_modes(list(NULLS), TRIALS)
 
 
 def thin_ridges() -> str:
-    """The same in the plane, for level ridges that are in places thinner than the bandwidth."""
-    counts = common.saved(
-        "modes", _modes, [(k, n, 2, t) for n, t in THIN_TRIALS.items() for k in THIN]
-    )
-    rows = [
-        (f"{n:,}", trials, *(np.sum(counts[name, n, 2, trials] > 1) for name in THIN))
-        for n, trials in THIN_TRIALS.items()
-    ]
-    return common.table(("rows", "samples", *THIN), rows)
+    """The same in the plane, for level ridges that are thin in places."""
+    return _false_modes(list(THIN), {(n, 2): count for n, count in THIN_TRIALS.items()})
 
 
 def _peers(name: str, trials: int) -> np.ndarray:
-    """The dip test's p-value, ToMATo's second prominence, and HDBSCAN's number of clusters."""
-    from diptest import diptest
-    from gudhi.clustering.tomato import Tomato
-    from sklearn.cluster import HDBSCAN
-
-    results = []
-    for rows, _ in (_trial(name, 2000, 2, trial) for trial in range(trials)):
-        tomato = Tomato(k=30).fit(rows)
-        finite = np.abs(np.diff(tomato.diagram_.reshape(-1, 2))).max(initial=0)
-        prominence = 1e9 if len(tomato.max_weight_per_cc_) > 1 else finite
-        count = HDBSCAN(min_cluster_size=25, copy=True).fit_predict(rows).max() + 1
-        results.append((diptest(rows[:, 0].astype(float))[1], float(prominence), int(count)))
-    return np.array(results)
+    samples = (_trial(name, 2000, 2, trial)[0] for trial in range(trials))
+    return np.array([cluster_peers.splits(rows) for rows in samples])
 
 
 def power() -> str:
@@ -141,17 +155,19 @@ def power() -> str:
     The dip test is told the axis. ToMATo's threshold is told too: that which 5% of the uniform
     samples exceed.
     """
-    trials = dict.fromkeys(ALTERNATIVES, POWER_TRIALS)
-    trials |= dict.fromkeys([*list(NULLS)[2:6], "hairpin ridge"], TRIALS[2000][1])
+    trials = POWER_TRIALS | dict.fromkeys(list(NULLS)[2:6], TRIALS[2000, 2])
+    trials["hairpin ridge"] = THIN_TRIALS[2000]
     ours = common.saved("modes", _modes, [(name, 2000, 2, count) for name, count in trials.items()])
     peers = common.saved("peers", _peers, list(trials.items()))
-    threshold, rows = np.quantile(peers["uniform", trials["uniform"]][:, 1], 0.95), []
+    threshold = np.quantile(peers["uniform", trials["uniform"]][:, 1], 0.95)
+    rows = []
     for name, count in trials.items():
-        dip, prominence, found = peers[name, count].T
-        split = (ours[name, 2000, 2, count] > 1, dip < 0.05, prominence > threshold, found > 1)
-        modes = DENSITIES[name][1]
-        rows.append((name, modes, *(f"{some.mean():.2f}" for some in split)))
-    return common.table(("density", "modes", "jaxband", "dip test", "ToMATo", "HDBSCAN"), rows)
+        dip, prominence, *clusters = peers[name, count].T
+        split = [ours[name, 2000, 2, count][:, 0] > 1, dip < 0.05, prominence > threshold]
+        split += [found > 1 for found in clusters]
+        rows.append((name, DENSITIES[name][1], count, *(f"{some.mean():.2f}" for some in split)))
+    methods = ("jaxband", "dip test", "ToMATo", "HDBSCAN", "HDBSCAN, one allowed", "density peaks")
+    return common.table(("density", "modes", "samples", *methods), rows)
 
 
 if __name__ == "__main__":

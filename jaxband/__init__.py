@@ -5,9 +5,12 @@ from jaxband._api.band import Band
 from jaxband._api.cache import use_cache
 from jaxband._api.cluster_confidence import ClusterConfidence
 from jaxband._api.clusters import Clusters, modal_clusters
+from jaxband._api.comparison import Comparison, compare_shares
 from jaxband._api.confidence import calibrate, confidence_band, error_draws
 from jaxband._api.draws import ErrorDraws
+from jaxband._api.interval import Interval
 from jaxband._api.kde import KDE, kde, select_bandwidth
+from jaxband._api.landscape import Landscape, landscape
 from jaxband._api.line import Line, gradient_line
 from jaxband._api.mixture import GaussianMixture
 from jaxband._api.study import CoverageStudy, coverage_study
@@ -33,6 +36,8 @@ from jaxband._inference.smoothed import SmoothedBootstrap
 from jaxband._inference.stabilized import StabilizedBootstrap
 from jaxband._plots.bands import plot_band, plot_draws, plot_width
 from jaxband._plots.clusters import plot_clusters
+from jaxband._plots.landscape import plot_landscape, plot_profile
+from jaxband._plots.shares import plot_shares
 from jaxband._plots.tree import plot_tree
 from jaxband._sample.sample import Sample
 from jaxband._status import BandWarning, Status
@@ -50,6 +55,7 @@ __all__ = [
     "Bootstrap",
     "ClusterConfidence",
     "Clusters",
+    "Comparison",
     "Constant",
     "CoverageStudy",
     "Ellipsoidal",
@@ -59,9 +65,11 @@ __all__ = [
     "Gaussian",
     "GaussianMixture",
     "History",
+    "Interval",
     "Jet",
     "Kernel",
     "KernelEstimator",
+    "Landscape",
     "Line",
     "LinearBootstrap",
     "MatrixWeighted",
@@ -81,15 +89,20 @@ __all__ = [
     "Triweight",
     "TunedBandwidth",
     "calibrate",
+    "compare_shares",
     "confidence_band",
     "coverage_study",
     "error_draws",
     "gradient_line",
     "kde",
+    "landscape",
     "modal_clusters",
     "plot_band",
     "plot_clusters",
     "plot_draws",
+    "plot_landscape",
+    "plot_profile",
+    "plot_shares",
     "plot_tree",
     "plot_width",
     "select_bandwidth",

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Int
 
 
 class Status(enum.IntEnum):
-    """The values of `status` on lines, draws, bands and clusters.
+    """The values of `status` on lines, draws, bands, clusters and landscapes.
 
     Below 20 and not `OK`, nothing could be computed and the numbers are NaN. From 20 up the
     numbers are there, but should not be trusted.
@@ -51,6 +51,10 @@ class Status(enum.IntEnum):
     WALL = 35
     UNFINISHED_DRAWS = 36
     COPIES = 37
+    UNTESTABLE = 38
+    GAP = 39
+    UNSURE_ROUTE = 40
+    MANY_COLUMNS = 41
 
     @property
     def message(self) -> str:
@@ -125,6 +129,14 @@ _MESSAGES = {
     "like spreads",
     Status.COPIES: "many rows are exact copies of others, as after resampling, so the band is too "
     "narrow; pass each distinct row once, with its number of copies in weights",
+    Status.UNTESTABLE: "the rows are too few or too scattered to test their modes, so the clusters "
+    "may be more than those found; use more rows, fewer columns or a larger bandwidth",
+    Status.GAP: "a cluster holds rows that an almost empty valley parts from its mode, though they "
+    "are too few to prove a mode of their own; beyond_gap marks them",
+    Status.UNSURE_ROUTE: "over 10% of the draws take another route between these modes, and the "
+    "band is for this route alone; use more data",
+    Status.MANY_COLUMNS: "past eight columns the estimate is smoothed heavily, so its barriers are "
+    "too low and its paths are biased; use the shares alone, or select fewer columns",
 }
 
 

@@ -17,7 +17,7 @@ except ImportError as error:
         "with its [sklearn] extra."
     ) from error
 
-from jaxband._api.clusters import membership_of, modal_clusters
+from jaxband._api.clusters import modal_clusters
 from jaxband._inputs import arrays, rank, tables, units
 from jaxband._inputs.tables import Foreign
 from jaxband._inputs.untabled import flattening_call, require_table
@@ -118,7 +118,7 @@ class ModalClustering(ClusterMixin, BaseEstimator):
         self,
         *,
         level: float | None = 0.95,
-        bandwidth: Lengths = "plugin",
+        bandwidth: Lengths = "auto",
         metric: Lengths | None = None,
         bounds: Intervals | None = None,
         periodic: Intervals | None = None,
@@ -213,5 +213,6 @@ class ModalClustering(ClusterMixin, BaseEstimator):
         """Each row's probability of belonging to each cluster: the bootstrap's `membership`."""
         points = self._points(X)
         key = jax.random.key(self.seed_)
-        shares = np.array(membership_of(self.clusters_, key, points, self.num_draws), np.float64)
+        found = self.clusters_.bootstrap(key, points=points, num_draws=self.num_draws, level=0.5)
+        shares = np.array(found.membership, np.float64)
         return shares / shares.sum(axis=1, keepdims=True)

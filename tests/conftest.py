@@ -34,6 +34,7 @@ import pytest
 import jaxband as jb
 from jaxband._api import kde as estimates
 from jaxband._api import request as requests
+from jaxband._clusters.relief import Relief
 
 # As strict as a caller can be: the library must not rely on implicit promotion outside itself.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -81,4 +82,8 @@ def _is_plainest_band(request, *_):
 requests.Request.run = _optimizing(requests.Request.run, _is_plainest_band)
 requests.estimate = estimates.estimate = _optimizing(
     estimates.estimate, lambda data, name, *_: isinstance(name, str) and _is_plain(data.sample)
+)
+# The same goes for the programs of the default clusters in the plane.
+Relief.paged = _optimizing(
+    Relief.paged, lambda relief, *_: relief.is_adaptive and relief.dimension == 2
 )

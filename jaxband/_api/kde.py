@@ -11,7 +11,7 @@ from jaxband._api.density import Density
 from jaxband._estimators import integrals
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.bandwidth import RULES
-from jaxband._estimators.choice import estimate_in_frame
+from jaxband._estimators.choice import Bandwidth, estimate_in_frame
 from jaxband._estimators.estimator import Estimator, EstimatorFactory
 from jaxband._estimators.kernels import GAUSSIAN, Kernel
 from jaxband._estimators.sampling import PositivePart
@@ -39,7 +39,8 @@ class KDE(Density):
 
     With one bandwidth matrix H and the kernel K, it is f̂(x) = Σᵢ wᵢ K(H^(−1/2)(x − Xᵢ)) / √det H.
     With a kernel of order 4 or 6 it can be negative, and `sample` draws from
-    f̂⁺ = max(0, f̂ − ĉ), where ĉ is `cutoff()`.
+    f̂⁺ = max(0, f̂ − ĉ), where ĉ is `cutoff()`. For the adaptive estimate, `sample` draws from the
+    estimate with the `"plugin"` bandwidth.
 
     Attributes:
         bandwidth: H, `(d, d)`; if it varies, its value at the columns' medians.
@@ -71,9 +72,12 @@ class KDE(Density):
         return f"KDE({rows} rows, {self.origin.shape[-1]} columns, {self.kernel})"
 
     def _sampler(self) -> PositivePart:
+        sample = self._estimator.sample
+        if isinstance(self._estimator, Adaptive) and sample.walls is None:
+            return PositivePart.of(estimate_in_frame(sample, "plugin", GAUSSIAN, None))  # type: ignore[arg-type]
         if not self._estimator.is_kernel_sum:
             raise ValueError(
-                "Only a kernel estimate can be sampled from. Use one bandwidth, and no bounds."
+                "An estimate with bounds, or from your own estimator, cannot be sampled from."
             )
         return PositivePart.of(self._estimator.reference(jnp.zeros_like(self.origin)))
 
@@ -133,9 +137,18 @@ def estimate_from(
     checked: Checked, bandwidth: object, kernel: object, estimator: object, metric: object = None
 ) -> tuple[KDE, Verdict]:
     """`estimate` from the caller's options, with its header, and what it was warned about."""
-    dataset, header, kernel = checked.dataset, checked.header, options.as_kernel(kernel)
-    matrix = options.as_bandwidth(bandwidth, dataset.origin, header)
-    factory = options.as_estimator(estimator, bandwidth, kernel, dataset.sample)
+    matrix = options.as_bandwidth(bandwidth, checked.dataset.origin, checked.header)
+    return estimate_with(checked, matrix, kernel, estimator, metric)
+
+
+def estimate_with(
+    checked: Checked, matrix: Bandwidth, kernel: object, estimator: object, metric: object
+) -> tuple[KDE, Verdict]:
+    """The same, from a bandwidth that has been checked."""
+    dataset = checked.dataset
+    header = checked.header
+    kernel = options.as_kernel(kernel)
+    factory = options.as_estimator(estimator, matrix, kernel, dataset.sample)
     lengths = options.as_metric(metric, dataset.origin, header)
     density = estimate(dataset, matrix, kernel, factory, lengths)
     if isinstance(density.surface, Adaptive):

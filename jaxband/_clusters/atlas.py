@@ -1,125 +1,209 @@
-"""The bootstrap's fields near the boundaries, cheap enough to follow every row in every draw.
+"""A stand-in for log f̂ and for its draws, on which a line costs nothing in the number of rows.
 
-The gradient of log f̂ and its noise in each draw are taken at *sites*, which are some of the rows.
-Between them it is extended from the nearest site by the Hessian there. So a line costs nothing in
-n, in any dimension. All lengths are in kernel widths.
+The estimate is sounded at *sites*. Between them, their Taylor series of order 2 are blended, which
+is exact for a normal density. A draw adds its noise to each site's value and gradient.
 """
 
+import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._clusters import graph
-from jaxband._clusters.ascent import Landscape
-from jaxband._types import Numbers
-from jaxband._xla import linalg, plan
-from jaxband._xla.batching import map_on_host
+from jaxband._clusters.blend import Lines, Sites, follow
+from jaxband._clusters.relief import PerPlace, Places, Relief, Soundings
+from jaxband._sample.domain import Domain
+from jaxband._sample.layout import scattered
+from jaxband._xla import plan
+from jaxband._xla.batching import ceil_div
 from jaxband._xla.control import compiled
 
-
-class _Sites(NamedTuple):
-    """All that a step reads about a site, apart from its gradient."""
-
-    #: The site itself and its nearest others, and the offsets to them.
-    neighbours: Int[Array, "sites k"]
-    offsets: Float[Array, "sites d k"]
-    bends: Float[Array, "sites d d"]
-    #: B and λ such that an implicit step of duration τ is B diag(τ/(1 + τλ)) Bᵀ × gradient.
-    bases: Float[Array, "sites d d"]
-    rates: Float[Array, "sites d"]
-    clearances: Float[Array, "sites walls"]
+Noise = Float[np.ndarray, "sites draws 1+d"]
+_mapped: Callable[..., Domain] = compiled(Domain.mapped)
 
 
-def _shortened(vector: Array, most: float) -> Array:
-    return vector * jax.lax.rsqrt(jnp.maximum(linalg.squared_norm(vector) / most**2, 1))
+class Atlas(NamedTuple):
+    """Sites, with the estimate's soundings there."""
 
+    relief: Relief
+    points: Places
+    soundings: Soundings
 
-@compiled
-def _follow(
-    sites: _Sites,
-    normals: Array,
-    slopes: Float[Array, "draws sites d"],
-    starts: tuple[Numbers, Numbers],
-) -> Int[Array, "starts draws"]:
-    """The last site of each draw's line from each start, which is a site and an offset from it."""
-    stride = recipe.ATLAS.longest_step
-    reach = recipe.ATLAS.farthest_stray
+    @classmethod
+    def at(cls, relief: Relief, points: Places) -> "Atlas":
+        """With these sites."""
+        return cls(relief, points, relief.sound(points))
 
-    def line(slopes: Array, site: PyTree, offset: PyTree) -> Array:
-        def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            site, offset, time = state
-            here, slope = jax.tree.map(
-                lambda a: a.at[site].get(mode="promise_in_bounds"), (sites, slopes)
+    @classmethod
+    def covering(cls, relief: Relief, points: Places, spacing: float) -> "Atlas":
+        """With some of the points as sites: so many that each is near one, as far as there is room.
+
+        The spacing is in local widths, which are known at the sites alone. So it falls in rounds,
+        and lone rows get their sites before crowded places get all of theirs.
+        """
+        rule = recipe.ATLAS
+        large = len(points) > recipe.ROWS.small_capacity
+        most = rule.sites_for_many_rows if large else rule.sites
+        atlas = cls.at(relief, np.unique(points[scattered(len(points), rule.first_sites)], axis=0))
+        for rounds_left, factor in reversed(list(enumerate(rule.coarse_spacings[::-1]))):
+            room = most - len(atlas.points)
+            distances, nearest = graph.nearest(relief, points, atlas.points)
+            radii = factor * spacing * atlas.soundings.widths[nearest[:, 0]]
+            bare = np.flatnonzero(distances[:, 0] > radii)
+            bare = np.random.default_rng(0).permutation(bare)[: rule.candidates]
+            share = room // (1 + rounds_left)
+            atlas = atlas.with_sites(
+                points[bare[graph.darts(relief, points[bare], radii[bare], share)]]
             )
-            gains = here.bases * (time / (1 + time * here.rates))
-            response = linalg.product(gains, here.bases.T)
-            move = linalg.apply(response, slope + linalg.apply(here.bends, offset))
-            for normal, clearance in zip(normals, here.clearances, strict=True):
-                push = linalg.apply(response, normal)
-                behind = jax.nn.relu(-clearance - linalg.dot(normal, offset + move))
-                move += behind * push / linalg.dot(normal, push)
-            time *= linalg.clip(stride / linalg.norm(move), 0.1, 3)
-            offset += _shortened(move, stride)
-            best = linalg.squared_norm(offset - here.offsets.T).argmin()
-            return here.neighbours[best], _shortened(offset - here.offsets[:, best], reach), time
+        return atlas
 
-        start = (site, _shortened(offset, reach), jnp.full((), stride, offset.dtype))
-        return jax.lax.fori_loop(0, recipe.ATLAS.steps, step, start)[0]
+    def with_sites(self, points: Places) -> "Atlas":
+        """With these sites after its own."""
+        if not len(points):
+            return self
+        soundings = self.soundings.joined(self.relief.sound(points))
+        return Atlas(self.relief, np.vstack([self.points, points]), soundings)
 
-    return jax.vmap(jax.vmap(line, (0, None, None)), (None, 0, 0))(slopes, *starts)
+    def rounded(self) -> "Atlas":
+        """The same with z as its frame. The flow has other lines there, and is never stiff."""
+        relief = self.relief
+        domain = relief.domain and _mapped(relief.domain, relief.ruler.astype(relief.dtype))
+        in_z = Relief(
+            relief.estimator, relief.sounded, np.eye(relief.dimension), jax.device_get(domain)
+        )
+        return Atlas(in_z, self.points @ relief.ruler.T, self.soundings)
+
+    def only(self, some: slice) -> "Atlas":
+        """With some of its sites."""
+        return Atlas(self.relief, self.points[some], self.soundings.of(some))
+
+    def detailed(self, centres: Places, widths: PerPlace) -> "Atlas":
+        """With sites at the centres and close around them, as many as there is room for."""
+        rule = recipe.ATLAS
+        room = max(rule.least_capacity - len(self.points), len(centres))
+        count = min(rule.around_a_centre, room // max(len(centres), 1))
+        directions = np.random.default_rng(0).normal(size=(count, self.relief.dimension))
+        radii = rule.detailed_reach * np.sqrt(np.arange(count) / rule.around_a_centre)
+        pattern = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+        points = self.relief.moved(centres[:, None], widths[:, None, None] * pattern)
+        return self.with_sites(points.reshape(-1, self.relief.dimension))
+
+    def nearest(self, points: Places) -> tuple[PerPlace, Int[np.ndarray, " m"]]:
+        """Each point's distance from its nearest site, in that one's width; and its number."""
+        distances, numbers = graph.nearest(self.relief, points, self.points)
+        return distances[:, 0] / self.soundings.widths[numbers[:, 0]], numbers[:, 0]
+
+    def levels(self, points: Places) -> PerPlace:
+        """Roughly, from the series of the nearest site, which may not rise far."""
+        numbers = self.nearest(points)[1]
+        near = self.soundings.of(numbers)
+        steps = self.relief.steps(self.points[numbers], points)
+        slopes = near.slopes + np.einsum("mab,mb->ma", near.bends, steps) / 2
+        return near.credible_levels + np.minimum(np.sum(slopes * steps, axis=1), 1)
+
+    def _padded(self, by_site: np.ndarray, *shape: int) -> Array:
+        """On the device, with zeros up to one of a few sizes, which keeps the programs few."""
+        capacity = recipe.ATLAS.least_capacity
+        while capacity < len(by_site):
+            capacity *= 4
+        dtype = self.relief.dtype if by_site.dtype.kind == "f" else np.int32
+        table = np.zeros((capacity, *(shape or by_site.shape[1:])), dtype)
+        table[tuple(map(slice, by_site.shape))] = by_site
+        return jax.device_put(table)
+
+    def _placed(self) -> Sites:
+        """With the estimate itself as the first draw."""
+        rule = recipe.ATLAS
+        relief = self.relief
+        count = len(self.points)
+        widths = self.soundings.widths
+        blended = rule.blended_in_the_plane if relief.dimension <= 2 else rule.blended
+        gaps, near = graph.nearest(relief, self.points, self.points, blended)
+        reaches = rule.blending * gaps[:, :3][:, -1] / math.sqrt(relief.dimension)
+        reaches = np.clip(reaches, rule.least_reach * widths, widths)
+        z = self.points @ relief.ruler.T
+        series = np.column_stack([z, widths, reaches, self.soundings.bends.reshape(count, -1)])
+        neighbours = self._padded(near[:, np.arange(blended) % near.shape[1]])
+        # The padding repeats the sites, and loses every tie with them.
+        places = np.resize(z, (len(neighbours) // rule.block, rule.block, relief.dimension)).mT
+        ruler = jax.device_put(relief.ruler.astype(relief.dtype))
+        return Sites(
+            places=jax.device_put(places.astype(relief.dtype)),
+            used=jax.device_put(np.int32(ceil_div(count, rule.block))),
+            neighbours=neighbours,
+            series=self._padded(series),
+            jets=self._table(0),
+            finest=jax.device_put(widths.min().astype(relief.dtype)),
+            ruler=ruler,
+            domain=relief.domain and _mapped(relief.domain, ruler),
+        )
+
+    def _table(self, noise: Noise | float) -> Array:
+        jets = np.column_stack([self.soundings.levels, self.soundings.slopes])[:, None] + noise
+        return self._padded(jets, recipe.ATLAS.draws_per_table, jets.shape[-1])
+
+    def ends(
+        self,
+        starts: Places,
+        accuracy: recipe.Accuracy,
+        noise: Noise | None = None,
+        draws: Int[np.ndarray, " m"] | None = None,
+        *,
+        mirrors: Places | None = None,
+        legs: int = recipe.CLUSTERS.legs,
+        with_trails: bool = False,
+    ) -> Lines:
+        """The line from each start: on the estimate, or in its own draw of the `noise`.
+
+        A unit vector in `mirrors` turns the flow round along itself, so that a saddle attracts it.
+        A line that runs out of steps goes on, in so many `legs` in all.
+        """
+        relief = self.relief
+        draws = np.zeros(len(starts), int) if draws is None else draws
+        mirrors = np.zeros_like(starts) if mirrors is None else mirrors
+        limits = jax.device_put(np.array(accuracy[:2], relief.dtype))
+        per_table = recipe.ATLAS.draws_per_table
+        lanes = recipe.ATLAS.lines_per_page * plan.current(relief.estimator).page_factor
+        # Each leg begins with a short step, so a stiff flow needs long legs to get anywhere.
+        is_stiff = np.linalg.cond(relief.ruler) > recipe.ATLAS.stiff_from
+        max_steps = recipe.ATLAS.stiff_steps if is_stiff else recipe.ACCURACY.atlas.max_steps
+        steps = max_steps * with_trails
+        lines = Lines(
+            points=starts.astype(np.float64),
+            levels=np.zeros(len(starts)),
+            arrived=np.zeros(len(starts), bool),
+            trails=np.zeros((len(starts), legs * steps, relief.dimension), relief.dtype),
+        )
+        sites = self._placed()
+        for table in np.unique(draws // per_table):
+            if noise is not None:
+                sites = sites._replace(
+                    jets=self._table(noise[:, table * per_table :][:, :per_table])
+                )
+            program = functools.partial(follow, sites, max_steps, limits)
+            in_table = np.flatnonzero(draws // per_table == table)
+            for leg in range(legs):
+                some = in_table[~lines.arrived[in_table]]
+                if len(some):
+                    items = (lines.points[some], draws[some] % per_table, mirrors[some])
+                    found = Lines(*relief.paged(program, items, lanes))
+                    _record(lines, some, found, leg * steps)
+        return lines
 
 
-class Atlas:
-    """The fields of the draws around some sites, from their sources of noise `(sources, draws)`."""
-
-    def __init__(self, landscape: Landscape, points: np.ndarray, normal: np.ndarray) -> None:
-        ruler, walls = np.asarray(landscape.ruler, np.float64), landscape.estimator.walls
-        self._landscape, self._points, self._count = landscape, points, normal.shape[1]
-        neighbours = graph.nearest(landscape, points, points, recipe.CLUSTERS.neighbours + 1)[1]
-        neighbours = neighbours[:, np.arange(recipe.CLUSTERS.neighbours + 1) % neighbours.shape[1]]
-        offsets = landscape.wrap(points[neighbours] - points[:, None]) @ ruler.T
-        slopes, bends = landscape.slopes_and_bends(points, sliding=False)
-
-        # The metric is R Rᵀ here. Only the directions that pull a line back are taken implicitly.
-        root, (values, vectors) = ruler / np.linalg.norm(ruler, 2), np.linalg.eigh(bends)
-        restoring = root.T @ (vectors * np.maximum(-values, 0)[:, None] @ vectors.mT) @ root
-        rates, vectors = np.linalg.eigh(restoring)
-        normals, clearances = np.zeros((0, len(ruler))), np.zeros((len(points), 0))
-        if walls is not None:
-            normals = np.asarray(walls.normals()) @ np.linalg.inv(ruler)
-            lengths, first = np.linalg.norm(normals, axis=1), np.asarray(walls.distances(points[0]))
-            clearances = (first + (points - points[0]) @ ruler.T @ normals.T) / lengths
-            normals /= lengths[:, None]
-
-        # Padding keeps the number of compiled programs small.
-        extra = 4 ** max(6, int(np.ceil(np.log2(len(points)) / 2))) - len(points)
-
-        def placed(part: np.ndarray, axis: int = 0) -> Array:
-            part = part.astype(np.int32 if part.dtype.kind == "i" else landscape.ruler.dtype)
-            return jax.device_put(
-                np.pad(part, [(0, extra * (k == axis)) for k in range(part.ndim)])
-            )
-
-        parts = (neighbours, offsets.mT, bends, root @ vectors, rates.clip(0), clearances)
-        self._sites, self._normals = _Sites(*map(placed, parts)), placed(normals, -1)
-        drawn = slopes[..., None].astype(np.float32) + landscape.noise(points, normal)[:, 1:]
-        size = recipe.ATLAS.draws_per_page
-        pages = np.arange(-(-self._count // size) * size).reshape(-1, size) % self._count
-        self._slopes = [placed(np.moveaxis(drawn[..., page], -1, 0), 1) for page in pages]
-
-    def ends(self, points: np.ndarray) -> Int[np.ndarray, "points draws"]:
-        """The site at which each draw's line from each point comes to rest, or leaves the sites."""
-        landscape = self._landscape
-        size = recipe.ATLAS.rows_per_page * plan.current(landscape).page_factor
-        sites = graph.nearest(landscape, points, self._points)[1][:, 0]
-        offsets = landscape.wrap(points - self._points[sites]) @ np.asarray(landscape.ruler).T
-        starts = (sites.astype(np.int32), offsets.astype(landscape.ruler.dtype))
-
-        def page(some: tuple[np.ndarray, np.ndarray]) -> list[Array]:
-            return [_follow(self._sites, self._normals, slopes, some) for slopes in self._slopes]
-
-        return np.concatenate(map_on_host(page, starts, size), axis=1)[:, : self._count]
+def _record(lines: Lines, some: np.ndarray, leg: Lines, first_step: int) -> None:
+    """Add a leg to some of the lines. One that broke down stays where it was."""
+    finite = np.isfinite(leg.points).all(axis=1)
+    lines.points[some[finite]] = leg.points[finite]
+    lines.levels[some] = leg.levels
+    lines.arrived[some] = leg.arrived
+    if lines.trails.size:
+        last_step = first_step + leg.trails.shape[1]
+        ends = lines.points[some, None]
+        lines.trails[some, first_step:last_step] = np.where(finite[:, None, None], leg.trails, ends)
+        lines.trails[some, last_step:] = ends

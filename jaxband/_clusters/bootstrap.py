@@ -3,99 +3,77 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from scipy import sparse
-from tqdm.auto import tqdm
 
 from jaxband import _recipe as recipe
-from jaxband._clusters import graph
-from jaxband._clusters.ascent import Landscape
+from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.certainty import certain_rows
+from jaxband._clusters.draws import Chance, Plausible
 from jaxband._clusters.partition import Partition
-from jaxband._clusters.relabel import Located, Relabelling, relabel
+from jaxband._clusters.relabel import Boundaries, Located, Relabelled
 
 
 class Assessment(NamedTuple):
     """By point: its label, its clusters' shares of the draws, and whether it is certain."""
 
-    labels: np.ndarray
+    labels: Int[np.ndarray, " m"]
     shares: sparse.coo_array
-    certain: np.ndarray
+    certain: Bool[np.ndarray, " m"]
     #: By cluster.
-    persistence: np.ndarray
+    persistence: Float[np.ndarray, " k"]
 
 
-def _shares(
-    found: Relabelling, basins: np.ndarray, followed: np.ndarray, ends: np.ndarray, count: int
-) -> sparse.csr_array:
-    """For points in these basins, of which some were followed. Those in none get no share."""
-    (total, draws), owners = found.owners.shape, found.owners
-    labels = np.vstack([owners, owners[ends, np.arange(draws)]]).ravel()
-    places = (np.repeat(np.arange(len(labels) // draws), draws), labels)
-    table = sparse.csr_array((np.ones(len(labels)), places), (len(labels) // draws + 1, count))
-    which = basins.copy()
-    which[followed] = total + np.arange(len(followed))
-    return table[which] / draws
+def draw(
+    rng: np.random.Generator, ascent: Ascent, partition: Partition, num_draws: int
+) -> Plausible:
+    """The one set of draws. The adaptive estimate gets more sites at its modes, and more draws."""
+    atlas = ascent.atlas_for(partition.points[partition.counted])
+    if ascent.relief.is_adaptive:
+        modes = partition.modes[partition.kept]
+        atlas = atlas.detailed(modes, ascent.widths(modes))
+        num_draws = max(num_draws, recipe.LABELS.draws)
+    return Plausible.of(Chance.of(rng, num_draws), atlas)
 
 
-def _changes(found: Relabelling, basins: np.ndarray, labels: np.ndarray) -> list[np.ndarray]:
-    """For each draw, the rows to which it gives another label."""
-
-    def changed(owners: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        drawn = owners[basins]
-        drawn[found.followed] = owners[ends]
-        return np.flatnonzero(drawn != labels)
-
-    return list(map(changed, found.owners.T, found.ends.T))
+def _shares(found: Relabelled, count: int) -> sparse.csr_array:
+    """Of each point and cluster. A point in no basin gets no share."""
+    kinds, draws = found.fates.shape
+    places = (np.repeat(np.arange(kinds), draws), found.fates.ravel())
+    table = sparse.csr_array((np.ones(found.fates.size), places), (kinds + 1, count))
+    return table[found.which] / draws
 
 
 def assess(
     rng: np.random.Generator,
-    landscape: Landscape,
+    ascent: Ascent,
     partition: Partition,
+    boundaries: Boundaries,
     points: np.ndarray | None,
     level: float,
-    num_draws: int,
-    progress: bool,
 ) -> Assessment:
     """Of the rows, or of other points. Such a point is certain if all the rows around it are."""
-    known, kept, count = (
-        partition.counted & (partition.basins >= 0),
-        partition.kept,
-        len(partition.kept),
-    )
-    everything = np.vstack([partition.modes[kept], partition.points[known]]).astype(np.float64)
-    basins = np.append(kept, partition.basins[known])
-    firsts, which = graph.one_per_cell(landscape, everything, basins, recipe.LABELS.same_row)
-    rows, labels = Located(everything[firsts], basins[firsts]), partition.owners[basins[firsts]]
-    near = graph.neighbours(landscape, rows.points)
-    with tqdm(desc="rows followed", unit=" rows", disable=not progress) as bar:
-        found = relabel(rng, landscape, partition, rows, near, num_draws, bar)
-    shares = _shares(found, rows.basins, found.followed, found.ends, count)
-
-    changes = _changes(found, rows.basins, labels)
-    certain = certain_rows(landscape, rows.points, labels, near, changes, level)
+    rows = boundaries.rows
+    labels = partition.owners[rows.basins]
+    changes = [np.flatnonzero(drawn != labels) for drawn in boundaries.fates.T]
+    certain = certain_rows(ascent.relief, rows.points, labels, boundaries.near, changes, level)
     if partition.tests is None:  # No label is right if its cluster is not real.
-        certain &= np.isin(rows.basins, partition.tested(rng, landscape, level).kept)
+        real = np.isin(np.arange(len(partition.modes)), partition.tested(rng, ascent, level).kept)
     else:  # Rows beyond an empty gap may have a mode of their own, too small to be found.
-        certain &= partition.bridged()[rows.basins]
+        real = partition.bridged(ascent) & (partition.beyond_gap() < 0)
+    certain &= real[rows.basins]
 
-    def of_others(others: Located) -> tuple[sparse.csr_array, np.ndarray]:
-        around = graph.nearest(
-            landscape, np.nan_to_num(others.points), rows.points, recipe.CLUSTERS.neighbours
-        )[1]
-        some = np.flatnonzero(np.isin(around, found.followed).any(axis=1) & (others.basins >= 0))
-        table = _shares(found, others.basins, some, found.follow(others.points[some]), count)
-        agree = labels[around] == partition.clusters_of(others.basins)[:, None]
-        return table, (certain[around] & agree).all(axis=1)
-
-    persistence = shares[which[:count]].diagonal()
-    if points is not None:
-        basins = partition.basins_at(landscape, points)
-        table, sure = of_others(Located(points, basins))
-        return Assessment(partition.clusters_of(basins), table.tocoo(), sure, persistence)
-    # Rows of zero weight are labelled as other points are, so that they change no other row.
-    table, sure = of_others(Located(partition.points[~known], partition.basins[~known]))
-    order = np.argsort(np.argsort(~known, kind="stable"))
-    table = sparse.vstack([shares[which[count:]], table], "csr")[order].tocoo()
-    sure = np.append(certain[which[count:]], sure)[order]
-    return Assessment(partition.clusters_of(partition.basins), table, sure, persistence)
+    if points is None:
+        asked = Located(partition.points, partition.basins)
+    else:
+        asked = Located(points, ascent.basins_at(points, partition.modes))
+    own_labels = partition.clusters_of(asked.basins)
+    around = boundaries.around(asked.points)
+    count = len(partition.kept)
+    return Assessment(
+        labels=own_labels,
+        shares=_shares(boundaries.relabel(asked, around), count).tocoo(),
+        certain=(certain[around] & (labels[around] == own_labels[:, None])).all(axis=1)
+        & real[asked.basins],
+        persistence=np.mean(boundaries.fates[:count] == np.arange(count)[:, None], axis=1),
+    )

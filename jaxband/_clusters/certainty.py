@@ -7,22 +7,22 @@ no row above it changes its label. Each draw is judged by a ranking made from th
 import numpy as np
 
 from jaxband import _recipe as recipe
-from jaxband._clusters import graph
-from jaxband._clusters.ascent import Landscape
+from jaxband._clusters import graph, newton
+from jaxband._clusters.relief import Relief
 
 
-def _spreading(landscape: Landscape, points: np.ndarray) -> np.ndarray:
+def _spreading(relief: Relief, points: np.ndarray) -> np.ndarray:
     """The length of the mean-shift vector at each point, in kernel widths.
 
     Smoothing carries a cluster's flank outwards by up to that much, over its neighbour's rows.
     """
-    firsts, which = graph.one_per_cell(landscape, points, np.zeros(len(points)), recipe.ATLAS.cell)
-    slopes = np.linalg.norm(landscape.slopes_and_bends(points[firsts])[0], axis=1)
-    return (landscape.local_widths(points[firsts]) ** 2 * slopes)[which]
+    firsts, which = graph.one_per_cell(relief, points, recipe.ATLAS.one_bandwidth_spacing)
+    soundings = newton.along_walls(relief, points[firsts], relief.sound(points[firsts]))
+    return np.linalg.norm(soundings.slopes, axis=1)[which]
 
 
 def certain_rows(
-    landscape: Landscape,
+    relief: Relief,
     points: np.ndarray,
     labels: np.ndarray,
     near: graph.Neighbours,
@@ -35,16 +35,14 @@ def certain_rows(
     """
     (first, second), spacings = near
     beside = np.isin(np.arange(len(labels)), first[labels[first] != labels[second]])
-    moves, everyone = (
-        np.bincount(np.concatenate(changes), minlength=len(points)),
-        np.arange(len(points)),
-    )
+    moves = np.bincount(np.concatenate(changes), minlength=len(points))
+    everyone = np.arange(len(points))
 
     def clearance(some: np.ndarray, others: np.ndarray) -> np.ndarray:
         """The distance from the nearest of the others, over that from the tenth-nearest row."""
         if not others.any() or not len(some):
             return np.full(len(some), np.inf)
-        return graph.nearest(landscape, points[some], points[others])[0][:, 0] / spacings[some]
+        return graph.nearest(relief, points[some], points[others])[0][:, 0] / spacings[some]
 
     def safety(some: np.ndarray, moves: np.ndarray) -> np.ndarray:
         scores = np.where(beside[some], -np.inf, -moves[some])
@@ -58,9 +56,9 @@ def certain_rows(
     # The conformal quantile, which a new draw exceeds with probability at most 1 − level.
     threshold = np.sort(worst)[min(int(np.ceil(level * (len(worst) + 1))), len(worst)) - 1]
     doubtful = safety(everyone, moves) <= threshold
-    # Smoothing moves a boundary too, which no draw shows.
     room = (clearance(everyone, doubtful) - recipe.LABELS.certain_margin) * spacings
     close = (room > 0) & (room < recipe.LABELS.longest_spreading)
-    if close.any():
-        room[close] -= _spreading(landscape, points[close])
+    # One bandwidth moves a boundary too, which none of its draws shows.
+    if close.any() and not relief.is_adaptive:
+        room[close] -= _spreading(relief, points[close])
     return room > 0

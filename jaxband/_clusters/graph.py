@@ -1,4 +1,4 @@
-"""Which points are neighbours, in kernel widths and around periods."""
+"""Which points are neighbours, in z and around periods."""
 
 from typing import NamedTuple
 
@@ -8,23 +8,39 @@ from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
 from jaxband import _recipe as recipe
-from jaxband._clusters.ascent import Landscape
+from jaxband._clusters.relief import Relief
+
+# For these, starting threads takes longer than the search.
+_FEW_POINTS = 20_000
+
+
+def _tree(relief: Relief, points: np.ndarray) -> KDTree:
+    """In z: of the points, and then of each of their periodic images in turn."""
+    images = relief.shifts()[:, None] + relief.wrap(points)
+    return KDTree(images.reshape(-1, relief.dimension) @ relief.ruler.T)
 
 
 def nearest(
-    landscape: Landscape, points: np.ndarray, among: np.ndarray, count: int = 1
+    relief: Relief, points: np.ndarray, among: np.ndarray, count: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each point, the distances and numbers `(m, count)` of the nearest of `among`."""
-    ruler, images = np.asarray(landscape.ruler), landscape.shifts()[:, None] + landscape.wrap(among)
-    tree, ranks = KDTree(images.reshape(-1, len(ruler)) @ ruler.T), range(min(count, len(among)))
-    distances, numbers = tree.query(landscape.wrap(points) @ ruler.T, [k + 1 for k in ranks])
+    tree = _tree(relief, among)
+    ranks = [k + 1 for k in range(min(count, len(among)))]
+    workers = -1 if len(points) > _FEW_POINTS else 1
+    distances, numbers = tree.query(relief.wrap(points) @ relief.ruler.T, ranks, workers=workers)
     return distances, numbers % len(among)
 
 
-def mode_at(landscape: Landscape, places: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """The number of the mode at each line's rough end, or −1."""
-    distances, numbers = nearest(landscape, np.nan_to_num(places), modes)
-    return np.where(distances < recipe.CLUSTERS.same_resampled_mode, numbers, -1)[:, 0]
+def darts(relief: Relief, points: np.ndarray, radii: np.ndarray, most: int) -> np.ndarray:
+    """In their order, the numbers of the points that lie beyond the radius of each one chosen."""
+    tree = _tree(relief, points)
+    free = np.ones(len(points), bool)
+    chosen: list[int] = []
+    for number, radius in enumerate(radii):
+        if free[number] and len(chosen) < most:
+            chosen.append(number)
+            free[np.array(tree.query_ball_point(tree.data[number], radius)) % len(points)] = False
+    return np.array(chosen, int)
 
 
 class Neighbours(NamedTuple):
@@ -34,14 +50,14 @@ class Neighbours(NamedTuple):
     spacings: np.ndarray
 
 
-def neighbours(landscape: Landscape, points: np.ndarray) -> Neighbours:
+def neighbours(relief: Relief, points: np.ndarray) -> Neighbours:
     """Of points that are distinct."""
-    distances, others = nearest(landscape, points, points, recipe.CLUSTERS.neighbours + 1)
+    distances, others = nearest(relief, points, points, recipe.CLUSTERS.neighbours + 1)
     pairs = np.stack([np.repeat(np.arange(len(points)), others.shape[1]), others.ravel()])
     return Neighbours(pairs, distances[:, -1] + 1e-9)
 
 
-def connected(landscape: Landscape, points: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+def connected(relief: Relief, points: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """The pairs, with the shortest links that join all the points into one graph."""
     while True:
         graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), 2 * (len(points),))
@@ -50,15 +66,32 @@ def connected(landscape: Landscape, points: np.ndarray, pairs: np.ndarray) -> np
             return pairs
         for part in np.argsort(np.bincount(parts))[:-1]:
             inside, outside = np.flatnonzero(parts == part), np.flatnonzero(parts != part)
-            distances, numbers = nearest(landscape, points[inside], points[outside])
+            distances, numbers = nearest(relief, points[inside], points[outside])
             best = distances.argmin()
             pairs = np.column_stack([pairs, (inside[best], outside[numbers[best, 0]])])
 
 
 def one_per_cell(
-    landscape: Landscape, points: np.ndarray, labels: np.ndarray, side: float
+    relief: Relief, points: np.ndarray, sides: np.ndarray | float, labels: np.ndarray | int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first point of each label in each cell of a grid, and which of those stands for each."""
-    cells = np.column_stack([np.round(points @ np.asarray(landscape.ruler).T / side), labels])
-    _, firsts, which = np.unique(cells, axis=0, return_index=True, return_inverse=True)
+    """The first point of each label in each cell of a grid, and which of those stands for each.
+
+    A point's cell has about its own side, so that the grid is finer where the kernel is.
+    """
+    sides = np.broadcast_to(sides, len(points))
+    finest = sides.min(initial=np.inf)
+    halvings = np.floor(np.log2(sides / finest))
+    cells = np.round(points @ relief.ruler.T / (finest * 2**halvings)[:, None])
+    keys = np.column_stack([cells, halvings, np.broadcast_to(labels, len(points))])
+    _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     return firsts, which.ravel()
+
+
+def thinned(labels: np.ndarray, most: int) -> np.ndarray:
+    """The numbers of about `most` points at random, with some of each label however rare."""
+    if len(labels) <= most:
+        return np.arange(len(labels))
+    order = np.random.default_rng(0).permutation(len(labels))
+    by_label = order[np.argsort(labels[order], kind="stable")]
+    ranks = np.arange(len(labels)) - np.searchsorted(labels[by_label], labels[by_label])
+    return np.union1d(order[:most], by_label[ranks < recipe.CLUSTERS.fewest_kept])

@@ -8,9 +8,10 @@ from tqdm.auto import tqdm
 
 from jaxband import _recipe as recipe
 from jaxband._clusters import graph, significance
-from jaxband._clusters.ascent import Landscape, group, settle
+from jaxband._clusters.ascent import Ascent
+from jaxband._clusters.relief import Soundings
 from jaxband._clusters.saddles import Saddles, find_saddles
-from jaxband._clusters.tree import Tree, cluster_tree, owners_of
+from jaxband._clusters.tree import Tree, cluster_tree, owners_of, spanning
 
 
 class Tests(NamedTuple):
@@ -19,19 +20,21 @@ class Tests(NamedTuple):
     saddles: Saddles
     tree: Tree
     p_values: np.ndarray
+    peaks: Soundings
 
 
 def _with_faint_rows(
-    landscape: Landscape, points: np.ndarray, basins: np.ndarray, counted: np.ndarray
+    ascent: Ascent, points: np.ndarray, basins: np.ndarray, counted: np.ndarray
 ) -> np.ndarray:
     """A row so light that the estimate is nil even there takes the basin of the nearest other."""
     lost = np.flatnonzero(counted & (basins < 0))
     found = np.flatnonzero(counted & (basins >= 0))
     if not (len(lost) and len(found)):
         return basins
-    faint = lost[landscape.levels(points[lost]) <= recipe.CLUSTERS.lowest_level]
+    faint = lost[ascent.levels(points[lost]) <= recipe.CLUSTERS.lowest_level]
+    nearest = graph.nearest(ascent.relief, points[faint], points[found])[1][:, 0]
     basins = basins.copy()
-    basins[faint] = basins[found[graph.nearest(landscape, points[faint], points[found])[1][:, 0]]]
+    basins[faint] = basins[found[nearest]]
     return basins
 
 
@@ -52,12 +55,11 @@ class Partition(NamedTuple):
 
     @classmethod
     def of(
-        cls, landscape: Landscape, points: np.ndarray, observations: np.ndarray, progress: bool
+        cls, ascent: Ascent, points: np.ndarray, observations: np.ndarray, progress: bool
     ) -> tuple["Partition", np.ndarray]:
         """The basins, largest first; and whether each row met a saddle."""
-        places, at_saddle = settle(landscape, points, "rows" if progress else None)
-        basins, modes = group(places, points[:0], landscape)
-        basins = _with_faint_rows(landscape, points, basins, observations > 0)
+        basins, at_saddle, modes = ascent.settle(points, np.zeros((0, points.shape[1])), progress)
+        basins = _with_faint_rows(ascent, points, basins, observations > 0)
         sizes = np.bincount(basins + 1, observations, len(modes) + 1)[1:]
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
         numbers, renumber = np.arange(len(order)), np.full(len(modes) + 1, -1)
@@ -80,34 +82,74 @@ class Partition(NamedTuple):
         totals = np.bincount(labels + 1, self.observations, len(self.kept) + 1)[1:]
         return np.rint(totals).astype(int)
 
-    def bridged(self) -> np.ndarray:
+    def bridged(self, ascent: Ascent) -> np.ndarray:
         """Whether saddles higher than one row's peak lead from each basin to its cluster's mode."""
         groups = DisjointSet(range(len(self.modes)))
         if self.tests is not None:
-            for a, b in self.tests.saddles.pairs[self.tests.saddles.levels > 0].tolist():
+            saddles = self.tests.saddles
+            widths = self.tests.peaks.widths[saddles.pairs].max(axis=1)
+            for a, b in saddles.pairs[ascent.relief.log_rows(saddles.levels, widths) > 0].tolist():
                 groups.merge(a, b)
         return np.array([groups.connected(*pair) for pair in enumerate(self.kept[self.owners])])
 
-    def basins_at(self, landscape: Landscape, points: np.ndarray) -> np.ndarray:
-        """The basin of each point, or −1 if its line ends at none of the modes."""
-        basins = group(settle(landscape, points)[0], self.modes, landscape)[0]
-        return np.where(basins < len(self.modes), basins, -1)
+    def beyond_gap(self) -> np.ndarray:
+        """For each basin, −1; or if a gap parts it from its cluster's mode, the highest basin on its side.
+
+        That is where a side with a peak of its own joins across a valley far below that peak.
+        """
+        sides = np.full(len(self.modes), -1)
+        if self.tests is None:
+            return sides
+        saddles, _, _, peaks = self.tests
+        groups = DisjointSet(range(len(self.modes)))
+        within = saddles.of(np.ptp(self.owners[saddles.pairs], axis=1) == 0)
+        for number in spanning(within.pairs, within.levels, len(self.modes)):
+            joined = [list(groups.subset(basin)) for basin in within.pairs[number].tolist()]
+            lower = min(
+                joined,
+                key=lambda basins: (
+                    np.isin(basins, self.kept).any(),
+                    peaks.credible_levels[basins].max(),
+                ),
+            )
+            if within.levels[number] < peaks.credible_levels[lower].max() + np.log(
+                recipe.GAPS.depth
+            ):
+                sides[lower] = lower[peaks.credible_levels[lower].argmax()]
+            else:
+                # A shoulder goes with whatever it leans on.
+                ends = within.pairs[number]
+                leant_on = ends[1] if ends[0] in lower else ends[0]
+                sides[lower] = np.where(sides[lower] < 0, sides[leant_on], sides[lower])
+            groups.merge(*within.pairs[number].tolist())
+        return sides
+
+    def untested_share(self, ascent: Ascent) -> float:
+        """Of the observations, that in basins whose peaks are too low for the test."""
+        assert self.tests is not None
+        testable = np.append(significance.is_testable(ascent.relief, self.tests.peaks), False)
+        return float(np.average(~testable[self.basins], weights=self.observations))
 
     def tested(
-        self, rng: np.random.Generator, landscape: Landscape, level: float, progress: bool = False
+        self, rng: np.random.Generator, ascent: Ascent, level: float, progress: bool = False
     ) -> "Partition":
         """With each basin whose p-value exceeds 1 − level merged into its neighbour."""
         if not len(self.modes):
             return self
-        modes, rows = self.modes.astype(np.float64), self.counted & (self.basins >= 0)
+        relief = ascent.relief
+        modes = self.modes
+        rows = self.counted & (self.basins >= 0)
         with tqdm(total=2, desc="saddles, tests", disable=not progress) as bar:
-            saddles = find_saddles(landscape, self.points[rows], self.basins[rows], modes)
-            tree = cluster_tree(saddles.pairs, saddles.levels, landscape.levels(modes))
+            peaks = relief.sound(modes)
+            saddles = find_saddles(ascent, self.points[rows], self.basins[rows], modes)
+            tree = cluster_tree(saddles.pairs, saddles.levels, peaks.credible_levels)
             bar.update()
-            p_values = significance.p_values(rng, landscape, modes, saddles, tree, level)
+            sizes = np.bincount(self.basins[rows], self.observations[rows], len(modes))
+            p_values = significance.p_values(rng, relief, modes, peaks, saddles, tree, sizes, level)
             bar.update()
         kept = np.flatnonzero(p_values <= 1 - level)
         owners = owners_of(saddles.pairs, saddles.levels, kept, len(modes))
-        merged = self._replace(owners=owners, kept=kept, tests=Tests(saddles, tree, p_values))
+        tests = Tests(saddles, tree, p_values, peaks)
+        merged = self._replace(owners=owners, kept=kept, tests=tests)
         order = np.argsort(-merged.sizes(), kind="stable")
         return merged._replace(owners=np.argsort(order)[owners], kept=kept[order])

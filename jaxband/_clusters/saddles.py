@@ -1,115 +1,160 @@
-"""The highest point on the boundary between each two neighbouring basins."""
+"""The highest points on the boundary between each two neighbouring basins."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 
 from jaxband import _recipe as recipe
-from jaxband._clusters import graph
-from jaxband._clusters.ascent import Landscape
+from jaxband._clusters import graph, newton
+from jaxband._clusters.ascent import Ascent
+from jaxband._clusters.relief import PerPlace, Places, Relief
 from jaxband._clusters.tree import spanning
 
 
 class Saddles(NamedTuple):
-    """The passes between basins. One that the search could not settle is a boundary point."""
+    """The passes between basins. Two basins may have several."""
 
-    #: The numbers of the two modes, `(m, 2)`.
-    pairs: np.ndarray
-    points: np.ndarray
-    #: As `Landscape.levels`; where that underflows, lower the wider the gap between the basins.
-    levels: np.ndarray
-    #: The unit vector, in kernel widths, along which the estimate rises to either side.
-    directions: np.ndarray
+    #: The numbers of the two modes.
+    pairs: Int[np.ndarray, "m 2"]
+    points: Places
+    #: As `Soundings.credible_levels`; where that underflows, lower the wider the gap.
+    levels: PerPlace
+    #: The unit vector in z along which the estimate rises to either side.
+    directions: Places
+    #: Whether it is a true saddle. Any other lies midway between two rows of the two basins.
+    exact: Bool[np.ndarray, " m"]
+
+    def of(self, some: np.ndarray) -> "Saddles":
+        """Some of them."""
+        return Saddles(*(part[some] for part in self))
 
 
-def _gaps(landscape: Landscape, points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _gaps(relief: Relief, points: Places, labels: np.ndarray) -> np.ndarray:
     """The shortest links that join the larger basins, whose rows may have no neighbour outside."""
     large = np.flatnonzero(np.bincount(labels)[labels] > recipe.CLUSTERS.neighbours)
     _, firsts, which = np.unique(labels[large], return_index=True, return_inverse=True)
     within = np.stack([np.arange(len(large)), firsts[which]])
-    return large[graph.connected(landscape, points[large], within)]
+    return large[graph.connected(relief, points[large], within)]
 
 
-def _rough(landscape: Landscape, points: np.ndarray, labels: np.ndarray) -> Saddles:
-    """For each two basins, the middle of the highest link between neighbouring rows of theirs."""
-    firsts = graph.one_per_cell(landscape, points, labels, recipe.SADDLES.cell)[0]
-    points, labels = points[firsts].astype(np.float64), labels[firsts]
-    links = np.hstack([graph.neighbours(landscape, points).pairs, _gaps(landscape, points, labels)])
-    links = graph.connected(landscape, points, links)
+def _crossings(ascent: Ascent, points: Places, labels: np.ndarray) -> Saddles:
+    """The middle of each link between neighbouring rows of two basins, about the highest first."""
+    relief = ascent.relief
+    some = graph.thinned(labels, 8 * recipe.SADDLES.rows)
+    sides = recipe.SADDLES.cell * ascent.widths(points[some])
+    some = some[graph.one_per_cell(relief, points[some], sides, labels[some])[0]]
+    some = some[graph.thinned(labels[some], recipe.SADDLES.rows)]
+    points = points[some].astype(np.float64)
+    labels = labels[some]
+
+    links = np.hstack([graph.neighbours(relief, points).pairs, _gaps(relief, points, labels)])
+    links = graph.connected(relief, points, links)
     links = links[:, labels[links[0]] != labels[links[1]]]
     rows, which = np.unique(links, return_inverse=True)
-    ends = landscape.levels(points[rows])[which.reshape(links.shape)].min(axis=0)
-    steps = landscape.wrap(points[links[1]] - points[links[0]])
-    across = steps @ np.asarray(landscape.ruler).T
-    gaps = np.linalg.norm(across, axis=1) + 1e-9
-    # Midway between two lone rows, a Gaussian kernel has fallen by exp(−gap²/8).
-    order = np.argsort(gaps**2 / 8 - ends)
-    pairs, best = np.unique(np.sort(labels[links.T[order]]), axis=0, return_index=True)
-    best = order[best]
-    middles = points[links[0, best]] + steps[best] / 2
-    levels = np.minimum(landscape.levels(middles), ends[best])
-    levels -= gaps[best] * (levels <= recipe.CLUSTERS.lowest_level)
-    return Saddles(pairs, middles, levels, across[best] / gaps[best, None])
+    which = which.reshape(links.shape)
+    levels = ascent.levels(points[rows])[which].min(axis=0)
+    widths = ascent.widths(points[rows])[which].max(axis=0)
+    steps = relief.wrap(points[links[1]] - points[links[0]])
+    across = steps @ relief.ruler.T
+    lengths = np.linalg.norm(across, axis=1) + 1e-9
+    crossings = Saddles(
+        pairs=np.sort(labels[links.T]),
+        points=points[links[0]] + steps / 2,
+        # Midway between two lone rows, a Gaussian kernel has fallen by exp(−gap²/8).
+        levels=levels - (lengths / widths) ** 2 / 8,
+        directions=across / lengths[:, None],
+        exact=np.zeros(len(levels), bool),
+    )
+    return crossings.of(np.argsort(-crossings.levels, kind="stable"))
 
 
-def _search(landscape: Landscape, points: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Newton's steps on log f̂: down the direction that bends up the most, and up all others.
+def _distinct(ascent: Ascent, saddles: Saddles, apart: float) -> Saddles:
+    """For each two basins, the first few that are far from all before them."""
+    _, pair = np.unique(saddles.pairs, axis=0, return_inverse=True)
+    pair = pair.ravel()
+    reaches = apart * ascent.widths(saddles.points)
+    free = np.arange(len(pair))
+    chosen = []
+    for _ in range(recipe.SADDLES.per_pair):
+        _, firsts, which = np.unique(pair[free], return_index=True, return_inverse=True)
+        chosen.append(free[firsts])
+        leaders = free[firsts][which]
+        steps = ascent.relief.steps(saddles.points[leaders], saddles.points[free])
+        free = free[np.linalg.norm(steps, axis=1) > reaches[leaders]]
+    return saddles.of(np.sort(np.concatenate(chosen)))
 
-    Returns the last points, that direction at each, and whether the steps converged on a saddle.
+
+def _rough(ascent: Ascent, points: Places, labels: np.ndarray) -> Saddles:
+    saddles = _distinct(ascent, _crossings(ascent, points, labels), recipe.SADDLES.apart)
+    levels = ascent.relief.sound(saddles.points).credible_levels
+    nil = (
+        ascent.relief.log_rows(levels, ascent.widths(saddles.points))
+        <= recipe.CLUSTERS.lowest_level
+    )
+    return saddles._replace(levels=np.where(nil, np.minimum(levels, saddles.levels), levels))
+
+
+def _straight(ascent: Ascent, modes: Places) -> Saddles:
+    """The lowest point on the straight route between each two modes that lie close together.
+
+    Their highest pass is no lower. Their rows may miss it, if one basin is a thin strip.
     """
-    points, directions = points.copy(), np.zeros_like(points)
-    radii, previous = np.full(len(points), recipe.SADDLES.reach), np.zeros_like(points)
-    found, active = np.zeros(len(points), bool), np.arange(len(points))
-    for _ in range(recipe.SADDLES.steps):
-        if not len(active):
-            break
-        slopes, bends = landscape.slopes_and_bends(points[active])
-        values, vectors = np.linalg.eigh(bends)
-        moves = np.einsum("kab,ka->kb", vectors, slopes) / (
-            np.abs(values) + recipe.SADDLES.least_bend
-        )
-        moves[:, -1] *= -1
-        moves = np.einsum("kab,kb->ka", vectors, moves)
-        lengths = np.linalg.norm(moves, axis=1) + 1e-12
-        # Between far rows log f̂ has a sharp crease, which steps of one length would keep crossing.
-        radii[active] /= 1 + (np.sum(moves * previous[active], axis=1) < 0)
-        previous[active] = moves * np.minimum(1, radii[active] / lengths)[:, None]
-        points[active] = landscape.moved(points[active], previous[active])
-        directions[active], done = vectors[..., -1], lengths < recipe.ACCURACY.cluster_row.tolerance
-        found[active], active = done & (values[:, -1] > 0), active[~done]
-    return points, directions, found
+    rule = recipe.SADDLES
+    relief = ascent.relief
+    distances, others = graph.nearest(relief, modes, modes, 1 + rule.straight_to)
+    near = distances[:, 1:] < rule.longest_straight * ascent.widths(modes)[:, None]
+    pairs = np.column_stack([np.nonzero(near)[0], others[:, 1:][near]])
+    pairs = np.unique(np.sort(pairs), axis=0)
+    chords = relief.wrap(modes[pairs[:, 1]] - modes[pairs[:, 0]])
+    fractions = (np.arange(rule.straight_points)[:, None] + 0.5) / rule.straight_points
+    points = modes[pairs[:, :1]] + fractions * chords[:, None]
+    levels = relief.sound(points.reshape(-1, relief.dimension)).credible_levels.reshape(
+        points.shape[:2]
+    )
+    lowest = (np.arange(len(pairs)), levels.argmin(axis=1))
+    directions = chords @ relief.ruler.T
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    return Saddles(pairs, points[lowest], levels[lowest], directions, np.zeros(len(pairs), bool))
 
 
-def _refined(landscape: Landscape, modes: np.ndarray, saddles: Saddles, some: np.ndarray) -> None:
+def _refine(ascent: Ascent, modes: Places, saddles: Saddles, some: np.ndarray) -> None:
     """Move some passes to true saddles, if the lines from either side end at their two modes."""
-    points, directions, found = _search(landscape, saddles.points[some])
-    some, points, directions = some[found], points[found], directions[found]
-    sides = [
-        landscape.moved(points, sign * 2 * recipe.CLUSTERS.same_mode * directions)
-        for sign in (-1, 1)
-    ]
-    ends = landscape.ascend(np.concatenate(sides), recipe.ACCURACY.cluster_row).points
-    reached = np.sort(graph.mode_at(landscape, ends, modes).reshape(2, -1).T)
+    relief = ascent.relief
+    points, found, directions = newton.refine(relief, saddles.points[some], saddles=True)
+    some = some[found]
+    points = points[found]
+    directions = directions[found]
+    soundings = relief.sound(points)
+    pushes = recipe.SADDLES.push * soundings.widths[:, None] * directions
+    sides = np.vstack([relief.moved(points, -pushes), relief.moved(points, pushes)])
+    reached = np.sort(ascent.basins_at(sides, modes).reshape(2, -1).T)
     right = (reached == saddles.pairs[some]).all(axis=1)
-    saddles.points[some[right]], saddles.directions[some[right]] = points[right], directions[right]
-    saddles.levels[some[right]] = landscape.levels(points[right])
+    saddles.points[some[right]] = points[right]
+    saddles.directions[some[right]] = directions[right]
+    saddles.levels[some[right]] = soundings.credible_levels[right]
+    saddles.exact[some[right]] = True
 
 
-def find_saddles(
-    landscape: Landscape, points: np.ndarray, labels: np.ndarray, modes: np.ndarray
-) -> Saddles:
+def find_saddles(ascent: Ascent, points: Places, labels: np.ndarray, modes: Places) -> Saddles:
     """The passes between the basins of labelled rows. Those that may join the tree are refined."""
     if len(modes) == 1:
-        return Saddles(np.zeros((0, 2), int), modes[:0], np.zeros(0), modes[:0])
-    saddles = _rough(landscape, points, labels)
-    tried = saddles.levels <= recipe.CLUSTERS.lowest_level
+        return Saddles(np.zeros((0, 2), int), modes[:0], np.zeros(0), modes[:0], np.zeros(0, bool))
+    saddles = _rough(ascent, points, labels)
+    if ascent.relief.is_adaptive:
+        saddles = Saddles(*map(np.concatenate, zip(saddles, _straight(ascent, modes), strict=True)))
+    log_rows = ascent.relief.log_rows(saddles.levels, ascent.widths(saddles.points))
+    tried = log_rows <= recipe.CLUSTERS.lowest_level
     while True:
         tree = spanning(saddles.pairs, saddles.levels, len(modes))
-        # A rough level is too low, if anything, so the runners-up are refined as well.
-        others = np.setdiff1d(np.flatnonzero(saddles.levels > 0), tree)
+        if tried[tree].all():
+            break
+        # A rough level may be too low, so the runners-up are refined as well.
+        others = np.setdiff1d(np.flatnonzero(log_rows > 0), tree)
         second = others[spanning(saddles.pairs[others], saddles.levels[others], len(modes))]
         wanted = np.concatenate([tree, second])
-        if tried[tree].all():
-            return saddles
-        _refined(landscape, modes, saddles, wanted[~tried[wanted]])
+        _refine(ascent, modes, saddles, wanted[~tried[wanted]])
         tried[wanted] = True
+    # Two passes may have led to one saddle, and a rough one beside a saddle adds nothing to it.
+    order = np.lexsort((-saddles.levels, ~saddles.exact))
+    return _distinct(ascent, saddles.of(order), recipe.SADDLES.apart / 2)

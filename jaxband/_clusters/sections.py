@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxband import _recipe as recipe
-from jaxband._clusters.ascent import Landscape
+from jaxband._clusters.relief import Relief
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
 from jaxband._xla.batching import map_on_host
@@ -59,18 +59,26 @@ def _sums(
 
     # Without centring, k rows can give no difference of more than √k standard errors.
     covariance = jnp.einsum("kpakqb->kpaqb", sample.covariance(terms, centred=False))
-    return sample.total(lambda rows, weights, _: terms(rows) @ weights), covariance
+    sums = sample.total(lambda rows, weights, _: terms(rows) @ weights)
+    # A dense cluster far out under a kernel adds to its sum and hardly to its noise. So a sum is
+    # taken to be at least as noisy as that of rows which are spread evenly.
+    least = sums[..., 0] / sample.effective_count * 2 ** (-sample.dimension / 2)
+    lacking = jax.nn.relu(least - jnp.einsum("kpp->kp", covariance[:, :, 0, :, 0]))
+    return sums, covariance.at[:, :, 0, :, 0].add(
+        lacking[..., None] * jnp.eye(x.shape[1], dtype=x.dtype)
+    )
 
 
-def _share_inside(landscape: Landscape, x: np.ndarray, whiten: np.ndarray) -> np.ndarray:
+def _share_inside(relief: Relief, x: np.ndarray, whiten: np.ndarray) -> np.ndarray:
     """The share of each kernel that lies between the walls."""
-    walls = landscape.estimator.walls
-    if walls is None:
+    walls = relief.domain
+    if walls is None or not walls.walls:
         return np.ones(x.shape[:-1])
     from scipy.stats import multivariate_normal  # slow to import
 
-    to_columns, (low, high) = np.asarray(walls.to_columns)[walls.walled], np.asarray(walls.limits())
-    roots, ends = to_columns @ np.linalg.inv(whiten), (low[walls.walled], high[walls.walled])
+    to_columns = np.asarray(walls.to_columns)[walls.walled]
+    ends = relief.limits()[:, walls.walled]
+    roots = to_columns @ np.linalg.inv(whiten)
 
     def share(mean: np.ndarray, root: np.ndarray) -> float:
         spread = np.linalg.norm(root, axis=1)
@@ -81,9 +89,9 @@ def _share_inside(landscape: Landscape, x: np.ndarray, whiten: np.ndarray) -> np
     return np.vectorize(share, signature="(k),(k,d)->()")(x @ to_columns.T, roots)
 
 
-def _paged(landscape: Landscape, program: PyTree, batch: tuple[int, ...], *parts: PyTree) -> PyTree:
+def _paged(relief: Relief, program: PyTree, batch: tuple[int, ...], *parts: PyTree) -> PyTree:
     """The program's results for arrays whose first axes are `batch`."""
-    sample, dtype = landscape.estimator.sample, landscape.ruler.dtype
+    sample, dtype = relief.estimator.sample, relief.dtype
     flat = tuple(part.reshape(-1, *part.shape[len(batch) :]).astype(dtype) for part in parts)
     results = map_on_host(
         lambda some: program(sample, *some), flat, recipe.MODE_TEST.sections_per_page
@@ -106,40 +114,38 @@ class Readings(NamedTuple):
 class Sections(NamedTuple):
     """Gaussian kernels, each with the ridge's direction and its widths along and across that.
 
-    Both are in the estimate's kernel widths, and broadcast against the points.
+    Both are in z, and broadcast against the points.
     """
 
     points: Float[np.ndarray, "... d"]
     directions: Float[np.ndarray, "... d"]
     widths: Float[np.ndarray, "... 2"]
 
-    def _matrices(self, landscape: Landscape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _matrices(self, relief: Relief) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those that whiten an offset, that whiten its part across, and that project onto that."""
-        ruler = np.asarray(landscape.ruler, np.float64)
+        ruler = relief.ruler
         units = np.broadcast_to(self.directions, self.points.shape)
         units = units / (np.linalg.norm(units, axis=-1, keepdims=True) + 1e-300)
         along = units[..., None] * units[..., None, :]
-        project, widths = np.eye(len(ruler)) - along, np.minimum(self.widths, landscape.widest())
+        project, widths = np.eye(len(ruler)) - along, np.minimum(self.widths, relief.widest())
         across = project / widths[..., 1:, None] @ ruler
         whiten = along / widths[..., :1, None] @ ruler + across
         return whiten, across, np.linalg.inv(ruler) @ project @ ruler
 
-    def crests(self, landscape: Landscape, reach: float) -> Float[np.ndarray, "... d"]:
+    def crests(self, relief: Relief, reach: float) -> Float[np.ndarray, "... d"]:
         """Where each kernel's sum is highest across the ridge, within so many of its widths.
 
         A valley may curve, so a point that went far in a straight line would climb out of it.
         """
-        (whiten, _, project), batch = self._matrices(landscape), self.points.shape[:-1]
-        return _paged(
-            landscape, _crests, batch, self.points, whiten, project, np.full(batch, reach)
-        )
+        (whiten, _, project), batch = self._matrices(relief), self.points.shape[:-1]
+        return _paged(relief, _crests, batch, self.points, whiten, project, np.full(batch, reach))
 
-    def read(self, landscape: Landscape) -> Readings:
+    def read(self, relief: Relief) -> Readings:
         """The last of the leading axes has the kernels whose covariance is wanted."""
-        whiten, across, _ = self._matrices(landscape)
+        whiten, across, _ = self._matrices(relief)
         sums, covariance = _paged(
-            landscape, _sums, self.points.shape[:-2], self.points, whiten, across
+            relief, _sums, self.points.shape[:-2], self.points, whiten, across
         )
-        scales = 1 / _share_inside(landscape, self.points, whiten)[..., None]
+        scales = 1 / _share_inside(relief, self.points, whiten)[..., None]
         both = scales[..., None, None] * scales[..., None, None, :, :]
         return Readings((sums * scales).clip(1e-100), covariance * both)

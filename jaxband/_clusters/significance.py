@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from jaxband import _recipe as recipe
-from jaxband._clusters.ascent import Landscape
-from jaxband._clusters.contrast import contrasts
+from jaxband._clusters.contrast import Contrasts, contrasts
+from jaxband._clusters.relief import Relief, Soundings
 from jaxband._clusters.saddles import Saddles
 from jaxband._clusters.tree import Tree
 
@@ -17,59 +17,85 @@ from jaxband._clusters.tree import Tree
 def _level_ridge(
     rng: np.random.Generator, lengths: np.ndarray, dimension: int, count: int
 ) -> np.ndarray:
-    """Draws `(count, m)` of the largest statistic on ridges of the `(kernels, m)` lengths."""
+    """Draws of the largest statistic on a ridge that has these lengths for the kernels."""
     steps = np.round(lengths / recipe.RIDGE.step).astype(int)
-    used = [(k, own) for k, own in zip(recipe.MODE_TEST.kernels, steps, strict=True) if own.any()]
+    used = [(k, own) for k, own in zip(recipe.MODE_TEST.kernels, steps, strict=True) if own]
     margin = int(3 * max(narrow for (narrow, _), _ in used) / recipe.RIDGE.step)
-    shape, largest = (count, steps.max() + 1 + 2 * margin), np.zeros((count, steps.shape[1]))
-    white, before = np.zeros(shape, np.float32), 0.0
+    shape = (count, steps.max() + 1 + 2 * margin)
+    largest = np.zeros(count)
+    white = np.zeros(shape, np.float32)
+    before = 0.0
     for (narrow, wide), own in used:
         # The correlation of two Gaussian kernels of different widths, across the ridge.
         shared = (2 * wide * before / (wide**2 + before**2)) ** ((dimension - 1) / 2) * (before > 0)
         white = shared * white + (1 - shared**2) ** 0.5 * rng.standard_normal(shape, np.float32)
         reach = int(3 * narrow / recipe.RIDGE.step)
         taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) * recipe.RIDGE.step / narrow) ** 2)
-        field = ndimage.convolve1d(white[:, : own.max() + 1 + 2 * margin], taps)[:, margin:-margin]
-        rises = np.maximum.accumulate(field - np.minimum.accumulate(field, axis=1), axis=1)
-        largest, before = np.maximum(largest, rises[:, own] / np.sqrt(2 * taps @ taps)), wide
+        field = ndimage.convolve1d(white[:, : own + 1 + 2 * margin], taps)[:, margin:-margin]
+        rises = np.max(field - np.minimum.accumulate(field, axis=1), axis=1)
+        largest = np.maximum(largest, rises / np.sqrt(2 * taps @ taps))
+        before = wide
     return largest
+
+
+def is_testable(relief: Relief, peaks: Soundings) -> np.ndarray:
+    """Whether each mode has more than a few rows under its kernel."""
+    return relief.log_rows(peaks.credible_levels, peaks.widths) > np.log(
+        recipe.MODE_TEST.fewest_rows
+    )
+
+
+def _resolved(found: Contrasts) -> np.ndarray:
+    """Whether each kernel `(m, kernels)` is short beside the valley. The finest always counts."""
+    along = np.array(recipe.MODE_TEST.kernels)[:, 0]
+    is_short = 2 * found.distances[:, None] >= recipe.RIDGE.shortest_valley * along
+    return is_short | (along == along[0])
+
+
+def _best(found: Contrasts) -> np.ndarray:
+    return np.where(_resolved(found), found.statistics, -np.inf).max(axis=1)
 
 
 def p_values(
     rng: np.random.Generator,
-    landscape: Landscape,
+    relief: Relief,
     modes: np.ndarray,
+    peaks: Soundings,
     saddles: Saddles,
     tree: Tree,
+    sizes: np.ndarray,
     level: float,
 ) -> np.ndarray:
-    """By mode, the chance that any false mode would stand out as much. Zero for the highest."""
-    values, peaks = (tree.parents >= 0).astype(float), landscape.levels(modes)
-    tested = np.flatnonzero((tree.parents >= 0) & (peaks > np.log(recipe.MODE_TEST.fewest_rows)))
+    """By mode, the chance that any false mode would stand out as much. Zero for the highest.
+
+    `sizes` are the observations in each basin.
+    """
+    values = (tree.parents >= 0).astype(float)
+    tested = np.flatnonzero((tree.parents >= 0) & is_testable(relief, peaks))
     if not len(tested):
         return values
-    own, parents, passes = modes[tested], modes[tree.parents[tested]], tree.saddles[tested]
-    points = np.stack([own, saddles.points[passes], parents], axis=1)
-    statistics, most = contrasts(landscape, points, saddles.directions[passes])
+    passes = saddles.of(tree.saddles[tested])
+    valleys = (passes.points, passes.directions)
+    own = contrasts(relief, modes[tested], *valleys)
+    of_parents = contrasts(relief, modes[tree.parents[tested]], *valleys, largest=own.scales)
+    # A kernel may reach another cluster's rows, and only the mode's own are evidence for it.
+    behind = sizes.astype(float)
+    for mode in np.argsort(peaks.credible_levels, kind="stable"):
+        behind[tree.parents[mode]] += behind[mode] * (tree.parents[mode] >= 0)
+    of_own_rows = np.sqrt(2 * np.log(2) * behind[tested])
+    statistics = np.min([_best(own), _best(of_parents), of_own_rows], axis=0)
 
     # A valley runs from its mode to the same level beyond the saddle, about as far again.
-    offsets = landscape.wrap(points[:, 1] - own) @ np.asarray(landscape.ruler).T
-    valleys = 2 * np.linalg.norm(offsets, axis=1) / landscape.local_widths(own)
-    shortest = recipe.RIDGE.shortest_valley
-    longest = recipe.RIDGE.longest_valley
-    narrow = np.array(recipe.MODE_TEST.kernels)[:, :1]
-    resolved = (valleys >= shortest * narrow) | (narrow == narrow[0])
-    statistics = np.where(resolved.T, statistics, -np.inf).max(axis=1)
-    # Only modes with rows enough to reach a value compete for it (Tarone 1990).
-    rivals = most[:, None] >= np.minimum(statistics, most)
-    lengths = resolved * np.clip(valleys, shortest * narrow, longest * narrow) @ rivals
+    along = np.array(recipe.MODE_TEST.kernels)[:, :1]
+    shortest = recipe.RIDGE.shortest_valley * along
+    stretches = np.clip(2 * own.distances, shortest, recipe.RIDGE.longest_valley * along)
+    lengths = np.sum(_resolved(own).T * stretches, axis=1)
     num_draws = max(recipe.RIDGE.fewest_draws, round(recipe.RIDGE.fewest_tail_draws / (1 - level)))
-    exceeded, batch = np.zeros(len(tested)), max(1, int(2**20 * recipe.RIDGE.step / lengths.max()))
-    for done in range(0, num_draws, batch):
-        largest = _level_ridge(rng, lengths, modes.shape[1], min(batch, num_draws - done))
-        exceeded += np.sum(largest >= statistics, axis=0)
-    values[tested] = (1 + exceeded) / (1 + num_draws)
+    batch = max(1, int(2**20 * recipe.RIDGE.step / lengths.max()))
+    counts = np.diff([*range(0, num_draws, batch), num_draws])
+    largest = np.concatenate([_level_ridge(rng, lengths, modes.shape[1], n) for n in counts])
+    values[tested] = (1 + np.sum(largest[:, None] >= statistics, axis=0)) / (1 + num_draws)
     # A parent is higher than its child, and its saddle is lower, so it is at least as real.
-    for mode in tested[np.argsort(peaks[tested])]:
+    for mode in tested[np.argsort(peaks.credible_levels[tested])]:
         values[tree.parents[mode]] = min(values[tree.parents[mode]], values[mode])
     return values

@@ -36,6 +36,10 @@ def cluster_tree(pairs: np.ndarray, levels: np.ndarray, peaks: np.ndarray) -> Tr
 
 def owners_of(pairs: np.ndarray, levels: np.ndarray, kept: np.ndarray, count: int) -> np.ndarray:
     """For each mode, the place in `kept` of the one that it joins across the highest saddles."""
+    _, highest = np.unique(pairs[np.argsort(-levels, kind="stable")], axis=0, return_index=True)
+    highest = np.argsort(-levels, kind="stable")[highest]
+    pairs = pairs[highest]
+    levels = levels[highest]
     # With the kept modes tied to one more node, no saddle is used that would join two of them.
     ends = np.vstack([np.column_stack([kept, np.full_like(kept, count)]), pairs]).T
     ranks = np.append(np.ones(len(kept)), 2 + np.argsort(np.argsort(-levels, kind="stable")))

@@ -28,6 +28,7 @@ from jaxband._sample.domain import Domain
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, taylor
 from jaxband._xla.batching import chunk_size, map_points
+from jaxband._xla.jet import Jet
 
 #: For each width, the gate W of its detail. That of the widest is one.
 Gates = Float[Array, "... widths"]
@@ -102,6 +103,20 @@ class _Evidence(NamedTuple):
         sums = terms.reshape(*z.shape[:-1], -1, terms.shape[-1]) @ moments
         sums = sums.reshape(*terms.shape[:-1], *taylor.shape(z.shape[-1], order))
         return taylor.stretched(sums, windows**2)
+
+
+class LocalView(NamedTuple):
+    """The estimate at k points, in z."""
+
+    #: `log_series` of order 2.
+    log: Jet
+    #: Of the guess b at its bias.
+    bias_slopes: Float[Array, "k d"]
+    scales: Float[Array, " k"]
+    extents: Float[Array, " k"]
+    #: N/hᵈ at about the extent, with no fit. Rows that lie to one side count for less.
+    plain_heights: Float[Array, " k"]
+    noise_widths: Float[Array, " k"]
 
 
 class Adaptive(LocalEstimate):
@@ -227,22 +242,47 @@ class Adaptive(LocalEstimate):
             extents=self._extents(gates, weights),
         )
 
-    def logs_and_noise_widths(
-        self, z: Float[Array, "k d"]
-    ) -> tuple[Float[Array, "k 2 1+d"], Float[Array, " k"]]:
-        """`log_series` of order 1 beside its guess at the bias; and a noise's width.
+    def _noise_widths(self, gates: Gates) -> Float[Array, " k"]:
+        """ν, the width of a fit whose noise stands for the estimate's error.
 
         A detail that is signal with probability W errs by W times its noise's variance, whether it
         is kept or not, as in a Wiener filter. The width with the sum of those variances is then
-        narrowed by the margin. A fit of that width has the noise that stands for this error.
+        narrowed by the margin.
         """
-        logs, gates = self.at_each(self._logs_and_gates, z, 1)
-        power = z.shape[-1] + 1
-        variance = gates @ np.diff(self.widths**-power, prepend=0).astype(z.dtype)
+        power = len(self.whiten) + 1
+        variance = gates @ np.diff(self.widths**-power, prepend=0).astype(gates.dtype)
         count = self.fits.count
         if self._design_effects is not None:
             count /= gates @ jnp.diff(self._design_effects, prepend=0)
-        return logs[:, :, 0], (variance * noise_margin(count)) ** (-1 / power)
+        return (variance * noise_margin(count)) ** (-1 / power)
+
+    def logs_and_noise_widths(
+        self, z: Float[Array, "k d"]
+    ) -> tuple[Float[Array, "k 2 1+d"], Float[Array, " k"]]:
+        """`log_series` of order 1 beside its guess at the bias; and ν."""
+        logs, gates = self.at_each(self._logs_and_gates, z, 1)
+        return logs[:, :, 0], self._noise_widths(gates)
+
+    def view(self, z: Float[Array, "k d"]) -> LocalView:
+        """All that clustering reads at some points, from one pass over the rows."""
+
+        def read(z: Points, sums: Totals, order: int) -> tuple[taylor.Series, Gates, Array]:
+            return *self._logs_and_gates(z, sums, order), sums[..., : 1 + z.shape[-1]]
+
+        logs, gates, sums = self.at_each(read, z, 2)
+        counts = sums[..., 0]
+        extents = self._extents(gates, counts / self.fits.count)
+        rungs = jnp.argmin(jnp.abs(np.log(self.widths) - jnp.log(extents)[:, None]), axis=1)
+        squared_pulls = linalg.squared_norm(sums[..., 1:] / (counts[..., None] + 1))
+        heights = (counts * jnp.exp(-squared_pulls / 2) + 1) / self.widths ** z.shape[-1]
+        return LocalView(
+            log=taylor.as_jet(logs[:, 0]),
+            bias_slopes=logs[:, 1, 0, 1:],
+            scales=_local_width(gates, self.widths),
+            extents=extents,
+            plain_heights=jnp.take_along_axis(heights, rungs[:, None], axis=1)[:, 0],
+            noise_widths=self._noise_widths(gates),
+        )
 
     def refit(self, sample: Sample) -> "Adaptive":
         plain = super().refit(sample)

@@ -8,11 +8,15 @@ from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.bandwidth import RULES, squared_shares
 from jaxband._estimators.estimator import Estimator, EstimatorFactory, KernelEstimator
 from jaxband._estimators.kernels import Kernel
+from jaxband._estimators.many_columns import with_company
 from jaxband._estimators.walled import Walled
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
 
-#: A matrix H, or a name: one of `RULES`, or "adaptive".
+#: The name of the rule that clustering takes in many columns. No caller can give it.
+MANY_COLUMNS = "many_columns"
+_RULES = RULES | {MANY_COLUMNS: with_company}
+#: A matrix H, or a name: that of a rule, or "adaptive".
 Bandwidth = Float[Array, "d d"] | str
 
 
@@ -37,7 +41,7 @@ def estimate_in_frame(
     """The adaptive estimate, the caller's own, or else the kernel estimate."""
     if is_named(bandwidth, "adaptive"):
         return Adaptive.of(sample)
-    matrix = RULES[bandwidth](sample, kernel) if isinstance(bandwidth, str) else bandwidth
+    matrix = _RULES[bandwidth](sample, kernel) if isinstance(bandwidth, str) else bandwidth
     matrix = _suited(matrix, sample, kernel)
     if sample.walls is not None:
         return Walled.of(sample, matrix, kernel.order)

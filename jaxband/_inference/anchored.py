@@ -41,7 +41,7 @@ def _strays(surface: Interpolant, ends: Float[Array, "draws d"]) -> Bool[Array, 
     return valley | ~reached
 
 
-def _winsorized(errors: Float[Array, "draws m d"], whiten: Array) -> Float[Array, "m d d"]:
+def winsorized(errors: Float[Array, "draws m d"], whiten: Array) -> Float[Array, "m d d"]:
     """The errors' second moments, with the longest ones shortened.
 
     One draw in a thousand that ends at another mode would otherwise set the band's shape.
@@ -101,7 +101,7 @@ class AdaptiveBootstrap(Method):
         lines = map_chunks(follow, fields.coefficients, at_once, fit.schedule)
         # Measured from the line without noise, the error of interpolating cancels.
         errors = lines.points[0] - lines.points[1:]
-        covariance = _winsorized(errors, fields.surface.whiten) + _rounding_variances(line)
+        covariance = winsorized(errors, fields.surface.whiten) + _rounding_variances(line)
 
         # A draw that ran out of steps has no end, so it says nothing of the basins.
         strays = _strays(*jax.lax.stop_gradient((fields.surface, lines.points[:, -1])))

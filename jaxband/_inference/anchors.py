@@ -21,6 +21,7 @@ from jaxband._estimators.local_fit import LocalFits
 from jaxband._inference.linearization import FittedLine
 from jaxband._inference.quantile import chi_square_quantile
 from jaxband._status import Status, combine, flag
+from jaxband._types import SameKind
 from jaxband._xla import linalg, random
 
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23)
@@ -110,19 +111,25 @@ class _Noise(NamedTuple):
         return cls(factor, sums[:, 0, 0], flat_start)
 
 
+def doubt(over_noise: SameKind) -> SameKind:
+    """τ, the doubt about the guess at the bias, from that guess's square over the noise's variance.
+
+    A guess far above the noise comes from a detail that dwarfs the next, whose gate stayed shut.
+    The bias then falls quickly, and leaves little doubt.
+    """
+    return recipe.NOISE.bias_doubt / (1 + over_noise / recipe.NOISE.doubt_fades)
+
+
 def _with_doubt(
     logs: Float[Array, "k 2 1+d"], precisions: Float[Array, " k"]
 ) -> Float[Array, "k 2 1+d"]:
     """log f̂, and in place of its guess at the bias, one standard deviation of that guess's error.
 
-    A guess far above the noise comes from a detail that dwarfs the next, whose gate stayed shut.
-    The bias then falls quickly, and leaves little doubt. `precisions` are N ν².
+    `precisions` are N ν².
     """
-    rule = recipe.NOISE
     slopes = logs[:, 1, 1:]
     over_noise = linalg.squared_norm(slopes) * jnp.abs(precisions) / fit_variance(slopes.shape[1])
-    factors = rule.bias_doubt / (1 + over_noise / rule.doubt_fades)
-    return jnp.where(np.array([[False], [True]]), factors[:, None, None] * logs, logs)
+    return jnp.where(np.array([[False], [True]]), doubt(over_noise)[:, None, None] * logs, logs)
 
 
 def _shares_of_doubt(start: Float[Array, " d"]) -> Float[Array, " sources"]:

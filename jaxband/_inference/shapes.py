@@ -233,6 +233,15 @@ class MatrixWeighted(Shape):
         )
 
 
+def rounded_axes(covariance: Float[Array, "m d d"]) -> Float[Array, "m d d"]:
+    """A root of each covariance, after a little of a ball has been mixed in."""
+    roundness = recipe.CALIBRATION.roundness
+    eye = np.eye(covariance.shape[-1], dtype=covariance.dtype)
+    mean_variance = linalg.trace(covariance) / len(eye) + float(np.finfo(eye.dtype).tiny) ** 0.8
+    blend = (1 - roundness) * covariance + roundness * mean_variance[:, None, None] * eye
+    return linalg.cholesky(blend)
+
+
 class Ellipsoidal(Shape):
     """The default: ellipsoids that follow the error's covariance Σ̂, and are never very thin.
 
@@ -250,11 +259,7 @@ class Ellipsoidal(Shape):
     """
 
     def axes(self, spread: Spread) -> Float[Array, "m d d"]:
-        roundness = recipe.CALIBRATION.roundness
-        eye = np.eye(spread.covariance.shape[-1], dtype=spread.covariance.dtype)
         # The error at the start is nil, and has no factor.
-        later = spread.covariance[1:]
-        mean_variance = linalg.trace(later) / len(eye) + float(np.finfo(eye.dtype).tiny) ** 0.8
-        blend = (1 - roundness) * later + roundness * mean_variance[:, None, None] * eye
-        weighted = linalg.cholesky(blend) * _default_weight(spread.fractions[1:])[:, None, None]
+        later = rounded_axes(spread.covariance[1:])
+        weighted = later * _default_weight(spread.fractions[1:])[:, None, None]
         return jnp.pad(weighted, ((1, 0), (0, 0), (0, 0)))

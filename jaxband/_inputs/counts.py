@@ -106,6 +106,14 @@ def weights_are_counts(rows: Rows) -> bool:
     return bool(crowded) and len(np.unique(table, axis=0)) == len(table)
 
 
+def masses(rows: Rows) -> Float[np.ndarray, " n"]:
+    """The weight of all of each known row's observations, in any unit."""
+    if rows.weights is None:
+        return observations(rows)
+    weights = np.asarray(jax.device_get(rows.weights), np.float64)
+    return observations(rows) * (weights / weights.max())
+
+
 def observations(rows: Rows) -> Float[np.ndarray, " n"]:
     """How many of positive weight each known row stands for."""
     weights, counts = jax.device_get((rows.weights, rows.counts))

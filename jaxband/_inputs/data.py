@@ -227,7 +227,11 @@ def as_checked(
     or any of the call's `others` is traced, the program is part of the caller's own, and gets the
     rows as they are.
     """
-    rows = as_rows(data, given, one_column)
+    return check_rows(as_rows(data, given, one_column), given, bandwidth, *others)
+
+
+def check_rows(rows: Rows, given: DataOptions, bandwidth: object, *others: object) -> Checked:
+    """`as_checked` of rows that have been read."""
     dimension = rows.table.shape[1]
     declared = as_declared(given, dimension, rows.header)
     pieces = in_pieces(rows)

@@ -1,5 +1,6 @@
 """The data in any of its forms, with the weights, counts and groups that go with its rows."""
 
+import contextlib
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -75,7 +76,7 @@ def _for_each_row(value: Foreign, name: str, data: Foreign) -> Foreign:
     return units.magnitude(tables.aligned(value, name, tables.row_labels(data)))
 
 
-def _present_labels(groups: Foreign) -> np.ndarray:
+def _present_labels(groups: Foreign, name: str) -> np.ndarray:
     """The labels in an array, if none is missing."""
     masked: np.ndarray | bool = False
     if isinstance(groups, list | tuple):
@@ -92,16 +93,16 @@ def _present_labels(groups: Foreign) -> np.ndarray:
         missing = labels != labels
     if np.any(missing | masked):
         rows = arrays.listing(np.flatnonzero(missing | masked))
-        raise ValueError(f"groups is missing in rows {rows}. Give every row a label.")
+        raise ValueError(f"{name} is missing in rows {rows}. Give every row a label.")
     return labels
 
 
-def _as_labels(groups: Foreign) -> Int[Numbers, " n"]:
+def _as_labels(groups: Foreign, name: str) -> Int[Numbers, " n"]:
     if place_of(groups) >= Place.SHARDED:
         groups = jnp.asarray(groups)
         numbers = jnp.searchsorted(jnp.sort(jnp.ravel(groups)), groups)
         return jnp.where(jnp.isnan(groups), -1, numbers).astype(jnp.int32)
-    labels = _present_labels(groups)
+    labels = _present_labels(groups, name)
     if labels.dtype.kind != "O":
         _, firsts, codes = np.unique(labels, return_index=True, return_inverse=True)
         return firsts[codes].reshape(labels.shape).astype(np.int32)
@@ -109,8 +110,34 @@ def _as_labels(groups: Foreign) -> Int[Numbers, " n"]:
     try:
         firsts_seen = [seen.setdefault(label, k) for k, label in enumerate(labels.flat)]
     except TypeError:
-        raise ValueError("groups must hold labels such as numbers, text or tuples.") from None
+        raise ValueError(f"{name} must hold labels such as numbers, text or tuples.") from None
     return np.array(firsts_seen, np.int32).reshape(labels.shape)
+
+
+class Conditions(NamedTuple):
+    """The distinct labels in `by`, and each row's place among them."""
+
+    names: tuple[Hashable, ...]
+    numbers: Int[np.ndarray, " n"]
+
+
+def as_conditions(by: Foreign, data: Foreign, count: int) -> Conditions:
+    """In the order of their categories if they have those, or else sorted if they can be."""
+    by = _for_each_row(by, "by", data)
+    labels = _present_labels(by, "by")
+    if labels.shape != (count,):
+        raise ValueError(
+            f"by has shape {labels.shape}, but data has {count} rows. Give one label for each row."
+        )
+    firsts, numbers = np.unique(_as_labels(labels, "by"), return_inverse=True)
+    names = [
+        labels[first] if labels.dtype.kind in "OmM" else labels[first].item() for first in firsts
+    ]
+    categories = list(getattr(getattr(by, "dtype", None), "categories", ()))
+    order = list(range(len(names)))
+    with contextlib.suppress(TypeError):
+        order = sorted(order, key=lambda k: categories.index(names[k]) if categories else names[k])
+    return Conditions(tuple(names[k] for k in order), np.argsort(order)[numbers])
 
 
 def described(
@@ -127,7 +154,7 @@ def described(
             continue
         value = _for_each_row(value, name, data)
         if name == "groups":
-            found[name] = _as_labels(value)
+            found[name] = _as_labels(value, name)
         else:
             # The host reads counts if it can, since they decide the number of rows.
             place = Place.TRACED if name == "counts" else stays
@@ -166,14 +193,15 @@ def _read_columns(data: Foreign, left_out: set[Hashable]) -> tuple[Float[Numbers
     return arrays.from_columns(plain, "data", Place.RESIDENT), header
 
 
-def as_rows(data: Foreign, given: DataOptions, one_column: bool = False) -> Rows:
+def as_rows(data: Foreign, given: DataOptions, one_column: bool = False, by: object = None) -> Rows:
     """Read the data, less an index and any columns that other arguments name.
 
     With `one_column` they may have just one, or be a vector.
     """
     untabled.require_table(data, "data")
     labels = tables.column_labels(data)
-    named = {key: name for key in _ITEMS if isinstance(name := given.get(key), str)}
+    by_row = {key: given.get(key) for key in _ITEMS} | {"by": by}
+    named = {key: name for key, name in by_row.items() if isinstance(name, str)}
     left_out = {*named.values(), *tables.index_labels(data)}
     shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) == 2 and place_of(data) < Place.SHARDED:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import optimize, special
 
+from jaxband._landscape.estimates import Estimates, pointwise_level
 from jaxband._landscape.shares import score_interval
 
 PerBasin = Float[np.ndarray, " k"]
@@ -42,20 +43,12 @@ class Summary(NamedTuple):
     subjects: Subjects | None
 
 
-class Limits(NamedTuple):
-    """Estimates, and the ends of their intervals."""
-
-    value: PerShare
-    low: PerShare
-    high: PerShare
-
-
 class Results(NamedTuple):
     """A comparison of conditions."""
 
-    shares: Limits
+    shares: Estimates
     #: Each condition less the first.
-    differences: Limits
+    differences: Estimates
     #: Of "this basin has one share in all conditions", adjusted for the basins.
     p_values: PerBasin
     #: Of "no share differs". It is never above the least of `p_values`.
@@ -144,11 +137,11 @@ def compare(
     num_conditions, num_basins = shares.shape
     differences = shares - shares[0]
     if num_basins == 1:
-        return Results(Limits(*[shares] * 3), Limits(*[differences] * 3), np.ones(1), 1.0)
+        return Results(Estimates(*[shares] * 3), Estimates(*[differences] * 3), np.ones(1), 1.0)
 
     free_basins = 1 if num_basins == 2 else num_basins
     num_intervals = free_basins * (2 * num_conditions - 1) if joint else 1
-    tail = (1 - level ** (1 / num_intervals)) / 2
+    tail = (1 - pointwise_level(level, num_intervals)) / 2
 
     share_limits = _share_limits(summary, tail)
     difference_limits = _difference_limits(summary, tail)
@@ -273,12 +266,12 @@ def _allowance(sources: list[_Dispersion], tail: float) -> PerBasin:
     return np.max(squares, axis=0)
 
 
-def _share_limits(summary: Summary, tail: float) -> Limits:
+def _share_limits(summary: Summary, tail: float) -> Estimates:
     allowances = [_allowance(_sources(summary, (arm,)), tail) for arm in range(len(summary.shares))]
-    return Limits(summary.shares, *score_interval(summary.shares, np.array(allowances)))
+    return Estimates(summary.shares, *score_interval(summary.shares, np.array(allowances)))
 
 
-def _difference_limits(summary: Summary, tail: float) -> Limits:
+def _difference_limits(summary: Summary, tail: float) -> Estimates:
     value = summary.shares - summary.shares[0]
     low = value.copy()
     high = value.copy()
@@ -286,7 +279,7 @@ def _difference_limits(summary: Summary, tail: float) -> Limits:
         below, above = _newcombe_margins(summary, (0, condition), tail)
         low[condition] -= below
         high[condition] += above
-    return Limits(value, np.maximum(low, -1), np.minimum(high, 1))
+    return Estimates(value, np.maximum(low, -1), np.minimum(high, 1))
 
 
 def _newcombe_margins(summary: Summary, pair: Arms, tail: float) -> tuple[PerBasin, PerBasin]:
@@ -313,10 +306,10 @@ def _joined(first: PerBasin, second: PerBasin, correlation: PerBasin) -> PerBasi
     return np.sqrt((first - second) ** 2 + 2 * (1 - correlation) * first * second)
 
 
-def _widened(limits: Limits, margins: PerShare, least: float) -> Limits:
+def _widened(limits: Estimates, margins: PerShare, least: float) -> Estimates:
     low = limits.value - np.hypot(limits.value - limits.low, margins)
     high = limits.value + np.hypot(limits.high - limits.value, margins)
-    return Limits(limits.value, np.maximum(low, least), np.minimum(high, 1))
+    return Estimates(limits.value, np.maximum(low, least), np.minimum(high, 1))
 
 
 def _pair_p_values(summary: Summary, pair: Arms) -> PerBasin:

@@ -11,6 +11,7 @@ from jaxband._recipe.adaptive import *
 from jaxband._recipe.clusters import *
 from jaxband._recipe.estimators import *
 from jaxband._recipe.inference import *
+from jaxband._recipe.landscape import *
 from jaxband._recipe.lattices import *
 from jaxband._recipe.memory import *
 from jaxband._recipe.sample import *

@@ -39,6 +39,14 @@ class _Accuracies(NamedTuple):
     #: The line from a row to its cluster's mode, and the last steps to that mode.
     cluster_row: Accuracy = Accuracy(tolerance=2e-3, arrival=2e-2)
     cluster_mode: Accuracy = Accuracy(tolerance=2e-5, arrival=5e-4)
+    #: A row's line on an atlas. All lines there share its steps and its reach.
+    atlas: Accuracy = Accuracy(tolerance=2e-2, arrival=2e-2, max_steps=12, reach=1.5)
+    #: The same in a draw, where it only has to show where it leads.
+    drawn_row: Accuracy = Accuracy(tolerance=6e-2, arrival=1e-1)
+    #: A line to a draw's mode or saddle.
+    drawn_critical: Accuracy = Accuracy(tolerance=5e-2, arrival=1e-2)
+    #: A line from a saddle to a mode, whose every step is kept.
+    path: Accuracy = Accuracy(tolerance=5e-3, arrival=2e-2)
 
 
 ACCURACY = _Accuracies()

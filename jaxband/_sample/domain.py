@@ -68,6 +68,15 @@ class Domain(eqx.Module):
         whole = whole_periods(linalg.apply(self.to_columns, x), self.periods())
         return x - linalg.apply(self.from_columns, whole)
 
+    def wrap_block(self, block: Float[Array, "d size"]) -> Float[Array, "d size"]:
+        """`wrap` of points that stand in columns, where a CPU can vectorise it."""
+        for column in self.periodic:
+            period = self.periods()[column]
+            shares = self.to_columns[column] / period
+            turns = jnp.round(functools.reduce(jnp.add, map(jnp.multiply, shares, block)))
+            block -= (period * self.from_columns[:, column, None]) * turns
+        return block
+
     def shifts(self) -> Float[Array, "images d"]:
         """The moves by at most one period in each column. Sums over rows take in these images."""
         turns = itertools.product(*((0, -1, 1) if p else (0,) for p in self._mask(self.periodic)))

@@ -62,10 +62,14 @@ def deal(array: Float[Array, "... n"], most: int | None = None) -> Float[Array, 
     return jnp.moveaxis(cut, -1, 0)
 
 
-def join(blocks: Float[Array, "blocks ... size"], filled: bool) -> Float[Array, "... rows"]:
+def join(blocks: SameKind, filled: bool) -> SameKind:
     """The inverse of `fill`, or else of `deal`, with the padding kept."""
     block_axis = -2 if filled else -1
-    return jnp.moveaxis(blocks, 0, block_axis).reshape(*blocks.shape[1:-1], -1)
+    return (
+        blocks.__array_namespace__()
+        .moveaxis(blocks, 0, block_axis)
+        .reshape(*blocks.shape[1:-1], -1)
+    )
 
 
 def split(

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 import jaxband as jb
-from jaxband._clusters.ascent import Landscape
 from jaxband._clusters.ellipsoids import linear_errors
+from jaxband._clusters.exact import table_around
+from jaxband._clusters.relief import Relief
 from tests.helpers import (
     CASES,
     KEY,
@@ -81,6 +82,7 @@ def test_rows_near_the_true_boundary_are_unsure_and_noise_does_not_persist():
 
 
 @quiet
+@pytest.mark.slow
 def test_ellipsoids_hold_the_true_modes():
     modes, held, trials = np.array([CASES["geyser"]["mode"], CASES["geyser"]["means"][0]]), [], 40
     for seed in range(trials):
@@ -106,10 +108,8 @@ def test_ellipsoid_allows_for_the_bias_of_a_skewed_mode():
     grid = np.mgrid[-3:5:0.08, -3:5:0.08].reshape(2, -1).T
     density = jb.kde(grid, bandwidth=0.1, weights=mixture("skewed").pdf(grid))
     mode = density.frame.inward.on_host(case["mode"] + exact(0.1) - np.asarray(density.origin))
-    landscape = Landscape.of(density.surface, mode[None].astype(np.float32))
-    estimate = density.frame.outward.on_host(
-        linear_errors(landscape, mode[None].astype("f4"))[0][0]
-    )
+    errors, _ = linear_errors(Relief.of(density.surface), mode[None])
+    estimate = density.frame.outward.on_host(errors[0])
     np.testing.assert_allclose(estimate, exact(0.1), rtol=0.1)
 
     # Here the bias is larger than the ellipsoid that the noise alone would give.
@@ -126,7 +126,7 @@ def test_the_table_holds_the_bulk_of_skewed_rows(signs):
     density = jb.kde(data, bandwidth=0.1)
     points = density.frame.inward.on_host(data - np.asarray(density.origin)).astype("f4")
     with jax.numpy_rank_promotion("allow"):
-        held = Landscape.of(density.surface, points).table.lattice.covers(points)
+        held = table_around(density.surface, points).lattice.covers(points)
     assert np.asarray(held)[np.abs(data).max(axis=1) < 5].all()
 
 

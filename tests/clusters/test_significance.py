@@ -31,7 +31,8 @@ def test_false_modes_are_rare(d):
 
 
 @pytest.mark.parametrize(
-    ("name", "n"), [("thin hairpins", 700), ("thin hairpins", 2000), ("zigzag", 1000)]
+    ("name", "n"),
+    [("thin hairpins", 200), ("thin hairpins", 700), ("thin hairpins", 2000), ("zigzag", 1000)],
 )
 def test_a_level_ridge_that_is_thin_between_its_bends_has_one_mode(name, n):
     assert np.mean(counts(name, n, 2, 12) > 1) <= 0.05 + three_errors(0.05, 12)
@@ -46,14 +47,16 @@ def test_a_thin_ridge_that_does_dip_is_split():
 
 
 @pytest.mark.parametrize(
-    ("name", "power"), [("3 sd apart", 0.6), ("3.5 sd apart", 0.95), ("satellite", 0.9)]
+    ("name", "power"), [("3 sd apart", 0.8), ("3.5 sd apart", 0.95), ("satellite", 0.9)]
 )
 def test_true_modes_are_found(name, power):
     assert np.mean(counts(name, 2000, 2, 25) == 2) >= power - three_errors(power, 25)
 
 
 def test_heavy_tails_make_many_modes_and_one_cluster():
-    clusters = jb.modal_clusters(NULLS["Student, 3"][0](np.random.default_rng(0), 2000, 2))
+    clusters = jb.modal_clusters(
+        NULLS["Student, 3"][0](np.random.default_rng(0), 2000, 2), bandwidth="plugin"
+    )
     assert len(clusters.sizes) > 20 and ".significant(key)" in repr(clusters)
     assert clusters.p_values is None and clusters.saddles is None and clusters.parents is None
     real = clusters.significant(KEY)

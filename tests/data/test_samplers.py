@@ -103,4 +103,5 @@ def test_every_row_of_a_nested_sampler_gets_a_label():
     rows, options = kind.describe(kind.observe(np.random.default_rng(0)), True)
     clusters = jb.modal_clusters(rows, **options)
     assert options["weights"].min() < 1e-100 and clusters.ok and clusters.labels.min() >= 0
-    assert clusters.significant(KEY).sizes.tolist() == [len(rows)]
+    real = clusters.significant(KEY)
+    assert real.ok and real.sizes.tolist() == [len(rows)]

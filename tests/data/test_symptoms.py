@@ -90,9 +90,10 @@ def test_a_placeholder_neither_merges_clusters_nor_goes_unnamed():
     clean = jb.select_bandwidth(data)
     data[rng.random(1000) < 0.07, 0] = -999
     with pytest.warns(jb.BandWarning, match=r"Column 'a' has [678]% of its rows at -999:"):
-        clusters = jb.modal_clusters(frame(data))
-    np.testing.assert_allclose(np.diag(clusters.density.bandwidth), np.diag(clean), 0.15)
-    np.testing.assert_allclose(np.sort(clusters.modes[:2, 0]), [-3, 3], atol=0.5)
+        found = [jb.modal_clusters(frame(data), bandwidth=name) for name in ("plugin", "auto")]
+    np.testing.assert_allclose(np.diag(found[0].density.bandwidth), np.diag(clean), 0.15)
+    for clusters in found:
+        np.testing.assert_allclose(np.sort(clusters.modes[:2, 0]), [-3, 3], atol=0.5)
 
 
 @quiet

@@ -115,3 +115,31 @@ def test_view_ends_at_a_wall_and_follows_a_line_across_the_seam(ax):
     lowest = np.min(band.center[:, 1] - np.linalg.norm(band.axes[:, 1], axis=-1))
     assert lowest < -0.01 and tube[:, 1].min() == pytest.approx(0, abs=1e-4)
     assert band.to_table()["x1_lower"].min() == pytest.approx(0, abs=1e-4)
+
+
+@pytest.mark.usefixtures("optimized")
+def test_landscape_and_its_profile(ax):
+    land = jb.landscape(KEY, sample(2000))
+    path, saddles = jb.plot_landscape(land, ax=ax).lines[-2:]
+    np.testing.assert_allclose(saddles.get_xydata(), [[0, 0]], atol=0.3)
+    np.testing.assert_allclose(np.sort(path.get_xdata()[[0, -1]]), [-1.5, 1.5], atol=0.2)
+    assert len(ax.patches) == 1
+
+    ax.clear()
+    energies = jb.plot_profile(land, 0, 1, ax=ax).lines[0].get_ydata()
+    assert energies[0] == 0 and energies.max() == approx(land.barriers.value[0, 1], abs=0.01)
+    # The true barrier is 1.5²/1.6 − log 2.
+    outline = ax.collections[0].get_paths()[0].vertices
+    middle = outline[np.abs(outline[:, 0] - 1.5) < 0.1, 1]
+    assert 0 < middle.min() < 0.71 < middle.max()
+
+
+@pytest.mark.usefixtures("optimized")
+def test_shares_have_a_dot_for_each_subject(ax):
+    subjects = np.arange(2000) % 6
+    found = jb.compare_shares(KEY, sample(2000), subjects < 2, groups=subjects)
+    dots = jb.plot_shares(found, ax=ax).collections[-1].get_offsets()
+    expected = np.asarray(found.subject_shares[1, :2]).ravel()
+    np.testing.assert_allclose(dots[:, 1].compressed(), expected, rtol=1e-6)
+    with pytest.raises(ValueError, match="compare_shares"):
+        jb.plot_shares(found.clusters)

@@ -8,6 +8,8 @@ from tests.helpers import quiet
 from tests.release import programs_4b33861, programs_d867500, record
 
 RELEASES = {"d867500": programs_d867500, "4b33861": programs_4b33861}
+# The default of `bandwidth` is among those that docs/api.md says may improve.
+BETTER_BANDWIDTH = ("modal_clusters", "ModalClustering")
 QUICK = (programs_4b33861.own_sample, programs_4b33861.stored_export)
 LONG_RUNNING = (
     programs_d867500.bootstraps,
@@ -36,6 +38,8 @@ def test_names_and_signatures_are_kept(release):
     for name, released in promised.items():
         if released is None:
             continue
+        if name in BETTER_BANDWIDTH:
+            released = [[*p[:2], "'auto'"] if p[0] == "bandwidth" else p for p in released]
         assert [p for p in current[name] if p in released] == released, name
         for position, parameter in enumerate(current[name]):
             if parameter not in released:

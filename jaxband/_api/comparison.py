@@ -1,0 +1,289 @@
+"""`compare_shares` and its result."""
+
+from collections.abc import Hashable
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxband import _recipe as recipe
+from jaxband._api.cluster_confidence import Judged
+from jaxband._api.clusters import Clusters, require_values, warned
+from jaxband._api.interval import Interval, as_interval, columns_of, laid_out, shown
+from jaxband._api.landscape import relabelled, significant_clusters
+from jaxband._clusters import bootstrap
+from jaxband._inputs import arrays, options
+from jaxband._inputs.counts import masses, observations
+from jaxband._inputs.data import check_rows
+from jaxband._inputs.rows import Conditions, Rows, as_conditions, as_rows
+from jaxband._landscape import conditions, share_errors
+from jaxband._landscape.conditions import Summary
+from jaxband._status import Status, Verdict
+from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Steps
+from jaxband._xla import random
+from jaxband._xla.control import fetch
+
+_MOST_SHOWN = 10
+_INDEPENDENT = "The rows were taken as independent. If they come from subjects, pass groups."
+
+
+class Comparison(Judged):
+    """The shares of k basins in c conditions. Made by `compare_shares`.
+
+    Attributes:
+        conditions: the c labels: in the order of their categories, or else sorted.
+        clusters: the significant `Clusters` of the pooled rows, so that basin j is the same in
+            every condition.
+        shares: an `Interval` `(c, k)`. With `groups`, each is the mean of the subjects' shares.
+        differences: an `Interval` `(c, k)`, each condition's share less the first one's.
+        p_value: of "no share differs between any two conditions".
+        p_values: `(k,)`, of the same for each basin, adjusted for the number of basins.
+        subject_shares: `(c, subjects, k)`, NaN where a subject is absent; None without `groups`.
+        level: of each interval; or of all at once, if they are `joint`.
+        joint: whether they are.
+        status: a `Status` code; `ok` and `message` read it.
+
+    Example:
+        >>> noise = jax.random.normal(jax.random.key(0), (600, 2))
+        >>> by = ["control", "control", "treated"] * 100 + ["control"] * 100 + ["treated"] * 200
+        >>> found = jb.compare_shares(jax.random.key(1), noise.at[:200, 0].add(5.0), by)
+        >>> found.conditions.tolist(), found.differences.value.shape
+        (['control', 'treated'], (2, 2))
+    """
+
+    conditions: np.ndarray
+    clusters: Clusters
+    shares: Interval
+    differences: Interval
+    p_value: Float[Array, ""]
+    p_values: Float[Array, " k"]
+    subject_shares: Float[Array, "c subjects k"] | None
+    level: float
+    joint: bool
+    #: Whether neither subjects nor a series were declared.
+    by_independent_rows: bool = eqx.field(static=True)
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy if the result is not ok; and if rows were the unit, that."""
+        message = self.verdict.message
+        return f"{message.rstrip('.')}. {_INDEPENDENT}" if self.by_independent_rows else message
+
+    def to_table(self) -> dict[str, np.ndarray]:
+        """One row for each condition and basin, as a dict that `pandas.DataFrame` takes.
+
+        Its columns are `condition`, `basin`, `share`, `difference`, `p_value` and `ok`. `share` and
+        `difference` are each followed by `_lower` and `_upper`. `p_value` is the basin's.
+        """
+        count, basins = self.shares.value.shape
+        return {
+            "condition": np.repeat(self.conditions, basins),
+            "basin": np.tile(np.arange(basins), count),
+            **columns_of(self.shares, "share"),
+            **columns_of(self.differences, "difference"),
+            "p_value": np.tile(np.asarray(self.p_values), count),
+            "ok": np.full(count * basins, bool(self.ok)),
+        }
+
+    def __repr__(self) -> str:
+        rows = [["basin", "mode", *map(str, self.conditions), "p"]]
+        for k, place in enumerate(self.clusters.places()[:_MOST_SHOWN]):
+            shares = [shown(self.shares, (c, k), ".3f") for c in range(len(self.conditions))]
+            rows.append([str(k), place, *shares, f"{np.asarray(self.p_values)[k]:.2g}"])
+        kind = "joint " * self.joint
+        title = f"Comparison: shares with {kind}{100 * self.level:g}% intervals"
+        lines = [f"{title}; p = {float(self.p_value):.2g} that none differs", *laid_out(rows)]
+        return "\n".join(lines if self.message == "ok" else [*lines, self.message])
+
+
+def _stretches(chains: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+    """Labels for equal stretches of each chain."""
+    count = recipe.LANDSCAPE.stretches
+    order = np.argsort(chains, kind="stable")
+    _, firsts, which, sizes = np.unique(
+        chains[order], return_index=True, return_inverse=True, return_counts=True
+    )
+    labels = np.empty(len(chains), np.int32)
+    labels[order] = which * count + (np.arange(len(chains)) - firsts[which]) * count // sizes[which]
+    return labels
+
+
+def _pooled(rows: Rows, by: Conditions, given: DataOptions) -> tuple[Rows, DataOptions]:
+    """The rows as their basins are found.
+
+    Subjects and conditions differ in their shares. Taken as noise, that would hide the very basin
+    which one condition lacks. So the units here are rows, or stretches of a chain.
+    """
+    dependence = given.get("dependence")
+    if dependence == "serial":
+        subjects = 0 if rows.labels is None else fetch(rows.labels).astype(np.int64)
+        chains = subjects * len(by.names) + by.numbers
+        return rows._replace(labels=_stretches(chains)), given | {"dependence": None}
+    if rows.labels is None or dependence is not None:
+        return rows, given
+    return rows._replace(labels=None), given | {"groups": None, "dependence": "none"}
+
+
+def _summary(rows: Rows, by: Conditions, labels: np.ndarray, count: int) -> Summary:
+    """Of independent rows, or of subjects."""
+    weights = masses(rows) * (labels >= 0)
+    squares = weights**2 / np.maximum(observations(rows), 1e-300)
+    labels = labels.clip(0)
+    if rows.labels is None:
+        return conditions.by_row(labels, by.numbers, weights, squares, num_basins=count)
+    subjects = fetch(rows.labels)
+    return conditions.by_subject(
+        labels, by.numbers, subjects, weights, squares, num_basins=count, names=by.names
+    )
+
+
+def _with_memory(
+    summary: Summary, rows: Rows, by: Conditions, labels: np.ndarray, dtype: np.dtype
+) -> tuple[Summary, Verdict]:
+    """For conditions that are one chain each."""
+    weights = masses(rows)
+    used = (weights > 0) & (labels >= 0)
+    basins = range(summary.shares.shape[1])
+    memories = [
+        [share_errors.memory_of(labels[some] == k, weights[some], dtype) for k in basins]
+        for some in (used & (by.numbers == number) for number in range(len(by.names)))
+    ]
+    effects, parts, statuses = np.moveaxis(np.array(memories, float), -1, 0)
+    # A basin that a chain never visits or never leaves is taken to have its slowest memory.
+    effects = np.where(np.isinf(parts), effects.max(axis=(0, 1)), effects)
+    # In a series a row's repeats follow one another, and so are one observation.
+    single = _summary(rows._replace(weights=weights, counts=None), by, labels, len(basins))
+    summary = summary._replace(
+        row_dispersions=single.row_dispersions * effects, row_freedom=parts.min(axis=1)
+    )
+    short = [by.names[number] for number in np.flatnonzero(statuses.any(axis=1))]
+    if not short:
+        return summary, Verdict()
+    text = f"In conditions {arrays.listing(short)}, {Status.SHORT_CHAIN.message}."
+    return summary, warned(Status.SHORT_CHAIN, text)
+
+
+def _condition_masses(rows: Rows, by: Conditions) -> Float[np.ndarray, "c n"]:
+    """Each row's part in each condition's shares, in which all subjects count alike."""
+    weights = masses(rows) * (by.numbers == np.arange(len(by.names))[:, None])
+    if rows.labels is None:
+        return weights
+    subjects = fetch(rows.labels)
+    totals = np.stack([np.bincount(subjects, some)[subjects] for some in weights])
+    return weights / np.maximum(totals, 1e-300)
+
+
+def _as_array(names: tuple[Hashable, ...]) -> np.ndarray:
+    is_plain = len({type(name) for name in names}) == 1 and np.ndim(names[0]) == 0  # type: ignore[arg-type]
+    return np.array(names) if is_plain else np.fromiter(names, object, len(names))
+
+
+def compare_shares(
+    key: PRNGKeyArray,
+    data: Data,
+    by: Labels,
+    level: float = 0.95,
+    groups: Labels | None = None,
+    *,
+    joint: bool = False,
+    metric: Lengths | None = None,
+    weights: ArrayLike | str | None = None,
+    counts: ArrayLike | str | None = None,
+    bounds: Intervals | None = None,
+    periodic: Intervals | None = None,
+    dependence: str | None = None,
+    resolution: Steps | None = None,
+    progress: bool = False,
+) -> Comparison:
+    """Whether the shares of a density's basins differ between conditions, and by how much.
+
+    The basins are those of the pooled rows. If the rows come from subjects, such as cells from
+    mice, pass `groups`: a test on rows would take the subjects' own differences for an effect.
+
+    Args:
+        key: a JAX random key.
+        data: `(n, d)`, or `(n,)` for one column.
+        by: each row's condition, or the name of the column that holds it.
+        level: the probability that an interval holds the true value.
+        groups: each row's subject, or the name of the column that holds it. The subject is then
+            the unit. One may appear in several conditions, and each condition needs two.
+        joint: widen the intervals, so that all hold at once.
+        dependence: `"serial"` if each condition, or each subject in it, is a chain in time order.
+        metric: as in `gradient_line`.
+        weights, counts, bounds, periodic, resolution: as in `confidence_band`.
+        progress: show progress bars.
+
+    Raises:
+        ValueError: if there is one condition, or a condition has one subject.
+
+    Example:
+        >>> noise = jax.random.normal(jax.random.key(0), (600, 2))
+        >>> by = ["control", "control", "treated"] * 100 + ["control"] * 100 + ["treated"] * 200
+        >>> found = jb.compare_shares(jax.random.key(1), noise.at[:200, 0].add(5.0), by)
+        >>> bool(found.p_value < 0.001)
+        True
+    """
+    given = DataOptions(
+        weights=weights,
+        counts=counts,
+        bounds=bounds,
+        periodic=periodic,
+        groups=groups,
+        dependence=dependence,
+        resolution=resolution,
+    )
+    require_values(key, data, by, level, metric, given)
+    rng = random.on_host(options.as_key(key, "compare_shares(key, data, by)"))
+    level = float(options.as_level(level, float))
+    joint = options.as_switch(joint, "joint")
+    progress = options.as_switch(progress, "progress")
+    rows = as_rows(data, given, one_column=True, by=by)
+    found = as_conditions(by, data, len(rows.table))
+    if len(found.names) < 2:
+        raise ValueError("by has one condition. Give two or more, or call landscape.")
+    checked = check_rows(*_pooled(rows, found, given), "auto")
+    _summary(rows, found, np.zeros(len(rows.table), int), 1)  # It refuses a bad design at once.
+
+    clusters = significant_clusters(rng, checked, level, metric, progress)
+    partition = clusters.partition
+    relief = clusters.ascent.relief
+    count = len(partition.kept)
+    labels = partition.clusters_of(partition.basins)
+    summary = _summary(rows, found, labels, count)
+    verdict = clusters.verdict
+    is_serial = dependence == "serial"
+    if is_serial and groups is None:
+        summary, of_chains = _with_memory(summary, rows, found, labels, relief.dtype)
+        verdict = of_chains.otherwise(verdict)
+
+    moved = None
+    of_rows = None
+    if count > 1:
+        draws = bootstrap.draw(rng, clusters.ascent, partition, recipe.LANDSCAPE.boundary_draws)
+        fates = relabelled(rng, clusters, draws, progress)
+        each = _condition_masses(rows, found)
+        moved = np.stack([share_errors.boundary_errors(fates, labels, w, count) for w in each], 1)
+        sources = draws.chance.first(len(moved)).of_sources
+        of_rows = (share_errors.row_factors(relief, partition) @ sources).T
+    results = conditions.compare(
+        summary, level, boundary_errors=moved, pooled_errors=of_rows, joint=joint
+    )
+
+    subject_shares = None
+    if (subjects := summary.subjects) is not None:
+        present = np.where(subjects.present[..., None], subjects.shares, np.nan)
+        subject_shares = jax.device_put(present.astype(relief.dtype))
+    return Comparison(
+        conditions=_as_array(found.names),
+        clusters=clusters,
+        shares=as_interval(results.shares, relief.dtype),
+        differences=as_interval(results.differences, relief.dtype),
+        p_value=jax.device_put(np.asarray(results.p_value, relief.dtype)),
+        p_values=jax.device_put(results.p_values.astype(relief.dtype)),
+        subject_shares=subject_shares,
+        level=level,
+        joint=joint,
+        by_independent_rows=groups is None and not is_serial,
+        verdict=verdict,
+    )

@@ -1,0 +1,46 @@
+"""Fewer rows that give the same adaptive estimate, where no lattice stands in for them."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxband import _recipe as recipe
+from jaxband._estimators.adaptive import Adaptive
+from jaxband._sample import layout
+
+
+def with_rows_merged(estimator: Adaptive) -> Adaptive:
+    """The rows in each cell of a fine grid become one, at their mean. It serves no variance.
+
+    The arrays keep their shapes, so the same programs serve. The cells shrink with the noise.
+    """
+    rule = recipe.MERGING
+    rows = estimator.fits.rows
+    count, summarized = jax.device_get((rows.count, estimator.fits.summarized))
+    if count <= rule.fewest_rows or summarized or not rows.padded:
+        return estimator
+    points, weights = (
+        layout.join(part, True) for part in jax.device_get((rows.points, rows.weights))
+    )
+    points = np.asarray(points, np.float64)[:, :count]
+    weights = np.asarray(weights, np.float64)[:count]
+    effective_count = max(float(jax.device_get(estimator.fits.count)), rule.at_rows)
+    side = rule.side * (rule.at_rows / effective_count) ** 0.25
+    cells = np.unique(np.round(points / side), axis=1, return_inverse=True)[1].ravel()
+    totals = np.bincount(cells, weights)
+    sums = np.stack([np.bincount(cells, weights * column) for column in points])
+    means = sums / np.maximum(totals, 1e-300)
+
+    def stored(values: np.ndarray) -> jax.Array:
+        return jax.device_put(
+            layout.fill(values.astype(rows.points.dtype), rows.weights.size, rows.block_size)
+        )
+
+    merged = dataclasses.replace(
+        rows,
+        points=stored(means),
+        weights=stored(totals),
+        count=jax.device_put(np.int32(len(totals))),
+    )
+    return dataclasses.replace(estimator, fits=dataclasses.replace(estimator.fits, rows=merged))

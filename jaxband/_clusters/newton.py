@@ -1,0 +1,74 @@
+"""Newton's method on log f̂, from near a mode or a saddle to that point itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxband import _recipe as recipe
+from jaxband._clusters.relief import Places, Relief, Soundings
+
+# Per squared width. A wall that holds a point curves the density down by much more than any peak.
+_WALL_BEND = 100.0
+
+
+class Critical(NamedTuple):
+    """Where the steps ended, and whether that is a critical point of the kind that was sought."""
+
+    points: Places
+    found: Bool[np.ndarray, " m"]
+    #: The unit vector in z along which log f̂ bends up the most.
+    directions: Places
+
+
+def _held(relief: Relief, points: Places, soundings: Soundings) -> Bool[np.ndarray, "m walls"]:
+    clearances, normals = relief.clearances(points)
+    near = clearances < recipe.CLUSTERS.same_mode * soundings.widths[:, None]
+    return near & (soundings.slopes @ normals.T < 0)
+
+
+def along_walls(relief: Relief, points: Places, soundings: Soundings) -> Soundings:
+    """With no slope across any wall that a point is pushed against."""
+    held = _held(relief, points, soundings)
+    _, normals = relief.clearances(points)
+    fixed = np.einsum("mw,wa,wb->mab", held, normals, normals)
+    free = np.eye(relief.dimension) - fixed
+    stiffness = _WALL_BEND / soundings.widths[:, None, None] ** 2
+    return soundings._replace(
+        slopes=np.einsum("mab,mb->ma", free, soundings.slopes),
+        bends=free @ soundings.bends @ free - stiffness * fixed,
+    )
+
+
+def refine(relief: Relief, points: Places, *, saddles: bool) -> Critical:
+    """Steps uphill; for `saddles`, down the one direction that bends up the most."""
+    rule = recipe.NEWTON
+    points = points.astype(np.float64)
+    result = Critical(points, np.zeros(len(points), bool), np.zeros_like(points))
+    radii = np.full(len(points), rule.reach)
+    previous = np.zeros_like(points)
+    active = np.arange(len(points))
+    for _ in range(rule.steps):
+        if not len(active):
+            break
+        here = relief.sound(points[active])
+        clearances, normals = relief.clearances(points[active])
+        onto_walls = -(clearances * _held(relief, points[active], here)) @ normals
+        here = along_walls(relief, points[active], here)
+        widths = here.widths[:, None]
+        values, vectors = np.linalg.eigh(here.bends * widths[..., None] ** 2)
+        moves = np.einsum("kab,ka->kb", vectors, here.slopes * widths)
+        moves /= np.abs(values) + rule.least_bend
+        moves[:, -1] *= -1 if saddles else 1
+        moves = np.einsum("kab,kb->ka", vectors, moves)
+        lengths = np.linalg.norm(moves, axis=1) + 1e-12
+
+        # Between far rows log f̂ has a sharp crease, which steps of one length would keep crossing.
+        radii[active] /= 1 + (np.sum(moves * previous[active], axis=1) < 0)
+        previous[active] = moves * np.minimum(1, radii[active] / lengths)[:, None]
+        points[active] = relief.moved(points[active], previous[active] * widths + onto_walls)
+        done = lengths < rule.tolerance
+        result.directions[active] = vectors[..., -1]
+        result.found[active] = done & ((values[:, -1] > 0) == saddles)
+        active = active[~done & (radii[active] > rule.tolerance)]
+    return result

@@ -1,0 +1,279 @@
+"""An estimate as the host sees it: its heights, its noise, and distances on its domain.
+
+Points are in the frame. Lengths and derivatives are in z = `ruler` x, where the kernel is round.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxband import _recipe as recipe
+from jaxband._clusters.merging import with_rows_merged
+from jaxband._estimators.adaptive import Adaptive
+from jaxband._estimators.estimator import Estimator
+from jaxband._estimators.surface import logarithm
+from jaxband._sample.domain import Domain, whole_periods
+from jaxband._sample.sample import Sample
+from jaxband._xla import linalg, plan
+from jaxband._xla.batching import ceil_div, map_first, map_on_host
+from jaxband._xla.control import compiled, fetch
+from jaxband._xla.jet import Jet
+
+Places = Float[np.ndarray, "m d"]
+PerPlace = Float[np.ndarray, " m"]
+
+
+class Soundings(NamedTuple):
+    """log f̂ at m points."""
+
+    #: In units of the peak that one row makes under a kernel of width one.
+    levels: Float[np.ndarray, " m"]
+    slopes: Float[np.ndarray, "m d"]
+    bends: Float[np.ndarray, "m d d"]
+    #: The local kernel width, which is one for an estimate of one bandwidth.
+    widths: Float[np.ndarray, " m"]
+    #: The adaptive estimate's ∇b, h and ν. Other estimates have 0, 1 and 1.
+    bias_slopes: Float[np.ndarray, "m d"]
+    scales: Float[np.ndarray, " m"]
+    noise_widths: Float[np.ndarray, " m"]
+    #: The levels, but no higher than the rows nearby allow. Beside a much narrower cluster, the
+    #: adaptive estimate can have a peak where there are hardly any.
+    credible_levels: Float[np.ndarray, " m"]
+
+    def of(self, some: np.ndarray | slice) -> "Soundings":
+        """Those at some of the points."""
+        return Soundings(*(part[some] for part in self))
+
+    def joined(self, other: "Soundings") -> "Soundings":
+        """These, and then the others."""
+        return Soundings(*(np.concatenate(parts) for parts in zip(self, other, strict=True)))
+
+
+class Relief(eqx.Module):
+    """An estimate to climb."""
+
+    estimator: Estimator
+    #: What is sounded: that estimate, or the same of fewer rows.
+    sounded: Estimator
+    ruler: Float[np.ndarray, "d d"]
+    #: On the host, and None if it is the whole space.
+    domain: Domain | None
+
+    @classmethod
+    def of(cls, estimator: Estimator) -> "Relief":
+        """Of any estimate."""
+        domain = estimator.sample.domain
+        is_open = domain is None or domain.is_open
+        ruler = estimator.whiten if isinstance(estimator, Adaptive) else _ruler(estimator)
+        host_domain = None if is_open else jax.device_get(domain)
+        sounded = with_rows_merged(estimator) if isinstance(estimator, Adaptive) else estimator
+        return cls(estimator, sounded, fetch(ruler).astype(np.float64), host_domain)
+
+    @property
+    def dimension(self) -> int:
+        """d, the number of columns."""
+        return len(self.ruler)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the programs."""
+        return self.estimator.sample.points.dtype
+
+    @property
+    def is_adaptive(self) -> bool:
+        """Whether the kernel's width varies."""
+        return isinstance(self.estimator, Adaptive)
+
+    # ---- Distances.
+
+    def wrap(self, points: Places) -> Places:
+        """Points or offsets, moved by whole periods to near the origin."""
+        domain = self.domain
+        if domain is None or not domain.periodic:
+            return points
+        whole = whole_periods(points @ domain.to_columns.T, domain.periods())
+        return points - whole @ domain.from_columns.T
+
+    def steps(self, starts: Places, ends: Places) -> Places:
+        """From the starts to the ends in z, the shorter way round any period."""
+        return self.wrap(ends - starts) @ self.ruler.T
+
+    def shifts(self) -> Places:
+        """The moves to a point's periodic images, the first of which is zero."""
+        if self.domain is None or not self.domain.periodic:
+            return np.zeros((1, self.dimension))
+        return fetch(_shifts(self.domain))
+
+    def moved(self, points: Places, steps: Places) -> Places:
+        """The points after steps in z, which end at any wall."""
+        points = points + steps @ np.linalg.inv(self.ruler).T
+        domain = self.domain
+        if domain is None or not domain.walls:
+            return points
+        columns = np.clip(points @ domain.to_columns.T, *self.limits())
+        return columns @ domain.from_columns.T
+
+    def limits(self) -> Float[np.ndarray, "2 d"]:
+        """The walls' places in the domain's columns."""
+        return fetch(_limits(self.domain))
+
+    def clearances(self, points: Places) -> tuple[Float[np.ndarray, "m walls"], Places]:
+        """Each point's distance from each wall, and the unit vectors that point inwards."""
+        domain = self.domain
+        if domain is None or not domain.walls:
+            return np.zeros((len(points), 0)), np.zeros((0, self.dimension))
+        ends, columns = np.transpose(domain.walls)
+        normals = domain.to_columns[columns] @ np.linalg.inv(self.ruler)
+        scales = (1 - 2 * ends) / np.linalg.norm(normals, axis=1)
+        offsets = points @ domain.to_columns[columns].T - domain.ends[ends, columns]
+        return offsets * scales, normals * scales[:, None]
+
+    def widest(self) -> float:
+        """The widest kernel for which sums over a period's images hold."""
+        domain = self.domain
+        if domain is None or not domain.periodic:
+            return np.inf
+        columns = list(domain.periodic)
+        spans = domain.to_columns[columns] / domain.periods()[columns, None]
+        shares = np.linalg.norm(spans @ np.linalg.inv(self.ruler), axis=1)
+        return 1 / (recipe.DOMAIN.fewest_widths * shares.max())
+
+    # ---- Passes over the rows.
+
+    def paged(
+        self,
+        program: Callable[..., tuple[Array, ...]],
+        items: tuple[np.ndarray, ...],
+        size: int | None = None,
+    ) -> list[np.ndarray]:
+        """The results of a program of some arrays, on the host, for any number of their rows."""
+        size = size or 2 * recipe.POINTS.per_group * plan.current(self.estimator).page_factor
+        count = len(items[0])
+
+        def as_input(part: np.ndarray) -> np.ndarray:
+            filled = part if count else np.ones((1, *part.shape[1:]), part.dtype)
+            return filled.astype(self.dtype if part.dtype.kind == "f" else np.int32)
+
+        inputs = tuple(map(as_input, items))
+        results = map_on_host(lambda page: program(*page), inputs, size, threads=True)
+        return [np.array(part)[:count] for part in jax.device_get(results)]
+
+    def sound(self, points: Places) -> Soundings:
+        """log f̂ and its derivatives, from all the rows."""
+        sound = _sound_adaptive if self.is_adaptive else _sound
+        program = functools.partial(_in_groups, sound, self.sounded)
+        found = self.paged(program, (points, np.arange(len(points))))
+        return Soundings(*(np.nan_to_num(part).astype(np.float64) for part in found))
+
+    def noise_factors(
+        self, points: Places, soundings: Soundings
+    ) -> tuple[Float[np.ndarray, "m 1+d sources"], PerPlace]:
+        """F such that F @ u is the noise in log f̂ and in its gradient; and the rows under ν.
+
+        All points share a standard normal u, and so does any `Sample.sketch` of the same rows.
+        """
+        if isinstance(self.estimator, Adaptive) and isinstance(self.sounded, Adaptive):
+            program = functools.partial(_noise_adaptive, self.sounded, self.estimator.fits.rows)
+        else:
+            program = functools.partial(_noise, self.estimator)
+        factors, counts = self.paged(program, (points, soundings.noise_widths))
+        return np.nan_to_num(factors, copy=False), counts
+
+    def log_rows(self, levels: PerPlace, widths: PerPlace) -> PerPlace:
+        """The logarithm of the number of rows under the kernel, at these levels and widths."""
+        extents = widths / recipe.CLUSTERS.width_per_extent if self.is_adaptive else widths
+        return levels + self.dimension * np.log(extents)
+
+
+_shifts: Callable[..., Array] = compiled(Domain.shifts)
+_limits: Callable[..., Array] = compiled(Domain.limits)
+
+
+def reference_ruler(estimator: Estimator) -> Float[Array, "d d"]:
+    """The matrix that measures a step in the kernel widths of an estimate of one bandwidth."""
+    origin = jnp.zeros(estimator.sample.dimension, estimator.sample.points.dtype)
+    return estimator.reference(origin).ruler
+
+
+_ruler = compiled(reference_ruler)
+
+
+def one_row(estimator: Estimator) -> Float[Array, ""]:
+    """The height of the peak that one row of average weight makes."""
+    origin = jnp.zeros(estimator.sample.dimension, estimator.sample.points.dtype)
+    return estimator.reference(origin).normalizer / estimator.sample.effective_count
+
+
+def _lowest(estimator: Estimator) -> Float[Array, ""]:
+    """The height below which f̂ counts as zero."""
+    return math.exp(recipe.CLUSTERS.lowest_level) * one_row(estimator)
+
+
+def _sound(estimator: Estimator, points: Float[Array, "m d"]) -> tuple[Array, ...]:
+    """The fields of `Soundings`."""
+    logs = jax.vmap(logarithm, (0, None))(estimator.jet(points, 2), _lowest(estimator))
+    heights, slopes, bends = logs.pulled_back(linalg.inverse(reference_ruler(estimator)))
+    levels = jnp.fmax(jnp.log(heights / one_row(estimator)), recipe.CLUSTERS.lowest_level)
+    ones = jnp.ones_like(levels)
+    return (levels, slopes, bends, ones, jnp.zeros_like(slopes), ones, ones, levels)
+
+
+def _sound_adaptive(estimator: Adaptive, points: Float[Array, "m d"]) -> tuple[Array, ...]:
+    view = estimator.view(linalg.apply(estimator.whiten, points))
+    widths = recipe.CLUSTERS.width_per_extent * view.extents
+    most = jnp.log(view.plain_heights) + recipe.CLUSTERS.sharpest_peak * points.shape[1]
+    credible = jnp.minimum(view.log.value, most)
+    return (*view.log, widths, view.bias_slopes, view.scales, view.noise_widths, credible)
+
+
+@compiled
+def _in_groups(
+    sound: Callable[..., tuple[Array, ...]], estimator: Estimator, points: Array, numbers: Array
+) -> tuple[Array, ...]:
+    """A few points at a time, so that those which only fill up the page cost nothing."""
+    size = recipe.CLUSTERS.sounded_at_once * plan.current().page_factor
+    groups = points.reshape(-1, size, points.shape[-1])
+    used = ceil_div(numbers[-1] - numbers[0] + 1, size)
+    found = map_first(lambda k: sound(estimator, groups[k]), used, len(groups))
+    return jax.tree.map(lambda part: part.reshape(len(points), *part.shape[2:]), found)
+
+
+@compiled
+def _noise(estimator: Estimator, points: Array, noise_widths: Array) -> tuple[Array, Array]:
+    unrule = linalg.inverse(reference_ruler(estimator))
+    value, gradient, _ = estimator.jet(points, 1)
+    scale = 1 / jnp.hypot(value, _lowest(estimator))[:, None]
+    of_value = jnp.pad(-scale * gradient @ unrule, ((0, 0), (1, 0)), constant_values=1)
+    response = Jet(scale * of_value, scale[..., None] * jnp.pad(unrule.T, ((1, 0), (0, 0))))
+    factors = estimator.sample.sketch(estimator.influence(points, response))
+    return factors, value / one_row(estimator)
+
+
+@compiled
+def _noise_adaptive(
+    estimator: Adaptive, rows: Sample, points: Array, noise_widths: Array
+) -> tuple[Array, Array]:
+    fits = estimator.fits
+    z = rows.wrap(linalg.apply(estimator.whiten, points))
+    widths = noise_widths[:, None]
+    sums = fits.sums(z, widths, 3)
+    _, slopes = fits.linearized(z, sums, widths)
+
+    def effects_at(block: Array, z: Array, width: Array, slopes: Array) -> Array:
+        # Points may lie far apart, so each is its own origin. Under ν, a row has one image.
+        offsets = block - z[:, None]
+        offsets = offsets if rows.domain is None else rows.domain.wrap_block(offsets)
+        return fits.effects(jnp.zeros_like(z[None]), width[None], slopes[None])(offsets)[0]
+
+    def terms(block: Array) -> Array:
+        return jax.vmap(functools.partial(effects_at, block))(z, widths, slopes)
+
+    return dataclasses.replace(rows, domain=None).sketch(terms), sums[:, 0, 0]

@@ -1,0 +1,116 @@
+"""Clusters with no bandwidth named: at any scale, in many columns, and in many rows."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxband as jb
+from tests.helpers import KEY, quiet, sample, shared, solve_line
+
+pytestmark = pytest.mark.usefixtures("optimized")
+
+
+def assert_found(real, truth):
+    """Each true cluster is one cluster of its own."""
+    table = np.zeros((truth.max() + 1, len(real.sizes)))
+    np.add.at(table, (truth, np.asarray(real.labels)), 1)
+    assert table.shape[0] == table.shape[1] == len(set(table.argmax(axis=1)))
+    assert table.max(axis=1).sum() > 0.99 * len(truth)
+
+
+def test_pairs_that_lie_far_apart_are_each_split():
+    rng = np.random.default_rng(0)
+    centres = np.array([[x + gap, y] for x in (0, 100) for y in (0, 100) for gap in (0, 8)])
+    truth = rng.integers(8, size=2400)
+    real = jb.modal_clusters(rng.normal(size=(2400, 2)) + centres[truth]).significant(KEY)
+    assert_found(real, truth)
+    assert real.ok
+
+
+# In the second, the estimate has high peaks with no rows, some widths from the pair.
+@pytest.mark.parametrize(("far", "seed"), [((700, 700), 0), ((300, 0), 5)])
+def test_a_pair_beside_a_cluster_that_is_100_times_as_wide(far, seed):
+    rng = np.random.default_rng(seed)
+    truth = rng.integers(3, size=1500)
+    spreads = np.array([[1], [1], [100]])[truth]
+    rows = spreads * rng.normal(size=(1500, 2)) + np.array([[0, 0], [8, 0], far])[truth]
+    assert_found(jb.modal_clusters(rows, metric=1.0).significant(KEY), truth)
+
+
+@pytest.mark.slow
+@quiet
+@pytest.mark.parametrize(("n", "d", "k"), [(1500, 10, 3), (800, 10, 8), (300, 30, 3), (300, 30, 1)])
+def test_clusters_in_many_columns(n, d, k):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(n, d))
+    truth = rng.integers(k, size=n)
+    real = jb.modal_clusters(noise + 7 * np.eye(d)[truth]).significant(KEY)
+    assert_found(real, truth)
+    assert real.status != jb.Status.UNTESTABLE
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("n", "bandwidth", "words"), [(200, 0.3, "modes of a row or two"), (30, "auto", "too few")]
+)
+def test_one_cluster_is_not_what_a_failure_looks_like(n, bandwidth, words):
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(n, 10)) + 7 * np.eye(10)[rng.integers(3, size=n)]
+    clusters = jb.modal_clusters(rows, bandwidth=bandwidth)
+    with pytest.warns(jb.BandWarning, match=words):
+        real = clusters.significant(KEY)
+    assert real.status == jb.Status.UNTESTABLE and words in repr(real)
+
+
+@pytest.mark.slow
+def test_labels_and_modes_are_those_of_the_estimates_own_lines():
+    rows = sample(2000)
+    clusters = jb.modal_clusters(rows)
+    density = clusters.density
+    nearest = np.argsort(np.abs(rows[:, 0]))[:120:4]
+
+    def field(x):
+        return np.asarray(density.gradient(x)) / float(density.pdf(x))
+
+    lines = jb.gradient_line(density, rows[nearest])
+    ends = np.asarray(lines.points[:, -1])
+    misses = np.linalg.norm(ends - np.asarray(clusters.modes)[clusters.labels[nearest]], axis=1)
+    assert np.sum(misses > 0.01) <= 1
+    np.testing.assert_allclose(solve_line(field, ends[0], [0.1])[0], ends[0], atol=0.01)
+
+
+@pytest.mark.slow
+def test_rows_that_inherit_their_label_have_that_of_their_own_line():
+    rows = sample(30_000)
+    clusters = jb.modal_clusters(rows)
+    # Few points at a time each get a line.
+    beside = np.argsort(np.abs(rows[:, 0]))[:4000]
+    np.testing.assert_array_equal(clusters.predict(rows[beside]), clusters.labels[beside])
+    confidence = clusters.significant(KEY).bootstrap(KEY, num_draws=40)
+    doubtful = np.asarray(confidence.stability) < 0.9
+    assert 50 < doubtful.sum() < 1500 and np.abs(rows[doubtful, 0]).max() < 0.6
+    assert not np.asarray(confidence.certain)[doubtful].any()
+
+
+@pytest.mark.slow
+def test_what_worked_with_one_bandwidth_still_does():
+    rows = sample(500)
+    kernel = jb.Triweight()
+    named = jb.modal_clusters(rows, kernel=kernel).density
+    np.testing.assert_allclose(named.bandwidth, jb.select_bandwidth(rows, kernel=kernel), rtol=1e-4)
+    density = jb.modal_clusters(rows).density
+    draws = np.asarray(density.sample(KEY, 2000))
+    assert density.cutoff() == 0 and stats.ks_2samp(draws[:, 0], rows[:, 0]).pvalue > 0.01
+
+
+@pytest.mark.slow
+def test_rows_merged_across_a_gap_are_told_apart():
+    angles = shared("alanine.csv").query("kelvin == 401")[["phi", "psi"]]
+    clusters = jb.modal_clusters(angles, periodic=[(-180, 180)] * 2, dependence="serial")
+    assert not clusters.beyond_gap.any()
+    with pytest.warns(jb.BandWarning, match="almost empty valley"):
+        real = clusters.significant(KEY)
+    beyond = np.asarray(real.beyond_gap)
+    rare = angles.phi.between(20, 100).to_numpy()
+    assert real.status == jb.Status.GAP and "rows beyond a gap" in repr(real)
+    assert 110 < beyond.sum() < 150 and np.mean(rare[beyond]) > 0.9
