@@ -17,16 +17,20 @@ nav:
       - An MCMC posterior: notebooks/3_posterior.md
       - Wind: notebooks/4_wind.md
       - A sampling design: notebooks/5_design.md
+      - A molecule's landscape: notebooks/6_molecule.md
   - Guide:
       - Is it the right tool?: alternatives.md
       - Your data: data.md
       - Clusters: clusters.md
+      - Shares, barriers and paths: landscape.md
       - Gradients and tuning: gradients.md
       - Speed: speed.md
       - Troubleshooting: troubleshooting.md
   - Statistics:
       - Coverage: coverage.md
       - The default band: adaptive.md
+      - How clusters are found: modes.md
+      - The landscape's intervals: intervals.md
       - The paper's methods: methods.md
   - API: # its topics are added from the table in api.md
       - All topics: api.md

@@ -42,9 +42,7 @@ def refresh(path: pathlib.Path) -> None:
                 # Python puts a file's path before a warning, and a line of the source after it.
                 output.text = re.sub(r"(?m)^\S+:\d+: |^  .*\n", "", output.text)
             if "image/png" in output.get("data", {}):
-                picture = output.data["image/png"] = small(output.data["image/png"])
-                if "readme" in tags:
-                    (HERE.parent / "docs" / "band.png").write_bytes(base64.b64decode(picture))
+                output.data["image/png"] = small(output.data["image/png"])
     nbformat.write(notebook, path)
 
 

@@ -188,6 +188,27 @@ def wall() -> Figure:
     return figure
 
 
+@picture
+def barrier() -> Figure:
+    """A saddle between two basins, and the barrier on the path over it."""
+    means = [[-1.7, 0.0], [1.7, 0.6]]
+    covariances = [[[0.9, -0.3], [-0.3, 0.6]], [[0.6, 0.3], [0.3, 0.7]]]
+    data = jb.GaussianMixture([0.6, 0.4], means, covariances).sample(DATA_KEY, 3000)
+    land = jb.landscape(DRAWS_KEY, data)
+    figure, (left, right) = panels(2, 3.1)
+    jb.plot_landscape(land, ax=left)
+    jb.plot_profile(land, 0, 1, ax=right)
+    left.set(xlabel="", ylabel="", xticks=[], yticks=[], title="basins, saddle and path")
+    right.set(xlabel="length along the path", title="the barrier from 0 to 1")
+    lengths, energies = right.lines[0].get_data()
+    top = np.argmax(energies)
+    arrow = {"arrowstyle": "<->", "color": ORANGE}
+    right.annotate("", (lengths[top], energies[top]), (lengths[top], 0), arrowprops=arrow)
+    right.axhline(0, color="0.6", linewidth=0.6)
+    right.legend(loc="upper left")
+    return figure
+
+
 def main() -> None:
     """Draw the pictures that are named, or all."""
     parser = argparse.ArgumentParser(description=__doc__)

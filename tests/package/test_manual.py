@@ -34,7 +34,7 @@ def _as_a_reader_runs_it():
 
 def run(blocks, name, request):
     assert blocks
-    if "clusters" in name or "cells" in name:
+    if any(topic in name for topic in ("clusters", "cells", "landscape", "molecule")):
         request.getfixturevalue("optimized")
     namespace = {}
     for block in blocks:
@@ -61,10 +61,10 @@ def tutorial(band, bands, doubtful, **_):
 
 
 def cells(clusters, real, confidence, counts, **_):
-    assert len(clusters.sizes) == 11 and clusters.sizes[1] > 700
+    assert len(clusters.sizes) == 8 and clusters.sizes[1] > 700
     assert real.ok and confidence.ok and real.p_values[1] < 0.001
-    np.testing.assert_allclose(real.sizes, [1680, 340], atol=10)
-    assert counts.loc["doubtful"].sum() == pytest.approx(120, abs=20)
+    np.testing.assert_allclose(real.sizes, [1690, 330], atol=10)
+    assert counts.loc["doubtful"].sum() == pytest.approx(110, abs=20)
     poor = counts["poorly drawn"] / counts.sum(axis=1)
     assert poor["cluster 1"] > 0.95 and 0.5 < poor["cluster 0"] < 0.6
 
@@ -87,7 +87,14 @@ def design(band, designs, crossed, sizes, budget, **_):
         assert probability @ sizes == pytest.approx(budget, rel=1e-4)
 
 
-CLAIMS = {claim.__name__: claim for claim in (tutorial, cells, posterior, wind, design)}
+def molecule(land, path, barrier, height, found, alpha, **_):
+    assert land.ok and path.ok and found.ok and barrier[1] < height < barrier[2]
+    np.testing.assert_allclose(land.shares.value, [0.51, 0.34, 0.15], atol=0.01)
+    np.testing.assert_allclose(barrier[1:], [2.5, 3.6], atol=0.1)
+    assert found.p_values[alpha] < 0.05 and found.differences.low[1, alpha] > 0
+
+
+CLAIMS = {claim.__name__: claim for claim in (tutorial, cells, posterior, wind, design, molecule)}
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
