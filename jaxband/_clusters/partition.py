@@ -93,7 +93,7 @@ class Partition(NamedTuple):
         return np.array([groups.connected(*pair) for pair in enumerate(self.kept[self.owners])])
 
     def beyond_gap(self) -> np.ndarray:
-        """For each basin, −1; or if a gap parts it from its cluster's mode, the highest basin on its side.
+        """By basin, −1; or if a gap parts it from its cluster's mode, the highest on its side.
 
         That is where a side with a peak of its own joins across a valley far below that peak.
         """
