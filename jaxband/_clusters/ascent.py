@@ -177,20 +177,34 @@ class OnAtlas(Ascent):
         inside[inside] = between_walls & (distances < recipe.CLUSTERS.farthest)
         return inside
 
-    def modes_of(self, points: Places, known: Places) -> tuple[Places, Bool[np.ndarray, " m"]]:
-        places = np.full(points.shape, np.nan)
-        inside = self._is_inside(points)
-        ends = self.atlas.ends(points[inside], recipe.ACCURACY.atlas).points
+    def _climb(self, points: Places, known: Places) -> newton.Critical:
+        """Follow the atlas to an end, and then the estimate itself unless that is a known mode."""
+        ends = self.atlas.ends(points, recipe.ACCURACY.atlas).points
         sides = recipe.CLUSTERS.same_end * self.widths(ends)
         firsts, cells = graph.one_per_cell(self.relief, ends, sides)
         ends = ends[firsts]
-        is_new = np.ones(len(ends), bool)
+        reached = newton.Critical(ends, np.zeros(len(ends), bool), np.zeros_like(ends))
         if len(known):
             distances, nearest = graph.nearest(self.relief, ends, known)
-            is_new = distances[:, 0] > sides[firsts]
-            ends[~is_new] = known[nearest[~is_new, 0]]
-        ends[is_new] = newton.refine(self.relief, ends[is_new], saddles=False).points
-        places[inside] = ends[cells]
+            reached.found[:] = distances[:, 0] <= sides[firsts]
+            ends[reached.found] = known[nearest[reached.found, 0]]
+        is_new = ~reached.found
+        refined = newton.refine(self.relief, ends[is_new], saddles=False)
+        for whole, part in zip(reached, refined, strict=True):
+            whole[is_new] = part
+        return newton.Critical(*(part[cells] for part in reached))
+
+    def modes_of(self, points: Places, known: Places) -> tuple[Places, Bool[np.ndarray, " m"]]:
+        places = np.full(points.shape, np.nan)
+        climbing = np.flatnonzero(self._is_inside(points))
+        places[climbing] = points[climbing]
+        # In a sparse tail the atlas may end a line where the estimate has no mode. Newton's steps
+        # then run out on a slope, and the line goes on from there.
+        for _ in range(recipe.CLUSTERS.climbs):
+            if not len(climbing):
+                break
+            places[climbing], found, _ = self._climb(places[climbing], known)
+            climbing = climbing[~found]
         return places, np.zeros(len(points), bool)
 
     def levels(self, points: Places) -> PerPlace:

@@ -83,6 +83,9 @@ def p_values(
     for mode in np.argsort(peaks.credible_levels, kind="stable"):
         behind[tree.parents[mode]] += behind[mode] * (tree.parents[mode] >= 0)
     of_own_rows = np.sqrt(2 * np.log(2) * behind[tested])
+    is_foreign = own.at_peaks > recipe.MODE_TEST.most_rows_seen * behind[tested, None]
+    is_foreign[:, 0] = False
+    own = own._replace(statistics=np.where(is_foreign, -np.inf, own.statistics))
     statistics = np.min([_best(own), _best(of_parents), of_own_rows], axis=0)
 
     # A valley runs from its mode to the same level beyond the saddle, about as far again.

@@ -32,6 +32,8 @@ class _Clusters(NamedTuple):
     same_end: float = 0.25
     #: Times that a line on an atlas is taken up again, if it runs out of steps.
     legs: int = 12
+    #: Times that it is taken up again, if Newton's method finds no mode near its end.
+    climbs: int = 4
     #: A point that is further from all of an atlas' sites has no cluster.
     farthest: float = 12.0
     #: Below this share of one row's peak, a table's value is mostly rounding.
@@ -148,6 +150,8 @@ class _ModeTest(NamedTuple):
         RidgeKernel(along=1.8, across=3.0),
         RidgeKernel(along=3.6, across=4.5),
     )
+    #: A wider one is ignored if it sees this many times the rows on the mode's own side.
+    most_rows_seen: float = 2.0
     #: For a saddle nearer than this to its peak, all the kernels shrink in proportion,
     full_size_from: float = 5.0
     #: but by no smaller factor than this.

@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxband as jb
+from benchmarks import common
+from benchmarks.modes import NULLS
 from tests.helpers import KEY, quiet, sample, shared, solve_line
 
 pytestmark = pytest.mark.usefixtures("optimized")
@@ -90,6 +92,14 @@ def test_rows_that_inherit_their_label_have_that_of_their_own_line():
     doubtful = np.asarray(confidence.stability) < 0.9
     assert 50 < doubtful.sum() < 1500 and np.abs(rows[doubtful, 0]).max() < 0.6
     assert not np.asarray(confidence.certain)[doubtful].any()
+
+
+@pytest.mark.slow
+def test_a_line_from_a_heavy_tail_does_not_stop_on_the_slope():
+    rows = NULLS["Student, 2"][0](
+        common.seeded("false modes", "Student, 2", 20_000, 2, 4)[0], 20_000, 2
+    )
+    assert len(jb.modal_clusters(rows).significant(KEY).sizes) == 1
 
 
 @pytest.mark.slow
