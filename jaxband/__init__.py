@@ -4,7 +4,8 @@ from jaxband._api import serialization as _serialization
 from jaxband._api.band import Band
 from jaxband._api.cache import use_cache
 from jaxband._api.cluster_confidence import ClusterConfidence
-from jaxband._api.clusters import Clusters, modal_clusters
+from jaxband._api.clustering import modal_clusters
+from jaxband._api.clusters import Clusters
 from jaxband._api.comparison import Comparison, compare_shares
 from jaxband._api.confidence import calibrate, confidence_band, error_draws
 from jaxband._api.draws import ErrorDraws

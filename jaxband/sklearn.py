@@ -17,7 +17,7 @@ except ImportError as error:
         "with its [sklearn] extra."
     ) from error
 
-from jaxband._api.clusters import modal_clusters
+from jaxband._api.clustering import modal_clusters
 from jaxband._inputs import arrays, rank, tables, units
 from jaxband._inputs.tables import Foreign
 from jaxband._inputs.untabled import flattening_call, require_table

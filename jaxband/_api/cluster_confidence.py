@@ -1,32 +1,10 @@
 """The result of `Clusters.bootstrap`."""
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxband._status import Verdict
-
-
-class Judged(eqx.Module):
-    """A result that was computed on the host, and so knows its status."""
-
-    verdict: Verdict = eqx.field(static=True, default=Verdict(), kw_only=True)
-
-    @property
-    def status(self) -> Int[Array, ""]:
-        """A `Status` code."""
-        return jax.device_put(np.int32(self.verdict.status))
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        """Whether the status is `Status.OK`."""
-        return jax.device_put(np.bool_(not self.verdict.status))
-
-    @property
-    def message(self) -> str:
-        """The cause and the remedy if the result is not ok."""
-        return self.verdict.message
+from jaxband._api.on_host import Judged
 
 
 class ClusterConfidence(Judged):

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxband import _recipe as recipe
-from jaxband._api.cluster_confidence import Judged
-from jaxband._api.clusters import Clusters, require_values, warned
+from jaxband._api.clusters import Clusters
 from jaxband._api.interval import Interval, as_interval, columns_of, laid_out, shown
 from jaxband._api.landscape import relabelled, significant_clusters
+from jaxband._api.on_host import Judged, require_values, warned
 from jaxband._clusters import bootstrap
 from jaxband._inputs import arrays, options
 from jaxband._inputs.counts import masses, observations

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Self
 
 import equinox as eqx
@@ -19,8 +20,8 @@ from jaxband._inputs.points import as_centred
 from jaxband._sample.frame import Frame
 from jaxband._status import failed
 from jaxband._types import Points
-from jaxband._xla import linalg, plan
-from jaxband._xla.batching import map_first
+from jaxband._xla import linalg
+from jaxband._xla.batching import map_filled
 from jaxband._xla.control import compiled, fetch, is_nested
 
 
@@ -115,12 +116,9 @@ def _derivative(density: Density, offsets: Array, order: int) -> Array:
 
 @compiled
 def _page(density: Density, offsets: Array, count: Array, order: int) -> Array:
-    """`_derivative` at the first `count` points, a few at a time so that the rest cost nothing."""
-    size = recipe.POINTS.per_group * plan.current().page_factor
-    groups = offsets.reshape(-1, size, offsets.shape[-1])
-    used = -(-count // size)
-    values = map_first(lambda k: _derivative(density, groups[k], order), used, len(groups))
-    return values.reshape(len(offsets), *values.shape[2:])
+    """`_derivative` at the first `count` points."""
+    at = functools.partial(_derivative, density, order=order)
+    return map_filled(at, offsets, count, recipe.POINTS.per_group)
 
 
 @compiled

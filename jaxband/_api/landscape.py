@@ -9,9 +9,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxband import _recipe as recipe
 from jaxband._api.band import Band
-from jaxband._api.cluster_confidence import Judged
-from jaxband._api.clusters import Clusters, clusters_of, integers, require_values, warned
+from jaxband._api.clustering import clusters_of
+from jaxband._api.clusters import Clusters
 from jaxband._api.interval import Interval, as_interval, columns_of, laid_out, shown
+from jaxband._api.on_host import Judged, integers, require_values, warned
 from jaxband._api.path_band import path_band
 from jaxband._clusters import bootstrap
 from jaxband._clusters.draws import Plausible
@@ -58,11 +59,14 @@ class Landscape(Judged):
     representatives: Int[Array, " k"]
     level: float
     joint: bool
-    #: That of one interval.
-    own_level: float
     #: These two are None if there is one mode.
     passes: Passes | None
     valleys: Valleys | None
+
+    @property
+    def own_level(self) -> float:
+        """That of one interval."""
+        return _own_level(self.clusters, self.level, self.joint)
 
     def route(self, start: int, end: int) -> Path:
         """`path` in the frame, with its draws."""
@@ -181,13 +185,13 @@ def _representatives(clusters: Clusters) -> np.ndarray:
     return np.array(nearest)
 
 
-def _count_intervals(clusters: Clusters) -> int:
-    """The distinct shares and barriers, and the paths between neighbours."""
+def _own_level(clusters: Clusters, level: float, joint: bool) -> float:
+    """Joint intervals are the distinct shares and barriers, and the paths between neighbours."""
     count = len(clusters.partition.kept)
     shares = 1 if count == 2 else count
     # The two modes that join first have one barrier each; any other may meet a saddle more.
     barriers = count * (count + 1) // 2 - 1
-    return shares + barriers + count - 1
+    return pointwise_level(level, shares + barriers + count - 1 if joint else 1)
 
 
 def landscape(
@@ -247,7 +251,7 @@ def landscape(
     ascent = clusters.ascent
     partition = clusters.partition
     count = len(partition.kept)
-    own_level = pointwise_level(level, _count_intervals(clusters) if joint else 1)
+    own_level = _own_level(clusters, level, joint)
 
     verdict = clusters.verdict
     shares = Estimates(*np.ones((3, 1)))
@@ -280,7 +284,6 @@ def landscape(
         representatives=integers(_representatives(clusters)),
         level=level,
         joint=joint,
-        own_level=own_level,
         passes=passes,
         valleys=valleys,
         verdict=verdict,

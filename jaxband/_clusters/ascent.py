@@ -37,7 +37,7 @@ class Ascent(eqx.Module):
 
     @abc.abstractmethod
     def levels(self, points: Places) -> PerPlace:
-        """`Soundings.credible_levels`, or a cheap guess at them."""
+        """`Soundings.levels`, or a cheap guess at them."""
 
     @abc.abstractmethod
     def widths(self, points: Places) -> PerPlace:
@@ -172,7 +172,7 @@ class OnAtlas(Ascent):
         """Whether each point is near the data, and behind no wall."""
         inside = np.isfinite(points).all(axis=1)
         distances, _ = self.atlas.nearest(points[inside])
-        clearances, _ = self.relief.clearances(points[inside])
+        clearances = self.relief.clearances(points[inside])
         between_walls = (clearances > -recipe.CLUSTERS.same_mode).all(axis=1)
         inside[inside] = between_walls & (distances < recipe.CLUSTERS.farthest)
         return inside

@@ -11,20 +11,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._clusters import graph
 from jaxband._clusters.blend import Lines, Sites, follow
 from jaxband._clusters.relief import PerPlace, Places, Relief, Soundings
-from jaxband._sample.domain import Domain
 from jaxband._sample.layout import scattered
 from jaxband._xla import plan
 from jaxband._xla.batching import ceil_div
-from jaxband._xla.control import compiled
 
 Noise = Float[np.ndarray, "sites draws 1+d"]
-_mapped: Callable[..., Domain] = compiled(Domain.mapped)
 
 
 class Atlas(NamedTuple):
@@ -71,12 +68,7 @@ class Atlas(NamedTuple):
 
     def rounded(self) -> "Atlas":
         """The same with z as its frame. The flow has other lines there, and is never stiff."""
-        relief = self.relief
-        domain = relief.domain and _mapped(relief.domain, relief.ruler.astype(relief.dtype))
-        in_z = Relief(
-            relief.estimator, relief.sounded, np.eye(relief.dimension), jax.device_get(domain)
-        )
-        return Atlas(in_z, self.points @ relief.ruler.T, self.soundings)
+        return Atlas(self.relief.rounded(), self.points @ self.relief.ruler.T, self.soundings)
 
     def only(self, some: slice) -> "Atlas":
         """With some of its sites."""
@@ -104,7 +96,7 @@ class Atlas(NamedTuple):
         near = self.soundings.of(numbers)
         steps = self.relief.steps(self.points[numbers], points)
         slopes = near.slopes + np.einsum("mab,mb->ma", near.bends, steps) / 2
-        return near.credible_levels + np.minimum(np.sum(slopes * steps, axis=1), 1)
+        return near.levels + np.minimum(np.sum(slopes * steps, axis=1), 1)
 
     def _padded(self, by_site: np.ndarray, *shape: int) -> Array:
         """On the device, with zeros up to one of a few sizes, which keeps the programs few."""
@@ -140,7 +132,7 @@ class Atlas(NamedTuple):
             jets=self._table(0),
             finest=jax.device_put(widths.min().astype(relief.dtype)),
             ruler=ruler,
-            domain=relief.domain and _mapped(relief.domain, ruler),
+            domain=relief.domain_in_z(),
         )
 
     def _table(self, noise: Noise | float) -> Array:
@@ -157,11 +149,12 @@ class Atlas(NamedTuple):
         mirrors: Places | None = None,
         legs: int = recipe.CLUSTERS.legs,
         with_trails: bool = False,
+        is_decided: Callable[[Places], Bool[np.ndarray, " m"]] | None = None,
     ) -> Lines:
         """The line from each start: on the estimate, or in its own draw of the `noise`.
 
         A unit vector in `mirrors` turns the flow round along itself, so that a saddle attracts it.
-        A line that runs out of steps goes on, in so many `legs` in all.
+        A line that runs out of steps goes on, in so many `legs` in all, until it `is_decided`.
         """
         relief = self.relief
         draws = np.zeros(len(starts), int) if draws is None else draws
@@ -186,13 +179,15 @@ class Atlas(NamedTuple):
                     jets=self._table(noise[:, table * per_table :][:, :per_table])
                 )
             program = functools.partial(follow, sites, max_steps, limits)
-            in_table = np.flatnonzero(draws // per_table == table)
+            some = np.flatnonzero(draws // per_table == table)
             for leg in range(legs):
-                some = in_table[~lines.arrived[in_table]]
-                if len(some):
-                    items = (lines.points[some], draws[some] % per_table, mirrors[some])
-                    found = Lines(*relief.paged(program, items, lanes))
-                    _record(lines, some, found, leg * steps)
+                some = some[~lines.arrived[some]]
+                if leg and is_decided is not None:
+                    some = some[~is_decided(lines.points[some])]
+                if not len(some):
+                    break
+                items = (lines.points[some], draws[some] % per_table, mirrors[some])
+                _record(lines, some, Lines(*relief.paged(program, items, lanes)), leg * steps)
         return lines
 
 

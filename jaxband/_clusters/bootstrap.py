@@ -6,12 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
-from jaxband import _recipe as recipe
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.certainty import certain_rows
 from jaxband._clusters.draws import Chance, Plausible
 from jaxband._clusters.partition import Partition
-from jaxband._clusters.relabel import Boundaries, Located, Relabelled
+from jaxband._clusters.relabel import Boundaries, Located
 
 
 class Assessment(NamedTuple):
@@ -27,21 +26,12 @@ class Assessment(NamedTuple):
 def draw(
     rng: np.random.Generator, ascent: Ascent, partition: Partition, num_draws: int
 ) -> Plausible:
-    """The one set of draws. The adaptive estimate gets more sites at its modes, and more draws."""
+    """The one set of draws. The adaptive estimate gets more sites at its modes."""
     atlas = ascent.atlas_for(partition.points[partition.counted])
     if ascent.relief.is_adaptive:
         modes = partition.modes[partition.kept]
         atlas = atlas.detailed(modes, ascent.widths(modes))
-        num_draws = max(num_draws, recipe.LABELS.draws)
     return Plausible.of(Chance.of(rng, num_draws), atlas)
-
-
-def _shares(found: Relabelled, count: int) -> sparse.csr_array:
-    """Of each point and cluster. A point in no basin gets no share."""
-    kinds, draws = found.fates.shape
-    places = (np.repeat(np.arange(kinds), draws), found.fates.ravel())
-    table = sparse.csr_array((np.ones(found.fates.size), places), (kinds + 1, count))
-    return table[found.which] / draws
 
 
 def assess(
@@ -72,7 +62,7 @@ def assess(
     count = len(partition.kept)
     return Assessment(
         labels=own_labels,
-        shares=_shares(boundaries.relabel(asked, around), count).tocoo(),
+        shares=boundaries.relabel(asked, around).memberships(count).tocoo(),
         certain=(certain[around] & (labels[around] == own_labels[:, None])).all(axis=1)
         & real[asked.basins],
         persistence=np.mean(boundaries.fates[:count] == np.arange(count)[:, None], axis=1),

@@ -16,7 +16,7 @@ _FEW_POINTS = 20_000
 
 def _tree(relief: Relief, points: np.ndarray) -> KDTree:
     """In z: of the points, and then of each of their periodic images in turn."""
-    images = relief.shifts()[:, None] + relief.wrap(points)
+    images = relief.outline.shifts[:, None] + relief.wrap(points)
     return KDTree(images.reshape(-1, relief.dimension) @ relief.ruler.T)
 
 
@@ -85,13 +85,3 @@ def one_per_cell(
     keys = np.column_stack([cells, halvings, np.broadcast_to(labels, len(points))])
     _, firsts, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     return firsts, which.ravel()
-
-
-def thinned(labels: np.ndarray, most: int) -> np.ndarray:
-    """The numbers of about `most` points at random, with some of each label however rare."""
-    if len(labels) <= most:
-        return np.arange(len(labels))
-    order = np.random.default_rng(0).permutation(len(labels))
-    by_label = order[np.argsort(labels[order], kind="stable")]
-    ranks = np.arange(len(labels)) - np.searchsorted(labels[by_label], labels[by_label])
-    return np.union1d(order[:most], by_label[ranks < recipe.CLUSTERS.fewest_kept])

@@ -22,15 +22,14 @@ class Critical(NamedTuple):
 
 
 def _held(relief: Relief, points: Places, soundings: Soundings) -> Bool[np.ndarray, "m walls"]:
-    clearances, normals = relief.clearances(points)
-    near = clearances < recipe.CLUSTERS.same_mode * soundings.widths[:, None]
-    return near & (soundings.slopes @ normals.T < 0)
+    near = relief.clearances(points) < recipe.CLUSTERS.same_mode * soundings.widths[:, None]
+    return near & (soundings.slopes @ relief.outline.normals.T < 0)
 
 
 def along_walls(relief: Relief, points: Places, soundings: Soundings) -> Soundings:
     """With no slope across any wall that a point is pushed against."""
     held = _held(relief, points, soundings)
-    _, normals = relief.clearances(points)
+    normals = relief.outline.normals
     fixed = np.einsum("mw,wa,wb->mab", held, normals, normals)
     free = np.eye(relief.dimension) - fixed
     stiffness = _WALL_BEND / soundings.widths[:, None, None] ** 2
@@ -52,8 +51,8 @@ def refine(relief: Relief, points: Places, *, saddles: bool) -> Critical:
         if not len(active):
             break
         here = relief.sound(points[active])
-        clearances, normals = relief.clearances(points[active])
-        onto_walls = -(clearances * _held(relief, points[active], here)) @ normals
+        gaps = relief.clearances(points[active]) * _held(relief, points[active], here)
+        onto_walls = -gaps @ relief.outline.normals
         here = along_walls(relief, points[active], here)
         widths = here.widths[:, None]
         values, vectors = np.linalg.eigh(here.bends * widths[..., None] ** 2)

@@ -7,7 +7,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from tqdm.auto import tqdm
 
 from jaxband import _recipe as recipe
-from jaxband._clusters import graph, significance
+from jaxband._clusters import graph, labelled, significance
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.relief import Soundings
 from jaxband._clusters.saddles import Saddles, find_saddles
@@ -60,9 +60,10 @@ class Partition(NamedTuple):
         """The basins, largest first; and whether each row met a saddle."""
         basins, at_saddle, modes = ascent.settle(points, np.zeros((0, points.shape[1])), progress)
         basins = _with_faint_rows(ascent, points, basins, observations > 0)
-        sizes = np.bincount(basins + 1, observations, len(modes) + 1)[1:]
+        sizes = labelled.totals(basins, observations, len(modes))
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-        numbers, renumber = np.arange(len(order)), np.full(len(modes) + 1, -1)
+        numbers = np.arange(len(order))
+        renumber = np.full(len(modes) + 1, -1)
         renumber[order] = numbers
         basins = renumber[basins]
         return cls(points, observations, basins, modes[order], numbers, numbers), at_saddle
@@ -79,7 +80,7 @@ class Partition(NamedTuple):
     def sizes(self) -> np.ndarray:
         """The number of observations in each cluster."""
         labels = self.clusters_of(self.basins)
-        totals = np.bincount(labels + 1, self.observations, len(self.kept) + 1)[1:]
+        totals = labelled.totals(labels, self.observations, len(self.kept))
         return np.rint(totals).astype(int)
 
     def bridged(self, ascent: Ascent) -> np.ndarray:
@@ -103,19 +104,16 @@ class Partition(NamedTuple):
         saddles, _, _, peaks = self.tests
         groups = DisjointSet(range(len(self.modes)))
         within = saddles.of(np.ptp(self.owners[saddles.pairs], axis=1) == 0)
+
+        def rank(basins: list[int]) -> tuple[bool, float]:
+            return bool(np.isin(basins, self.kept).any()), peaks.levels[basins].max()
+
         for number in spanning(within.pairs, within.levels, len(self.modes)):
             joined = [list(groups.subset(basin)) for basin in within.pairs[number].tolist()]
-            lower = min(
-                joined,
-                key=lambda basins: (
-                    np.isin(basins, self.kept).any(),
-                    peaks.credible_levels[basins].max(),
-                ),
-            )
-            if within.levels[number] < peaks.credible_levels[lower].max() + np.log(
-                recipe.GAPS.depth
-            ):
-                sides[lower] = lower[peaks.credible_levels[lower].argmax()]
+            lower = min(joined, key=rank)
+            depth = within.levels[number] - peaks.levels[lower].max()
+            if depth < np.log(recipe.GAPS.depth):
+                sides[lower] = lower[peaks.levels[lower].argmax()]
             else:
                 # A shoulder goes with whatever it leans on.
                 ends = within.pairs[number]
@@ -142,9 +140,9 @@ class Partition(NamedTuple):
         with tqdm(total=2, desc="saddles, tests", disable=not progress) as bar:
             peaks = relief.sound(modes)
             saddles = find_saddles(ascent, self.points[rows], self.basins[rows], modes)
-            tree = cluster_tree(saddles.pairs, saddles.levels, peaks.credible_levels)
+            tree = cluster_tree(saddles.pairs, saddles.levels, peaks.levels)
             bar.update()
-            sizes = np.bincount(self.basins[rows], self.observations[rows], len(modes))
+            sizes = labelled.totals(self.basins, self.observations, len(modes))
             p_values = significance.p_values(rng, relief, modes, peaks, saddles, tree, sizes, level)
             bar.update()
         kept = np.flatnonzero(p_values <= 1 - level)

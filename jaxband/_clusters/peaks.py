@@ -21,7 +21,7 @@ def drawn_peaks(ascent: Ascent, partition: Partition, draws: Plausible) -> Lines
     least = np.full(starts.shape[:2], -np.inf)
     for k in range(len(modes)):
         own = np.flatnonzero(labels == k)
-        heights = draws.atlas.soundings.credible_levels[own, None] + draws.noise[own, :, 0]
+        heights = draws.atlas.soundings.levels[own, None] + draws.noise[own, :, 0]
         starts[k] = sites[own[heights.argmax(axis=0)]] if len(own) else modes[k]
         least[k] = heights.max(axis=0, initial=-np.inf)
     found = draws.critical_points(starts)

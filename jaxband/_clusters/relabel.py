@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from scipy import sparse
 from tqdm.auto import tqdm
 
 from jaxband import _recipe as recipe
-from jaxband._clusters import graph
+from jaxband._clusters import graph, labelled
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.atlas import Atlas
 from jaxband._clusters.draws import Plausible
@@ -38,13 +39,22 @@ class Relabelled(NamedTuple):
     """The cluster of some points in each draw. Many share one fate, which is stored once."""
 
     fates: Int[np.ndarray, "fates draws"]
-    #: Each point's fate, or −1 if it has no basin.
-    which: Int[np.ndarray, " m"]
+    #: The fates that each point takes in equal parts, or −1 if it has no basin.
+    which: Int[np.ndarray, "m parts"]
 
     def totals(self, weights: Float[np.ndarray, " m"], count: int) -> Float[np.ndarray, "draws k"]:
         """The weight in each of `count` clusters."""
-        by_fate = np.bincount(self.which + 1, weights, len(self.fates) + 1)[1:]
-        return np.stack([np.bincount(labels, by_fate, count) for labels in self.fates.T])
+        parts = [labelled.totals(part, weights, len(self.fates)) for part in self.which.T]
+        by_fate = np.mean(parts, axis=0)
+        return np.stack([labelled.totals(labels, by_fate, count) for labels in self.fates.T])
+
+    def memberships(self, count: int) -> sparse.csr_array:
+        """Each point's share of the draws in each cluster. A point in no basin has none."""
+        kinds, draws = self.fates.shape
+        places = (np.repeat(np.arange(kinds), draws), self.fates.ravel())
+        table = sparse.csr_array((np.ones(self.fates.size), places), (kinds + 1, count))
+        parts = [table[part] for part in self.which.T]
+        return sum(parts[1:], parts[0]) / (draws * len(parts))
 
 
 def _owners(
@@ -69,7 +79,8 @@ class Boundaries(NamedTuple):
     """Where the draws put the boundaries, as traced among some rows. The modes are the first."""
 
     draws: Plausible
-    #: Each basin's cluster in each draw.
+    #: Each basin's cluster in the estimate, and in each draw.
+    clusters: Int[np.ndarray, " basins"]
     owners: Fates
     rows: Located
     near: graph.Neighbours
@@ -90,7 +101,7 @@ class Boundaries(NamedTuple):
         rows = _backbone(ascent, partition)
         near = graph.neighbours(ascent.relief, rows.points)
         owners = _owners(rng, draws, partition, num_draws)
-        found = cls(draws, owners, rows, near, owners[rows.basins])
+        found = cls(draws, partition.owners, owners, rows, near, owners[rows.basins])
         links = near.pairs.reshape(2, len(rows.basins), -1)[..., 1 : 1 + recipe.LABELS.witnesses]
         links = links.reshape(2, -1)
         followed = np.zeros(found.fates.shape, bool)
@@ -112,10 +123,22 @@ class Boundaries(NamedTuple):
         """The cluster in which each wanted line ends."""
         point, draw = np.nonzero(wanted)
         atlas = self.draws.atlas
-        accuracy = recipe.ACCURACY.drawn_row
-        ends = atlas.ends(points[point], accuracy, self.draws.noise, draw, legs=recipe.LABELS.legs)
-        nearest = graph.nearest(atlas.relief, ends.points, self.rows.points)[1][:, 0]
-        return self.owners[self.rows.basins[nearest], draw]
+        row, neighbour = self.near.pairs
+        disputed = (self.fates[row] != self.fates[neighbour]).any(axis=1)
+        is_interior = np.bincount(row, disputed) == 0
+
+        def nearest_rows(places: Places) -> Int[np.ndarray, " lines"]:
+            return graph.nearest(atlas.relief, places, self.rows.points)[1][:, 0]
+
+        ends = atlas.ends(
+            points[point],
+            recipe.ACCURACY.drawn_row,
+            self.draws.noise,
+            draw,
+            legs=recipe.LABELS.legs,
+            is_decided=lambda places: is_interior[nearest_rows(places)],
+        )
+        return self.owners[self.rows.basins[nearest_rows(ends.points)], draw]
 
     def around(self, points: Places) -> Int[np.ndarray, "m neighbours"]:
         """The rows nearest to each point, nearest first; or one row, if the point is that."""
@@ -130,34 +153,57 @@ class Boundaries(NamedTuple):
         fates[wanted] = self.follow(others.points, wanted)
         return fates
 
+    def _strata(self, some: Located, around: Int[np.ndarray, "m neighbours"]) -> np.ndarray:
+        """A label that points share if they are in one basin, and about as far from its boundary.
+
+        That distance is from the nearest of them in another cluster. It is measured in the rows'
+        spacing, which grows in the tails as the boundary's error does.
+        """
+        relief = self.draws.atlas.relief
+        clusters = self.clusters[some.basins]
+        distances = np.full(len(clusters), np.inf)
+        for cluster in np.unique(clusters) if np.ptp(clusters) else ():
+            own = clusters == cluster
+            distances[own] = graph.nearest(relief, some.points[own], some.points[~own])[0][:, 0]
+        octaves = np.log2(distances / self.near.spacings[around[:, 0]] + 1e-30)
+        octaves = np.floor(octaves.clip(-recipe.LABELS.octaves, 0))
+        return np.unique(np.column_stack([some.basins, octaves]), axis=0, return_inverse=True)[
+            1
+        ].ravel()
+
     def relabel(self, others: Located, around: Int[np.ndarray, "m neighbours"]) -> Relabelled:
-        """Any points. Some in doubt get lines, and the rest of those go with the nearest such."""
+        """Any points. Some in doubt get lines, and the rest follow the nearest like them."""
         which = others.basins.copy()
         is_row = (around == around[:, :1]).all(axis=1) & (which >= 0)
         which[is_row] = len(self.owners) + around[is_row, 0]
-        kinds = np.unique(np.vstack([self.owners, self.fates]), axis=0, return_inverse=True)[
-            1
-        ].ravel()
+        known = np.vstack([self.owners, self.fates])
+        kinds = np.unique(known, axis=0, return_inverse=True)[1].ravel()
         witnesses = kinds[len(self.owners) + around[:, : recipe.LABELS.witnesses]]
         in_doubt = (witnesses != kinds[others.basins, None]).any(axis=1)
         doubtful = np.flatnonzero(in_doubt & ~is_row & (which >= 0))
+        which = np.repeat(which[:, None], recipe.LABELS.stand_ins, axis=1)
+        if not len(doubtful):
+            return Relabelled(known, which)
 
-        chosen = doubtful[graph.thinned(others.basins[doubtful], recipe.LABELS.other_rows)]
-        known = Located(*map(np.concatenate, zip(self.rows, others.of(chosen), strict=True)))
+        strata = self._strata(others.of(doubtful), around[doubtful])
+        picked = labelled.alike_from_each(strata, recipe.LABELS.other_rows)
+        chosen = doubtful[picked]
         relief = self.draws.atlas.relief
-        for basin in np.unique(others.basins[doubtful]):
-            own = doubtful[others.basins[doubtful] == basin]
-            alike = np.flatnonzero(known.basins == basin)
-            nearest = graph.nearest(relief, others.points[own], known.points[alike])[1][:, 0]
-            which[own] = len(self.owners) + alike[nearest]
+        for stratum in np.unique(strata):
+            own = doubtful[strata == stratum]
+            alike = np.flatnonzero(strata[picked] == stratum)
+            among = others.points[chosen[alike]]
+            distances, nearest = graph.nearest(relief, others.points[own], among, which.shape[1])
+            nearest = np.where(distances[:, :1] == 0, nearest[:, :1], nearest)
+            which[own] = len(known) + alike[nearest[:, np.arange(which.shape[1]) % len(alike)]]
         of_chosen = self._fates_of(others.of(chosen), around[chosen])
-        return Relabelled(np.vstack([self.owners, self.fates, of_chosen]), which)
+        return Relabelled(np.vstack([known, of_chosen]), which)
 
 
 def _backbone(ascent: Ascent, partition: Partition) -> Located:
     """The modes, and rows that are distinct and not too many."""
     rows = np.flatnonzero(partition.counted & (partition.basins >= 0))
-    rows = rows[graph.thinned(partition.basins[rows], recipe.LABELS.rows)]
+    rows = rows[labelled.thinned(partition.basins[rows], recipe.LABELS.rows)]
     rows = rows[np.unique(partition.points[rows], axis=0, return_index=True)[1]]
     return Located(
         points=np.vstack([partition.modes[partition.kept], partition.points[rows]]),

@@ -23,7 +23,7 @@ from jaxband._estimators.surface import logarithm
 from jaxband._sample.domain import Domain, whole_periods
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, plan
-from jaxband._xla.batching import ceil_div, map_first, map_on_host
+from jaxband._xla.batching import map_filled, map_on_host
 from jaxband._xla.control import compiled, fetch
 from jaxband._xla.jet import Jet
 
@@ -44,9 +44,6 @@ class Soundings(NamedTuple):
     bias_slopes: Float[np.ndarray, "m d"]
     scales: Float[np.ndarray, " m"]
     noise_widths: Float[np.ndarray, " m"]
-    #: The levels, but no higher than the rows nearby allow. Beside a much narrower cluster, the
-    #: adaptive estimate can have a peak where there are hardly any.
-    credible_levels: Float[np.ndarray, " m"]
 
     def of(self, some: np.ndarray | slice) -> "Soundings":
         """Those at some of the points."""
@@ -55,6 +52,41 @@ class Soundings(NamedTuple):
     def joined(self, other: "Soundings") -> "Soundings":
         """These, and then the others."""
         return Soundings(*(np.concatenate(parts) for parts in zip(self, other, strict=True)))
+
+
+class Outline(NamedTuple):
+    """What a `Domain` says of itself, read once. The last three are in z."""
+
+    #: The moves to a point's periodic images, the first of which is zero.
+    shifts: Float[np.ndarray, "images d"]
+    #: The walls' places in the domain's columns.
+    limits: Float[np.ndarray, "2 d"]
+    normals: Float[np.ndarray, "walls d"]
+    origin_clearances: Float[np.ndarray, " walls"]
+    #: `Domain.spans` of the periodic columns.
+    spans: Float[np.ndarray, "periodic d"]
+
+    @classmethod
+    def of(cls, domain: Domain | None, ruler: Float[np.ndarray, "d d"]) -> "Outline":
+        """None is the whole space."""
+        if domain is None:
+            origin = np.zeros_like(ruler[:1])
+            limits = np.vstack([origin - np.inf, origin + np.inf])
+            return cls(origin, limits, ruler[:0], ruler[0, :0], ruler[:0])
+        parts = _outline(domain, jax.device_put(ruler.astype(domain.ends.dtype)))
+        return cls(*(fetch(part).astype(np.float64) for part in parts))
+
+
+@compiled
+def _outline(domain: Domain, ruler: Float[Array, "d d"]) -> tuple[Array, ...]:
+    in_z = domain.mapped(ruler)
+    walls = (ruler[:0], ruler[0, :0])
+    if domain.walls:
+        walls = (in_z.normals(), in_z.distances(jnp.zeros_like(ruler[0])))
+    return domain.shifts(), domain.limits(), *walls, in_z.spans()[: len(domain.periodic)]
+
+
+_mapped: Callable[..., Domain] = compiled(Domain.mapped)
 
 
 class Relief(eqx.Module):
@@ -66,6 +98,7 @@ class Relief(eqx.Module):
     ruler: Float[np.ndarray, "d d"]
     #: On the host, and None if it is the whole space.
     domain: Domain | None
+    outline: Outline
 
     @classmethod
     def of(cls, estimator: Estimator) -> "Relief":
@@ -75,7 +108,18 @@ class Relief(eqx.Module):
         ruler = estimator.whiten if isinstance(estimator, Adaptive) else _ruler(estimator)
         host_domain = None if is_open else jax.device_get(domain)
         sounded = with_rows_merged(estimator) if isinstance(estimator, Adaptive) else estimator
-        return cls(estimator, sounded, fetch(ruler).astype(np.float64), host_domain)
+        host_ruler = fetch(ruler).astype(np.float64)
+        return cls(estimator, sounded, host_ruler, host_domain, Outline.of(host_domain, host_ruler))
+
+    def domain_in_z(self) -> Domain | None:
+        """On the device."""
+        return self.domain and _mapped(self.domain, self.ruler.astype(self.dtype))
+
+    def rounded(self) -> "Relief":
+        """With z as the frame of its distances. It must not be sounded."""
+        eye = np.eye(self.dimension)
+        domain = jax.device_get(self.domain_in_z())
+        return Relief(self.estimator, self.sounded, eye, domain, Outline.of(domain, eye))
 
     @property
     def dimension(self) -> int:
@@ -106,45 +150,23 @@ class Relief(eqx.Module):
         """From the starts to the ends in z, the shorter way round any period."""
         return self.wrap(ends - starts) @ self.ruler.T
 
-    def shifts(self) -> Places:
-        """The moves to a point's periodic images, the first of which is zero."""
-        if self.domain is None or not self.domain.periodic:
-            return np.zeros((1, self.dimension))
-        return fetch(_shifts(self.domain))
-
     def moved(self, points: Places, steps: Places) -> Places:
         """The points after steps in z, which end at any wall."""
         points = points + steps @ np.linalg.inv(self.ruler).T
         domain = self.domain
         if domain is None or not domain.walls:
             return points
-        columns = np.clip(points @ domain.to_columns.T, *self.limits())
+        columns = np.clip(points @ domain.to_columns.T, *self.outline.limits)
         return columns @ domain.from_columns.T
 
-    def limits(self) -> Float[np.ndarray, "2 d"]:
-        """The walls' places in the domain's columns."""
-        return fetch(_limits(self.domain))
-
-    def clearances(self, points: Places) -> tuple[Float[np.ndarray, "m walls"], Places]:
-        """Each point's distance from each wall, and the unit vectors that point inwards."""
-        domain = self.domain
-        if domain is None or not domain.walls:
-            return np.zeros((len(points), 0)), np.zeros((0, self.dimension))
-        ends, columns = np.transpose(domain.walls)
-        normals = domain.to_columns[columns] @ np.linalg.inv(self.ruler)
-        scales = (1 - 2 * ends) / np.linalg.norm(normals, axis=1)
-        offsets = points @ domain.to_columns[columns].T - domain.ends[ends, columns]
-        return offsets * scales, normals * scales[:, None]
+    def clearances(self, points: Places) -> Float[np.ndarray, "m walls"]:
+        """Each point's distance from each wall."""
+        return points @ self.ruler.T @ self.outline.normals.T + self.outline.origin_clearances
 
     def widest(self) -> float:
         """The widest kernel for which sums over a period's images hold."""
-        domain = self.domain
-        if domain is None or not domain.periodic:
-            return np.inf
-        columns = list(domain.periodic)
-        spans = domain.to_columns[columns] / domain.periods()[columns, None]
-        shares = np.linalg.norm(spans @ np.linalg.inv(self.ruler), axis=1)
-        return 1 / (recipe.DOMAIN.fewest_widths * shares.max())
+        share = np.linalg.norm(self.outline.spans, axis=1).max(initial=1e-300)
+        return 1 / (recipe.DOMAIN.fewest_widths * share)
 
     # ---- Passes over the rows.
 
@@ -168,8 +190,7 @@ class Relief(eqx.Module):
 
     def sound(self, points: Places) -> Soundings:
         """log f̂ and its derivatives, from all the rows."""
-        sound = _sound_adaptive if self.is_adaptive else _sound
-        program = functools.partial(_in_groups, sound, self.sounded)
+        program = functools.partial(_sound_page, self.sounded)
         found = self.paged(program, (points, np.arange(len(points))))
         return Soundings(*(np.nan_to_num(part).astype(np.float64) for part in found))
 
@@ -191,10 +212,6 @@ class Relief(eqx.Module):
         """The logarithm of the number of rows under the kernel, at these levels and widths."""
         extents = widths / recipe.CLUSTERS.width_per_extent if self.is_adaptive else widths
         return levels + self.dimension * np.log(extents)
-
-
-_shifts: Callable[..., Array] = compiled(Domain.shifts)
-_limits: Callable[..., Array] = compiled(Domain.limits)
 
 
 def reference_ruler(estimator: Estimator) -> Float[Array, "d d"]:
@@ -223,27 +240,22 @@ def _sound(estimator: Estimator, points: Float[Array, "m d"]) -> tuple[Array, ..
     heights, slopes, bends = logs.pulled_back(linalg.inverse(reference_ruler(estimator)))
     levels = jnp.fmax(jnp.log(heights / one_row(estimator)), recipe.CLUSTERS.lowest_level)
     ones = jnp.ones_like(levels)
-    return (levels, slopes, bends, ones, jnp.zeros_like(slopes), ones, ones, levels)
+    return (levels, slopes, bends, ones, jnp.zeros_like(slopes), ones, ones)
 
 
 def _sound_adaptive(estimator: Adaptive, points: Float[Array, "m d"]) -> tuple[Array, ...]:
     view = estimator.view(linalg.apply(estimator.whiten, points))
     widths = recipe.CLUSTERS.width_per_extent * view.extents
-    most = jnp.log(view.plain_heights) + recipe.CLUSTERS.sharpest_peak * points.shape[1]
-    credible = jnp.minimum(view.log.value, most)
-    return (*view.log, widths, view.bias_slopes, view.scales, view.noise_widths, credible)
+    return (*view.log, widths, view.bias_slopes, view.scales, view.noise_widths)
 
 
 @compiled
-def _in_groups(
-    sound: Callable[..., tuple[Array, ...]], estimator: Estimator, points: Array, numbers: Array
-) -> tuple[Array, ...]:
-    """A few points at a time, so that those which only fill up the page cost nothing."""
-    size = recipe.CLUSTERS.sounded_at_once * plan.current().page_factor
-    groups = points.reshape(-1, size, points.shape[-1])
-    used = ceil_div(numbers[-1] - numbers[0] + 1, size)
-    found = map_first(lambda k: sound(estimator, groups[k]), used, len(groups))
-    return jax.tree.map(lambda part: part.reshape(len(points), *part.shape[2:]), found)
+def _sound_page(estimator: Estimator, points: Array, numbers: Array) -> tuple[Array, ...]:
+    """The page is filled up with its last point, whose number is repeated."""
+    sound = _sound_adaptive if isinstance(estimator, Adaptive) else _sound
+    count = numbers[-1] - numbers[0] + 1
+    at = functools.partial(sound, estimator)  # type: ignore[arg-type]
+    return map_filled(at, points, count, recipe.CLUSTERS.sounded_at_once)
 
 
 @compiled

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxband import _recipe as recipe
-from jaxband._clusters import graph, newton
+from jaxband._clusters import graph, labelled, newton
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.relief import PerPlace, Places, Relief
 from jaxband._clusters.tree import spanning
@@ -18,7 +18,7 @@ class Saddles(NamedTuple):
     #: The numbers of the two modes.
     pairs: Int[np.ndarray, "m 2"]
     points: Places
-    #: As `Soundings.credible_levels`; where that underflows, lower the wider the gap.
+    #: As `Soundings.levels`; where that underflows, lower the wider the gap.
     levels: PerPlace
     #: The unit vector in z along which the estimate rises to either side.
     directions: Places
@@ -41,10 +41,10 @@ def _gaps(relief: Relief, points: Places, labels: np.ndarray) -> np.ndarray:
 def _crossings(ascent: Ascent, points: Places, labels: np.ndarray) -> Saddles:
     """The middle of each link between neighbouring rows of two basins, about the highest first."""
     relief = ascent.relief
-    some = graph.thinned(labels, 8 * recipe.SADDLES.rows)
+    some = labelled.thinned(labels, 8 * recipe.SADDLES.rows)
     sides = recipe.SADDLES.cell * ascent.widths(points[some])
     some = some[graph.one_per_cell(relief, points[some], sides, labels[some])[0]]
-    some = some[graph.thinned(labels[some], recipe.SADDLES.rows)]
+    some = some[labelled.thinned(labels[some], recipe.SADDLES.rows)]
     points = points[some].astype(np.float64)
     labels = labels[some]
 
@@ -87,7 +87,7 @@ def _distinct(ascent: Ascent, saddles: Saddles, apart: float) -> Saddles:
 
 def _rough(ascent: Ascent, points: Places, labels: np.ndarray) -> Saddles:
     saddles = _distinct(ascent, _crossings(ascent, points, labels), recipe.SADDLES.apart)
-    levels = ascent.relief.sound(saddles.points).credible_levels
+    levels = ascent.relief.sound(saddles.points).levels
     nil = (
         ascent.relief.log_rows(levels, ascent.widths(saddles.points))
         <= recipe.CLUSTERS.lowest_level
@@ -109,9 +109,7 @@ def _straight(ascent: Ascent, modes: Places) -> Saddles:
     chords = relief.wrap(modes[pairs[:, 1]] - modes[pairs[:, 0]])
     fractions = (np.arange(rule.straight_points)[:, None] + 0.5) / rule.straight_points
     points = modes[pairs[:, :1]] + fractions * chords[:, None]
-    levels = relief.sound(points.reshape(-1, relief.dimension)).credible_levels.reshape(
-        points.shape[:2]
-    )
+    levels = relief.sound(points.reshape(-1, relief.dimension)).levels.reshape(points.shape[:2])
     lowest = (np.arange(len(pairs)), levels.argmin(axis=1))
     directions = chords @ relief.ruler.T
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
@@ -132,7 +130,7 @@ def _refine(ascent: Ascent, modes: Places, saddles: Saddles, some: np.ndarray) -
     right = (reached == saddles.pairs[some]).all(axis=1)
     saddles.points[some[right]] = points[right]
     saddles.directions[some[right]] = directions[right]
-    saddles.levels[some[right]] = soundings.credible_levels[right]
+    saddles.levels[some[right]] = soundings.levels[right]
     saddles.exact[some[right]] = True
 
 

@@ -77,7 +77,7 @@ def _share_inside(relief: Relief, x: np.ndarray, whiten: np.ndarray) -> np.ndarr
     from scipy.stats import multivariate_normal  # slow to import
 
     to_columns = np.asarray(walls.to_columns)[walls.walled]
-    ends = relief.limits()[:, walls.walled]
+    ends = relief.outline.limits[:, walls.walled]
     roots = to_columns @ np.linalg.inv(whiten)
 
     def share(mean: np.ndarray, root: np.ndarray) -> float:

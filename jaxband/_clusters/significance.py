@@ -40,9 +40,7 @@ def _level_ridge(
 
 def is_testable(relief: Relief, peaks: Soundings) -> np.ndarray:
     """Whether each mode has more than a few rows under its kernel."""
-    return relief.log_rows(peaks.credible_levels, peaks.widths) > np.log(
-        recipe.MODE_TEST.fewest_rows
-    )
+    return relief.log_rows(peaks.levels, peaks.widths) > np.log(recipe.MODE_TEST.fewest_rows)
 
 
 def _resolved(found: Contrasts) -> np.ndarray:
@@ -80,7 +78,7 @@ def p_values(
     of_parents = contrasts(relief, modes[tree.parents[tested]], *valleys, largest=own.scales)
     # A kernel may reach another cluster's rows, and only the mode's own are evidence for it.
     behind = sizes.astype(float)
-    for mode in np.argsort(peaks.credible_levels, kind="stable"):
+    for mode in np.argsort(peaks.levels, kind="stable"):
         behind[tree.parents[mode]] += behind[mode] * (tree.parents[mode] >= 0)
     of_own_rows = np.sqrt(2 * np.log(2) * behind[tested])
     is_foreign = own.at_peaks > recipe.MODE_TEST.most_rows_seen * behind[tested, None]
@@ -99,6 +97,6 @@ def p_values(
     largest = np.concatenate([_level_ridge(rng, lengths, modes.shape[1], n) for n in counts])
     values[tested] = (1 + np.sum(largest[:, None] >= statistics, axis=0)) / (1 + num_draws)
     # A parent is higher than its child, and its saddle is lower, so it is at least as real.
-    for mode in tested[np.argsort(peaks.credible_levels[tested])]:
+    for mode in tested[np.argsort(peaks.levels[tested])]:
         values[tree.parents[mode]] = min(values[tree.parents[mode]], values[mode])
     return values

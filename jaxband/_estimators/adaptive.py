@@ -34,15 +34,24 @@ from jaxband._xla.jet import Jet
 Gates = Float[Array, "... widths"]
 
 
-def _estimate_and_bias(widths: np.ndarray) -> Float[np.ndarray, "2 widths widths"]:
-    """Maps from the fits to what each gate lets through: for log f̂, and for its guess at the bias.
+def _gated_terms(fits: taylor.Series, widths: np.ndarray) -> taylor.Series:
+    """What each gate lets through, `(..., 2, widths)`: for log f̂, and for its guess at the bias.
 
     That guess is a multiple of the last detail that is kept, and is a part of log f̂.
     """
-    details = np.eye(len(widths)) - np.eye(len(widths), k=-1)
+    eye = np.eye(len(widths), dtype=widths.dtype)
+    less_coarser = eye - np.eye(len(widths), k=-1, dtype=widths.dtype)
     multiples = np.append(0, 1 / ((widths[:-1] / widths[1:]) ** recipe.GATE.bias_power - 1))
-    guess = details @ (multiples[:, None] * details)
-    return np.stack([details + guess, guess]).astype(widths.dtype)
+    guess = less_coarser * multiples.astype(widths.dtype)
+
+    # The details stand twice, as they are and limited, so that each step is one kernel.
+    twice = jnp.einsum("jk,...krc->...jrc", np.vstack([less_coarser] * 2), fits)
+    is_limited = np.repeat([False, True], len(widths))[:, None, None]
+    details = jnp.where(
+        is_limited, taylor.limited(twice, recipe.GATE.largest_guessed_detail), twice
+    )
+    terms = jnp.einsum("jk,...krc->...jrc", np.block([[eye, guess], [0 * eye, guess]]), details)
+    return terms.reshape(*fits.shape[:-3], 2, *fits.shape[-3:])
 
 
 def _local_width(gates: Gates, widths: np.ndarray) -> Float[Array, "..."]:
@@ -56,11 +65,12 @@ def noise_margin(count: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def _series_of_offsets(offsets: list[Array], order: int) -> Float[Array, "... k rows*columns"]:
-    """[[1, u], [u, u uᵀ]] as far as a series goes. By selection, so that XLA makes one kernel."""
+    """[[1, u], [u, u uᵀ]] as far as a series goes, in one kernel."""
     entries = jnp.ones_like(offsets[0])[..., None]
     for axes in np.indices(taylor.shape(len(offsets), order)).reshape(2, -1):
         for k, offset in enumerate(offsets, 1):
-            entries *= jnp.where(axes == k, offset[..., None], 1)
+            has_factor = (axes == k).astype(offset.dtype)
+            entries *= has_factor * offset[..., None] + (1 - has_factor)
     return entries
 
 
@@ -88,9 +98,7 @@ class _Evidence(NamedTuple):
     def window_sums(self, z: Points, widths: np.ndarray, order: int) -> taylor.Series:
         """Of the shares and of the energies, `(..., 2, details)`. Only their ratio is meant."""
         windows = recipe.ENERGY.window * widths[1:]
-        offsets = [
-            linalg.clip(row - z[..., k, None], -1e6, 1e6) for k, row in enumerate(self.sites)
-        ]
+        offsets = list(jnp.unstack(linalg.clip(self.sites - z[..., None], -1e6, 1e6), axis=-2))
         squares = functools.reduce(jnp.add, (offset**2 for offset in offsets))
         squares = linalg.clip(squares, 0, 1e13)
         nearest = jax.lax.stop_gradient(jnp.min(squares, axis=-1, keepdims=True))
@@ -114,8 +122,6 @@ class LocalView(NamedTuple):
     bias_slopes: Float[Array, "k d"]
     scales: Float[Array, " k"]
     extents: Float[Array, " k"]
-    #: N/hᵈ at about the extent, with no fit. Rows that lie to one side count for less.
-    plain_heights: Float[Array, " k"]
     noise_widths: Float[Array, " k"]
 
 
@@ -178,8 +184,8 @@ class Adaptive(LocalEstimate):
         counts = taylor.stretched(hermite.as_series(sums, z.shape[-1], order), self.widths)
         gates = self._gates(z, counts, order)
         fits = self.fits.series(z, sums, self.widths, order)
-        details = jnp.einsum("mjk,...krc->...mjrc", _estimate_and_bias(self.widths), fits)
-        return taylor.product(gates[..., None, :, :, :], details).sum(axis=-3), gates[..., 0, 0]
+        terms = _gated_terms(fits, self.widths)
+        return taylor.product(gates[..., None, :, :, :], terms).sum(axis=-3), gates[..., 0, 0]
 
     def log_series(self, z: Points, sums: Totals, order: int) -> taylor.Series:
         return self._logs_and_gates(z, sums, order)[0][..., 0, :, :]
@@ -267,20 +273,14 @@ class Adaptive(LocalEstimate):
         """All that clustering reads at some points, from one pass over the rows."""
 
         def read(z: Points, sums: Totals, order: int) -> tuple[taylor.Series, Gates, Array]:
-            return *self._logs_and_gates(z, sums, order), sums[..., : 1 + z.shape[-1]]
+            return *self._logs_and_gates(z, sums, order), sums[..., 0]
 
-        logs, gates, sums = self.at_each(read, z, 2)
-        counts = sums[..., 0]
-        extents = self._extents(gates, counts / self.fits.count)
-        rungs = jnp.argmin(jnp.abs(np.log(self.widths) - jnp.log(extents)[:, None]), axis=1)
-        squared_pulls = linalg.squared_norm(sums[..., 1:] / (counts[..., None] + 1))
-        heights = (counts * jnp.exp(-squared_pulls / 2) + 1) / self.widths ** z.shape[-1]
+        logs, gates, counts = self.at_each(read, z, 2)
         return LocalView(
             log=taylor.as_jet(logs[:, 0]),
             bias_slopes=logs[:, 1, 0, 1:],
             scales=_local_width(gates, self.widths),
-            extents=extents,
-            plain_heights=jnp.take_along_axis(heights, rungs[:, None], axis=1)[:, 0],
+            extents=self._extents(gates, counts / self.fits.count),
             noise_widths=self._noise_widths(gates),
         )
 

@@ -74,11 +74,15 @@ def _products(offsets: list[Array], degree: int) -> list[Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def monomials(offsets: list[Float[Array, "... n"]], degree: int) -> Float[Array, "... monomials n"]:
-    """Every product of the offsets up to a degree. By selection, so that XLA makes one kernel."""
+    """Every product of the offsets up to a degree, in one kernel.
+
+    A factor is chosen by arithmetic. Reverse mode would store the mask of a `where` at full size.
+    """
     total = jnp.ones_like(offsets[0])[..., None, :]
     for offset, exponents in zip(offsets, powers(len(offsets), degree).T, strict=True):
         for bit in range(degree.bit_length()):
-            total *= jnp.where(exponents[:, None] >> bit & 1, offset[..., None, :] ** 2**bit, 1)
+            has_factor = (exponents[:, None] >> bit & 1).astype(offset.dtype)
+            total *= has_factor * offset[..., None, :] ** 2**bit + (1 - has_factor)
     return total
 
 

@@ -56,7 +56,7 @@ class LocalEstimate(Estimator):
 
     def as_jet(self, logs: taylor.Series) -> Jet:
         """f̂ with its derivatives in x, from `log_series`."""
-        density = taylor.exp(taylor.plus(logs, self.log_constant))
+        density = taylor.exp(logs, self.log_constant)
         return taylor.as_jet(density).pulled_back(self.whiten)
 
     def jet(self, x: Points, order: int) -> Jet:
@@ -74,7 +74,7 @@ class LocalEstimate(Estimator):
         mixes = jnp.concatenate([of_value[..., None], of_gradient @ self.whiten.T], axis=-1)
 
         def value_and_gradient(z: Points, sums: Totals) -> Float[Array, " 1+d"]:
-            return taylor.exp(taylor.plus(self.log_series(z, sums, 1), self.log_constant))[0]
+            return taylor.exp(self.log_series(z, sums, 1), self.log_constant)[0]
 
         sums = self.fits.sums(z, self.widths, 3)
         in_sums = map_leading(jax.jacrev(value_and_gradient, 1), self.points_at_once, z, sums)

@@ -69,7 +69,7 @@ def _eliminated(bordered: Float[Array, "... 1+d 1+d rows columns"]) -> tuple[lis
     pivots = []
     while bordered.shape[-3] > 1:
         pivot = bordered[..., -1:, -1:, :, :]
-        multipliers = taylor.product(bordered[..., -1:, :-1, :, :], taylor.reciprocal(pivot))
+        multipliers = taylor.quotient(bordered[..., -1:, :-1, :, :], pivot)
         removed = taylor.product(bordered[..., :-1, -1:, :, :], multipliers)
         bordered = bordered[..., :-1, :-1, :, :] - removed
         pivots.append(pivot[..., 0, 0, :, :])
@@ -96,11 +96,9 @@ def _truncation(window: Window) -> Series:
     """What truncation adds to ℓ, summed over the walls, which meet at right angles."""
     assert window.distances is not None
     first, second = window.along_normals()
-    counts = jnp.stack([window.floored_count, window.cautious_count()])[..., None, :, :]
-    inverse_count, inverse_cautious_count = taylor.reciprocal(counts)
-    inwards = taylor.product(first, inverse_count)
+    inwards = taylor.quotient(first, window.floored_count[..., None, :, :])
     scatter = second - taylor.product(first, inwards)
-    variance = taylor.plus(taylor.product(scatter, inverse_cautious_count), 1)
+    variance = taylor.plus(taylor.quotient(scatter, window.cautious_count()[..., None, :, :]), 1)
     both = jnp.stack([window.distances + inwards, -inwards])
     ratio, place = taylor.product(both, taylor.apply(jax.lax.rsqrt, variance))
     constant, linear, quadratic = taylor.apply(walls.quadratic_coefficients, ratio)

@@ -22,8 +22,9 @@ def _log_corrected_sum(window: normal_fit.Window) -> taylor.Series:
     # Some rows' worth of a flat density keep a lone row at the wall from making a spike.
     flat_rows = recipe.DOMAIN.flat_rows
     inwards += flat_rows * taylor.apply(walls.flat_offset, window.distances)
-    inverse_count = taylor.reciprocal(taylor.plus(count, flat_rows))[..., None, :, :]
-    means = window.distances + taylor.product(inwards, inverse_count)
+    means = window.distances + taylor.quotient(
+        inwards, taylor.plus(count, flat_rows)[..., None, :, :]
+    )
     log_shares = taylor.apply(walls.log_mass, means)
     return taylor.log(taylor.plus(count, EMPTY**0.6)) - log_shares.sum(axis=-3)
 

@@ -47,10 +47,7 @@ def valleys_of(relief: Relief, partition: Partition, saddles: Saddles, level: fl
         ceilings.append(partition.tests.peaks.levels[basins] - drops)
         counts.append(found.in_valleys[:, 0])
     empty = np.max(counts, axis=0) < recipe.LANDSCAPE.fewest_in_valley
-    soundings = relief.sound(saddles.points)
-    # An estimate that is far above what the rows allow says no more than an empty valley does.
-    empty |= soundings.levels > soundings.credible_levels + 1
-    return Valleys(empty, np.min(ceilings, axis=0), filling(soundings))
+    return Valleys(empty, np.min(ceilings, axis=0), filling(relief.sound(saddles.points)))
 
 
 def barrier_intervals(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import special
 
-from jaxband._clusters import graph
+from jaxband._clusters import graph, labelled
 from jaxband._clusters.draws import Chance
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relabel import Relabelled
@@ -52,7 +52,7 @@ def shares_of(
     labels: Int[np.ndarray, " n"], masses: Float[np.ndarray, " n"], count: int
 ) -> np.ndarray:
     """Of `count` clusters, among the rows that are in any."""
-    totals = np.bincount(labels + 1, masses, count + 1)[1:]
+    totals = labelled.totals(labels, masses, count)
     return totals / totals.sum()
 
 

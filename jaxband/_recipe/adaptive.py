@@ -52,6 +52,9 @@ class _Gate(NamedTuple):
     rows: float = 2.0
     #: A detail stands in for those left out, as if the bias grew as this power of the width.
     bias_power: float = 2.34
+    #: There its size levels off at this. A larger detail shows that the coarser fit failed, as
+    #: beside a narrow cluster, and says nothing of the finer ones.
+    largest_guessed_detail: float = 1.5
 
 
 GATE = _Gate()

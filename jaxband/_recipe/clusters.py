@@ -22,8 +22,6 @@ class _Clusters(NamedTuple):
 
     #: The adaptive estimate's kernel width, over its extent. It is about a plug-in bandwidth.
     width_per_extent: float = 0.4
-    #: For each column: the most by which a credible peak's log f̂ exceeds the plain kernel sum's.
-    sharpest_peak: float = 0.8
     #: Points at which a CPU sounds the estimate at once.
     sounded_at_once: int = 4
     #: Ends this close are one mode. A point at a saddle is pushed off by as much.
@@ -246,7 +244,11 @@ class _Labels(NamedTuple):
     #: The most rows among which the boundaries are traced.
     rows: int = 2048
     #: The most other rows that get lines of their own.
-    other_rows: int = 512
+    other_rows: int = 256
+    #: They are spread over so many halvings of their distance from a boundary.
+    octaves: int = 7
+    #: So many of them stand in for a row in doubt that has no lines.
+    stand_ins: int = 4
     #: A row is followed in a draw if one of so many nearest rows is on another side there.
     witnesses: int = 5
     #: Times that such a line is taken up.

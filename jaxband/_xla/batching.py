@@ -191,6 +191,16 @@ def map_first(
     return jax.tree.map(lambda leaf: jnp.where(numbers < used, leaf.T, 0).T, results)
 
 
+def map_filled(
+    function: Callable[[Array], Result], page: Float[Array, "m d"], count: Int[Array, ""], size: int
+) -> Result:
+    """A function of `size` points, at the first `count` of a page. The rest cost a CPU nothing."""
+    size *= plan.current().page_factor
+    groups = page.reshape(-1, size, page.shape[-1])
+    results = map_first(lambda k: function(groups[k]), ceil_div(count, size), len(groups))
+    return _reshape_leading(results, 2, (len(page),))
+
+
 # ---- On the host.
 
 

@@ -68,16 +68,20 @@ def product(first: Series, second: Series) -> Series:
     return result + _cross(first, second) + _cross(second, first)
 
 
-def reciprocal(series: Series) -> Series:
-    """One over the function."""
-    at = _value_everywhere(series)
-    return jnp.where(_has_order(series, 0), at, 2 * _cross(series, series) / at - series) / at**2
+def quotient(first: Series, second: Series) -> Series:
+    """The first function over the second. No division is used twice, so this is one kernel."""
+    first, second = jnp.broadcast_arrays(first, second)
+    above = value(first)
+    below = _value_everywhere(second)
+    bends = 2 * above * (_cross(second, second) / below) - _cross(first, second)
+    derivatives = first * below - above * second + bends - _cross(second, first)
+    return jnp.where(_has_order(first, 0), above * below, derivatives) / below**2
 
 
-def exp(series: Series) -> Series:
-    """Its exponential."""
+def exp(series: Series, log_factor: Array | float = 0.0) -> Series:
+    """Its exponential, times that of a number."""
     factors = jnp.where(_has_order(series, 0), 1, series + _cross(series, series))
-    return jnp.exp(_value_everywhere(series)) * factors
+    return jnp.exp(_value_everywhere(series) + log_factor) * factors
 
 
 def log(series: Series) -> Series:
@@ -93,6 +97,19 @@ def log_sigmoid(series: Series) -> Series:
     against = jax.nn.sigmoid(-at)
     derivatives = against * (series + (against - 1) * _cross(series, series))
     return jnp.where(_has_order(series, 0), jax.nn.log_sigmoid(at), derivatives)
+
+
+def limited(series: Series, limit: float) -> Series:
+    """f/(1 + (f/limit)⁴)^¼, which is f at first, and levels off.
+
+    The root is used once, so that this is one kernel.
+    """
+    ratio = _value_everywhere(series) / limit
+    # So far out it is level, and no power overflows.
+    ratio = jnp.where(jnp.abs(ratio) > 1e3, 1e3 * jnp.sign(ratio), ratio)
+    base = 1 + ratio**4
+    derivatives = base * series - 5 / limit * ratio**3 * _cross(series, series)
+    return jnp.where(_has_order(series, 0), limit * ratio * base**2, derivatives) * base ** (-9 / 4)
 
 
 def apply(function: Callable[[Array], Array], series: Series) -> Series:

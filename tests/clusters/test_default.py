@@ -29,7 +29,7 @@ def test_pairs_that_lie_far_apart_are_each_split():
     assert real.ok
 
 
-# In the second, the estimate has high peaks with no rows, some widths from the pair.
+# In the second, the pair lies on the wide cluster's flank.
 @pytest.mark.parametrize(("far", "seed"), [((700, 700), 0), ((300, 0), 5)])
 def test_a_pair_beside_a_cluster_that_is_100_times_as_wide(far, seed):
     rng = np.random.default_rng(seed)

@@ -90,6 +90,21 @@ def test_estimate_beats_one_bandwidth_on_peaks_beside_plains():
     assert errors[0] < 0.75 * errors[1]
 
 
+@pytest.mark.parametrize("seed", [1, 5])
+def test_a_narrow_cluster_makes_no_peak_in_the_wide_one_around_it(seed):
+    rng = np.random.default_rng(seed)
+    which = rng.integers(3, size=1500)
+    means = np.array([[0, 0], [8, 0], [300, 0]])
+    data = np.array([[1], [1], [100]])[which] * rng.normal(size=(1500, 2)) + means[which]
+    radii = np.geomspace(0.5, 700, 80)
+    angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    rings = radii[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)]) + [4, 0]
+    heights = np.asarray(jb.kde(data, bandwidth="adaptive").pdf(rings), float)
+    # Beyond the narrow clusters the true density is at most the wide one's peak.
+    assert heights[radii > 12].max() < 3 / (3 * 2 * np.pi * 100**2)
+    assert np.trapezoid(2 * np.pi * radii * heights.mean(axis=1), radii) == approx(1, abs=0.15)
+
+
 def test_clusters_of_two_normals():
     clusters = jb.modal_clusters(sample(600), bandwidth="adaptive")
     sides = np.sign(np.asarray(clusters.modes)[np.asarray(clusters.labels), 0])

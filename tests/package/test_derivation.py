@@ -104,7 +104,9 @@ class Estimate:
 
     def bias_guess(self, z):
         last = -np.diff(self.gates(z), axis=0, append=0)
-        return np.sum(last * np.diff(ladder(self.rows, z)[0], axis=0) / (RATIOS**2.34 - 1), axis=0)
+        details = np.diff(ladder(self.rows, z)[0], axis=0)
+        limited = details / (1 + (details / 1.5) ** 4) ** 0.25
+        return np.sum(last * limited / (RATIOS**2.34 - 1), axis=0)
 
     def log_density(self, z):
         logs = ladder(self.rows, z)[0]

@@ -27,8 +27,9 @@ def series(function, order):
 
 OPERATIONS = {
     "product": (taylor.product, jnp.multiply),
-    "reciprocal": (lambda a, b: taylor.reciprocal(a), lambda a, b: 1 / a),
-    "exp": (lambda a, b: taylor.exp(b), lambda a, b: jnp.exp(b)),
+    "quotient": (lambda a, b: taylor.quotient(b, a), lambda a, b: b / a),
+    "exp": (lambda a, b: taylor.exp(b, 0.5), lambda a, b: jnp.exp(b + 0.5)),
+    "limited": (lambda a, b: taylor.limited(a, 1.5), lambda a, b: a / (1 + (a / 1.5) ** 4) ** 0.25),
     "log": (lambda a, b: taylor.log(a), lambda a, b: jnp.log(a)),
     "log_sigmoid": (lambda a, b: taylor.log_sigmoid(b), lambda a, b: jax.nn.log_sigmoid(b)),
     "apply": (lambda a, b: taylor.apply(jnp.tanh, b), lambda a, b: jnp.tanh(b)),

@@ -1,0 +1,87 @@
+"""The statuses of clustering. Each cause is warned of, and the first is the status."""
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxband import _recipe as recipe
+from jaxband._api.on_host import warned
+from jaxband._clusters import labelled
+from jaxband._clusters.ascent import Ascent
+from jaxband._clusters.partition import Partition
+from jaxband._clusters.relief import Relief
+from jaxband._clusters.significance import is_testable
+from jaxband._inputs import arrays
+from jaxband._sample.sample import Sample
+from jaxband._status import Status, Verdict
+from jaxband._xla.control import compiled, fetch
+
+
+@compiled
+def _effective_count(sample: Sample) -> Float[Array, ""]:
+    return sample.effective_count
+
+
+def of_ascent(so_far: Verdict, partition: Partition, at_saddle: Bool[np.ndarray, " n"]) -> Verdict:
+    """Whether every row reached a mode."""
+    lost = np.flatnonzero(partition.counted & (partition.basins < 0))
+    if len(lost):
+        text = f"Rows {arrays.listing(lost)} reached no mode, and have the label -1"
+        so_far = so_far.otherwise(warned(Status.MODE_NOT_REACHED, f"{text}; try metric='std'."))
+    if at_saddle.any():
+        text = (
+            f"Rows {arrays.listing(np.flatnonzero(at_saddle))} end at a saddle, on a boundary, and "
+            "went to a cluster beside it (`at_saddle`)."
+        )
+        so_far = so_far.otherwise(warned(Status.SADDLE, text))
+    return so_far
+
+
+def of_noise(so_far: Verdict, relief: Relief) -> Verdict:
+    """Whether dependent rows can show their own noise."""
+    sources = relief.estimator.sample.sources
+    status = Status(0 if sources is None else int(sources.status))
+    if status in (Status.OK, so_far.status):
+        return so_far
+    return so_far.otherwise(warned(status))
+
+
+def _of_support(partition: Partition, ascent: Ascent) -> Verdict:
+    """Whether the sample can support a test."""
+    rule = recipe.MODE_TEST
+    count = float(fetch(_effective_count(ascent.relief.estimator.sample)))
+    if count < max(rule.fewest_in_all, rule.fewest_per_column * ascent.relief.dimension):
+        text = f"{count:.0f} rows' worth are too few, in these columns, to show a second mode."
+        return warned(Status.UNTESTABLE, text)
+    share = partition.untested_share(ascent)
+    if share > rule.most_untested:
+        text = (
+            f"{share:.0%} of the rows lie at modes of a row or two, which no test can judge. "
+            "Use more rows, fewer columns or a larger bandwidth."
+        )
+        return warned(Status.UNTESTABLE, text)
+    return Verdict()
+
+
+def _of_gaps(partition: Partition, relief: Relief) -> Verdict:
+    """Whether many rows were merged across an almost empty valley."""
+    assert partition.tests is not None
+    sides = np.append(partition.beyond_gap(), -1)[partition.basins]
+    sizes = labelled.totals(sides, partition.observations, len(partition.modes))
+    sizes *= is_testable(relief, partition.tests.peaks)  # Rows may weigh nothing.
+    if sizes.max() < recipe.GAPS.fewest_rows:
+        return Verdict()
+    text = (
+        f"{sizes.max():,.0f} rows of cluster {partition.owners[sizes.argmax()]} lie beyond an "
+        "almost empty valley, but their own mode is not significant. `beyond_gap` marks them."
+    )
+    return warned(Status.GAP, text)
+
+
+def of_tests(so_far: Verdict, partition: Partition, ascent: Ascent) -> Verdict:
+    """That of a partition that has been tested. It replaces that of any earlier test."""
+    is_of_a_test = so_far.status in (Status.UNTESTABLE, Status.GAP)
+    verdict = of_noise(Verdict() if is_of_a_test else so_far, ascent.relief)
+    if partition.tests is None:
+        return verdict
+    verdict = verdict.otherwise(_of_support(partition, ascent))
+    return verdict.otherwise(_of_gaps(partition, ascent.relief))
