@@ -42,6 +42,17 @@ def _deviance(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
     return 2 * (rel_entr(found, expected) + rel_entr(1 - found, 1 - expected)).clip(0)
 
 
+def _with_floor(pair: Readings) -> Readings:
+    """The valley gains a fraction of a row, which is spread as those at the peak are.
+
+    An empty valley's spread would otherwise be that of rows far out under its kernel.
+    """
+    at_peak = pair.sums[..., :1, :]
+    share_of_a_row = pair.covariance[..., :1, 0, :1, 0] / at_peak[..., :1] ** 2
+    added = recipe.MODE_TEST.rows_in_any_valley * share_of_a_row * at_peak
+    return pair._replace(sums=pair.sums + added * np.array([[0], [1]]))
+
+
 def _narrowing(pair: Readings) -> np.ndarray:
     """The evidence, from zero to one, that the rows spread less across the valley than the peak.
 
@@ -97,7 +108,7 @@ def contrasts(
     readings = Sections(points, along, widths[:, :, None]).read(relief)
 
     falls = []
-    for pair in (readings.of(0, 1), readings.of(0, 2)):
+    for pair in map(_with_floor, (readings.of(0, 1), readings.of(0, 2))):
         power = _narrowing(pair) * (relief.dimension - 1) / 2
         falls += [_fall(pair, np.zeros_like(power)), _fall(pair, power)]
     masses = readings.sums[..., 0]

@@ -26,12 +26,16 @@ class Tests(NamedTuple):
 def _with_faint_rows(
     ascent: Ascent, points: np.ndarray, basins: np.ndarray, counted: np.ndarray
 ) -> np.ndarray:
-    """A row so light that the estimate is nil even there takes the basin of the nearest other."""
+    """A row with no line takes the basin of the nearest other, if the estimate all but ignores it.
+
+    That is a very light row, or a lone one far out in a tail.
+    """
     lost = np.flatnonzero(counted & (basins < 0))
     found = np.flatnonzero(counted & (basins >= 0))
     if not (len(lost) and len(found)):
         return basins
-    faint = lost[ascent.levels(points[lost]) <= recipe.CLUSTERS.lowest_level]
+    log_rows = ascent.relief.log_rows(ascent.levels(points[lost]), ascent.widths(points[lost]))
+    faint = lost[log_rows < np.log(recipe.CLUSTERS.faint_share)]
     nearest = graph.nearest(ascent.relief, points[faint], points[found])[1][:, 0]
     basins = basins.copy()
     basins[faint] = basins[found[nearest]]

@@ -74,8 +74,12 @@ def p_values(
         return values
     passes = saddles.of(tree.saddles[tested])
     valleys = (passes.points, passes.directions)
-    own = contrasts(relief, modes[tested], *valleys)
-    of_parents = contrasts(relief, modes[tree.parents[tested]], *valleys, largest=own.scales)
+    parents = tree.parents[tested]
+    # A mode's kernels shrink if they would reach from the saddle to a much narrower parent.
+    room = np.linalg.norm(relief.steps(passes.points, modes[parents]), axis=1)
+    room = (room / recipe.MODE_TEST.full_size_from + peaks.widths[parents]) / peaks.widths[tested]
+    own = contrasts(relief, modes[tested], *valleys, room.clip(recipe.MODE_TEST.least_scale, 1))
+    of_parents = contrasts(relief, modes[parents], *valleys, largest=own.scales)
     # A kernel may reach another cluster's rows, and only the mode's own are evidence for it.
     behind = sizes.astype(float)
     for mode in np.argsort(peaks.levels, kind="stable"):

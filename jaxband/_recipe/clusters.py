@@ -36,6 +36,8 @@ class _Clusters(NamedTuple):
     farthest: float = 12.0
     #: Below this share of one row's peak, a table's value is mostly rounding.
     table_floor: float = 0.1
+    #: A row is faint if the estimate there is below this share of one row's peak.
+    faint_share: float = 0.1
     #: The log of the share of one row's peak below which f̂ counts as zero.
     lowest_level: float = -25.0
     #: Of each row, in the graph that finds where basins meet.
@@ -156,6 +158,8 @@ class _ModeTest(NamedTuple):
     least_scale: float = 0.3
     #: Added to each curvature of log f̂, in finding a ridge's direction.
     least_bend: float = 0.02
+    #: Added to a valley's count.
+    rows_in_any_valley: float = 0.1
     #: Over which a ridge's narrowing comes to be allowed for: in standard errors,
     narrowing: Ramp = Ramp(start=1.5, full=2.5)
     #: or in the logarithm of the ratio of its mean squares.

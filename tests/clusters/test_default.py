@@ -29,8 +29,11 @@ def test_pairs_that_lie_far_apart_are_each_split():
     assert real.ok
 
 
-# In the second, the pair lies on the wide cluster's flank.
-@pytest.mark.parametrize(("far", "seed"), [((700, 700), 0), ((300, 0), 5)])
+# At 300 the pair lies on the wide cluster's flank. In the last two, its rows are the
+# nearest to the empty valley, and are no sign of a thin ridge there.
+@pytest.mark.parametrize(
+    ("far", "seed"), [((700, 700), 0), ((300, 0), 5), ((300, 0), 3), ((1000, 0), 8), ((500, 0), 2)]
+)
 def test_a_pair_beside_a_cluster_that_is_100_times_as_wide(far, seed):
     rng = np.random.default_rng(seed)
     truth = rng.integers(3, size=1500)
@@ -100,6 +103,27 @@ def test_a_line_from_a_heavy_tail_does_not_stop_on_the_slope():
         common.seeded("false modes", "Student, 2", 20_000, 2, 4)[0], 20_000, 2
     )
     assert len(jb.modal_clusters(rows).significant(KEY).sizes) == 1
+
+
+@pytest.mark.slow
+@quiet
+def test_a_lone_row_beyond_the_atlas_has_a_label():
+    rng, _ = common.seeded("false modes", "lognormal", 20_000, 2, 6)
+    clusters = jb.modal_clusters(NULLS["lognormal"][0](rng, 20_000, 2).astype(np.float32))
+    assert clusters.labels.min() == 0 and clusters.status != jb.Status.MODE_NOT_REACHED
+
+
+@pytest.mark.slow
+def test_memberships_without_lines_are_near_those_with_lines():
+    rows = sample(30_000)
+    real = jb.modal_clusters(rows).significant(KEY)
+    beside = np.flatnonzero(np.abs(rows[:, 0]) < 0.15)[:250]
+    shared_out, exact = (
+        np.asarray(real.bootstrap(KEY, num_draws=40, points=points).membership[:, 0])
+        for points in (None, rows[beside])
+    )
+    # They must do much better than calling every label sure.
+    assert np.mean((shared_out[beside] - exact) ** 2) < np.mean((exact.round() - exact) ** 2) / 2
 
 
 @pytest.mark.slow
