@@ -14,8 +14,9 @@ from benchmarks.terrains import SEEN, UNSEEN, Terrain
 TERRAINS = SEEN | UNSEEN
 LEVEL = 0.9
 #: For each truth, by the number of rows. They are run and stored in batches.
-TRIALS = {2000: 15, 500: 6, 20_000: 3}
-BATCH = 3
+TRIALS = {2000: 40, 500: 15, 20_000: 5}
+JOINT_TRIALS = 5
+BATCH = 5
 #: The planar truths with no wall or period, which ConformAtlas can take.
 FOR_PEERS = ("two normals", "three normals", "unequal pair", "double well", "four normals")
 
@@ -55,15 +56,16 @@ def judged(terrain: Terrain, land: jb.Landscape) -> Trial:
     return Trial(bool(land.ok), basins, shares, barriers, path_held)
 
 
-def _batch(name: str, n: int, first: int) -> list[tuple]:
+def _batch(name: str, n: int, first: int, joint: bool) -> list[tuple]:
     terrain = TERRAINS[name]
     samples = (_sample(name, n, number) for number in range(first, first + BATCH))
-    lands = (jb.landscape(key, rows, LEVEL, **terrain.options) for rows, key in samples)
+    lands = (jb.landscape(key, rows, LEVEL, joint, **terrain.options) for rows, key in samples)
     return [tuple(judged(terrain, land)) for land in lands]
 
 
-def _trials(names: Iterable[str], n: int) -> dict[str, list[Trial]]:
-    jobs = list(itertools.product(names, [n], range(0, TRIALS[n], BATCH)))
+def _trials(names: Iterable[str], n: int, joint: bool = False) -> dict[str, list[Trial]]:
+    firsts = range(0, JOINT_TRIALS if joint else TRIALS[n], BATCH)
+    jobs = list(itertools.product(names, [n], firsts, [joint]))
     trials: dict[str, list[Trial]] = {}
     for (name, *_), batch in common.saved("landscapes", _batch, jobs).items():
         trials.setdefault(name, []).extend(Trial(*fields) for fields in batch)
@@ -126,6 +128,20 @@ def sizes() -> str:
     return common.table(("rows", *_HEADER), rows)
 
 
+def joint() -> str:
+    """The samples of 2,000 rows in which all shares, all barriers and the path hold at once."""
+    rows = []
+    for is_joint in (False, True):
+        trials = itertools.chain(*_trials(TERRAINS, 2000, is_joint).values())
+        split = [trial for trial in trials if trial.ok and len(trial.basins) > 1]
+        held = (
+            _held(trial.shares).all() and _held(trial.barriers).all() and trial.path_held is not False
+            for trial in split
+        )
+        rows.append((f"`joint={is_joint}`", len(split), _mean(held)))
+    return common.table(("all truths", "split and ok", "all held"), rows)
+
+
 def _conformatlas(name: str, resegment: bool) -> list[np.ndarray]:
     """As `Trial.shares`. Basins that lie in one true basin are each compared with all of it."""
     terrain = TERRAINS[name]
@@ -162,4 +178,4 @@ def peers() -> str:
 
 
 if __name__ == "__main__":
-    common.run_parts(__doc__, (seen, unseen, sizes, peers))
+    common.run_parts(__doc__, (seen, unseen, sizes, joint, peers))

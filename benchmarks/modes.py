@@ -96,18 +96,29 @@ THIN: dict[str, tuple[Sampler, int]] = {
 DENSITIES = NULLS | ALTERNATIVES | THIN
 #: Samples of each density, by rows and columns.
 TRIALS = {
-    (200, 1): 10,
-    (200, 2): 10,
-    (200, 4): 5,
-    (500, 10): 4,
-    (500, 30): 2,
-    (2000, 1): 5,
-    (2000, 2): 10,
-    (2000, 4): 2,
-    (20_000, 2): 1,
+    (200, 1): 15,
+    (200, 2): 20,
+    (200, 4): 10,
+    (500, 10): 8,
+    (500, 30): 4,
+    (2000, 1): 10,
+    (2000, 2): 20,
+    (2000, 4): 4,
+    (20_000, 2): 6,
 }
-THIN_TRIALS = {200: 50, 500: 25, 2000: 5}
-POWER_TRIALS = dict.fromkeys(ALTERNATIVES, 20) | {"3 sd apart": 100}
+THIN_TRIALS = {200: 100, 500: 50, 2000: 5}
+#: For the comparison with other methods.
+POWER_TRIALS = {
+    "3 sd apart": 100,
+    "3.5 sd apart": 20,
+    "satellite": 20,
+    "two moons": 20,
+    "Student, 3": 10,
+    "lognormal": 10,
+    "uniform": 10,
+    "curved ridge": 10,
+    "hairpin ridge": 5,
+}
 
 
 def _trial(name: str, n: int, d: int, trial: int) -> tuple[np.ndarray, object]:
@@ -155,8 +166,7 @@ def power() -> str:
     The dip test is told the axis. ToMATo's threshold is told too: that which 5% of the uniform
     samples exceed.
     """
-    trials = POWER_TRIALS | dict.fromkeys(list(NULLS)[2:6], TRIALS[2000, 2])
-    trials["hairpin ridge"] = THIN_TRIALS[2000]
+    trials = POWER_TRIALS
     ours = common.saved("modes", _modes, [(name, 2000, 2, count) for name, count in trials.items()])
     peers = common.saved("peers", _peers, list(trials.items()))
     threshold = np.quantile(peers["uniform", trials["uniform"]][:, 1], 0.95)
