@@ -17,6 +17,8 @@ from scipy import stats
 
 #: HDBSCAN's default of 5 is too few for thousands of rows: it asks for the least size of interest.
 SMALLEST_CLUSTER = 25
+#: In kJ/mol, at ConformAtlas' default temperature of 300 K.
+KT = 2.494
 
 
 class Basins(NamedTuple):
@@ -40,12 +42,11 @@ class Splits(NamedTuple):
     density_peaks: int
 
 
-def conformatlas_basins(
-    rows: np.ndarray, level: float, *, resegment: bool = False, least_population: float = 0.05
-) -> Basins:
+def conformatlas_basins(rows: np.ndarray, level: float, *, adjusted: bool) -> Basins:
     """ConformAtlas on two columns, with automatic bins and the smoothing that it advises.
 
-    Its default bootstrap holds the basins fixed; `resegment` finds them again in each resample.
+    By default it merges basins across barriers under 1 kT, and its bootstrap holds them fixed.
+    If `adjusted`, that limit is halved, and the basins are found again in each resample.
     It reports percentiles at level 0.95 only. For another level, their distances from the
     population are scaled by the ratio of normal quantiles.
     """
@@ -60,7 +61,8 @@ def conformatlas_basins(
         {"PC1": first, "PC2": second, "replicate": "only", "frame": frames, "time_ps": frames}
     )
     landscape = api.landscape(table, smooth_sigma=1.0)
-    found = api.states(landscape, min_population=least_population)
+    least_barrier = KT / 2 if adjusted else None
+    found = api.states(landscape, min_barrier=least_barrier)
     inefficiency = max(timeseries.statistical_inefficiency(column) for column in (first, second))
     resamples = bootstrap.bootstrap_landscape(
         first,
@@ -70,11 +72,11 @@ def conformatlas_basins(
         found.basin_map,
         found.states,
         {"only": timeseries.block_length_from_g(inefficiency, len(rows))},
-        mode="resegment" if resegment else "fixed",
-        resegment_kwargs={"min_state_population": least_population},
+        mode="resegment" if adjusted else "fixed",
+        resegment_kwargs={"min_barrier": least_barrier},
     )
-    states = pd.DataFrame(resamples.resegment_state_table if resegment else resamples.state_table)
-    suffix = "_resegmented" if resegment else ""
+    states = pd.DataFrame(resamples.resegment_state_table if adjusted else resamples.state_table)
+    suffix = "_resegmented" if adjusted else ""
     populations = states["population"].to_numpy()
     factor = stats.norm.ppf((1 + level) / 2) / stats.norm.ppf(0.975)
     low = populations + factor * (states[f"population_ci95_low{suffix}"].to_numpy() - populations)

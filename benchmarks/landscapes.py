@@ -16,6 +16,7 @@ LEVEL = 0.9
 #: For each truth, by the number of rows. They are run and stored in batches.
 TRIALS = {2000: 40, 500: 15, 20_000: 5}
 JOINT_TRIALS = 5
+PEER_TRIALS = 20
 BATCH = 5
 #: The planar truths with no wall or period, which ConformAtlas can take.
 FOR_PEERS = ("two normals", "three normals", "unequal pair", "double well", "four normals")
@@ -135,20 +136,22 @@ def joint() -> str:
         trials = itertools.chain(*_trials(TERRAINS, 2000, is_joint).values())
         split = [trial for trial in trials if trial.ok and len(trial.basins) > 1]
         held = (
-            _held(trial.shares).all() and _held(trial.barriers).all() and trial.path_held is not False
+            _held(trial.shares).all()
+            and _held(trial.barriers).all()
+            and trial.path_held is not False
             for trial in split
         )
         rows.append((f"`joint={is_joint}`", len(split), _mean(held)))
     return common.table(("all truths", "split and ok", "all held"), rows)
 
 
-def _conformatlas(name: str, resegment: bool) -> list[np.ndarray]:
+def _conformatlas(name: str, adjusted: bool) -> list[np.ndarray]:
     """As `Trial.shares`. Basins that lie in one true basin are each compared with all of it."""
     terrain = TERRAINS[name]
     found = []
-    for number in range(TRIALS[2000]):
+    for number in range(PEER_TRIALS):
         rows, _ = _sample(name, 2000, number)
-        basins = cluster_peers.conformatlas_basins(rows, LEVEL, resegment=resegment)
+        basins = cluster_peers.conformatlas_basins(rows, LEVEL, adjusted=adjusted)
         found.append(np.column_stack([*basins[1:], terrain.shares[terrain.labels(basins.centres)]]))
     return found
 
@@ -163,18 +166,20 @@ def peers() -> str:
     """Shares on the same samples. Each cell has the samples with the right number of basins, and
     among those the coverage and the mean width."""
     ours = _trials(FOR_PEERS, 2000)
-    theirs = common.saved("conformatlas", _conformatlas, [(name, False) for name in FOR_PEERS])
+    jobs = list(itertools.product(FOR_PEERS, (False, True)))
+    theirs = common.saved("conformatlas", _conformatlas, jobs)
     rows = []
     for name in FOR_PEERS:
-        own = [trial.shares for trial in ours[name]]
+        own = [trial.shares for trial in ours[name][:PEER_TRIALS]]
         cells = []
-        for found in (own, list(map(_binomial, own)), theirs[name, False]):
+        for found in (own, list(map(_binomial, own)), theirs[name, False], theirs[name, True]):
             right = [shares for shares in found if len(shares) == len(TERRAINS[name].modes)]
             widths = [np.mean(shares[:, 2] - shares[:, 1]) for shares in right]
             width = f"{np.mean(widths):.3f}" if right else "—"
             cells.append(f"{len(right)}; {_mean(_held(some).mean() for some in right)}; {width}")
         rows.append((name, *cells))
-    return common.table(("density", "jaxband", "binomial, on its labels", "ConformAtlas"), rows)
+    methods = ("jaxband", "binomial, on its labels", "ConformAtlas", "ConformAtlas, adjusted")
+    return common.table(("density", *methods), rows)
 
 
 if __name__ == "__main__":

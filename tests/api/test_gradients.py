@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import cumulative_trapezoid
 
 import jaxband as jb
 from jaxband import _recipe as recipe
@@ -106,8 +107,11 @@ def test_reverse_mode_in_float32_is_finite_and_equals_differences(job, request):
         steps = np.linspace(-0.008, 0.008, count + 1, dtype=np.float32)
         path = [pull(values | {name: values[name] + s * direction}) for s in steps]
         along = np.array([np.sum(slope[name] * direction) for _, slope in path])
-        chord = (path[-1][0] - path[0][0]) / 0.016
-        assert np.trapezoid(along) / count == approx(chord, rel=0.02, abs=0.05), name
+        integral = cumulative_trapezoid(along, steps, initial=0)
+        # Each value is rounded by about 0.0006, so a chord between two would be off by 0.05.
+        heights = np.array([value for value, _ in path], float)
+        expected, found = np.polyfit(steps, np.column_stack([heights, integral]), 1)[0]
+        assert found == approx(expected, rel=0.02, abs=0.05), name
         # On the way the solver's number of steps changes, and rounding decides where.
         assert np.abs(np.diff(along)).max() < 0.1 * np.abs(along).max(), name
 
