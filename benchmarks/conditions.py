@@ -142,7 +142,7 @@ LEVEL = 0.9
 SIZE = 0.05
 TRIALS = 2000
 #: scanpro is slower, and gets the first so many samples: with no difference, and with one.
-PEER_TRIALS = {False: 50, True: 100}
+PEER_TRIALS = {False: 40, True: 80}
 
 
 def _counts(name: str, differs: bool, trials: int) -> np.ndarray:

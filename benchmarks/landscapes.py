@@ -14,9 +14,9 @@ from benchmarks.terrains import SEEN, UNSEEN, Terrain
 TERRAINS = SEEN | UNSEEN
 LEVEL = 0.9
 #: For each truth, by the number of rows. They are run and stored in batches.
-TRIALS = {2000: 40, 500: 15, 20_000: 5}
-JOINT_TRIALS = 5
-PEER_TRIALS = 20
+TRIALS = {2000: 40, 500: 10, 20_000: 3}
+JOINT_TRIALS = 3
+PEER_TRIALS = 15
 BATCH = 5
 #: The planar truths with no wall or period, which ConformAtlas can take.
 FOR_PEERS = ("two normals", "three normals", "unequal pair", "double well", "four normals")
@@ -59,7 +59,8 @@ def judged(terrain: Terrain, land: jb.Landscape) -> Trial:
 
 def _batch(name: str, n: int, first: int, joint: bool) -> list[tuple]:
     terrain = TERRAINS[name]
-    samples = (_sample(name, n, number) for number in range(first, first + BATCH))
+    numbers = range(first, JOINT_TRIALS if joint else TRIALS[n])[:BATCH]
+    samples = (_sample(name, n, number) for number in numbers)
     lands = (jb.landscape(key, rows, LEVEL, joint, **terrain.options) for rows, key in samples)
     return [tuple(judged(terrain, land)) for land in lands]
 

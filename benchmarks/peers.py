@@ -1,6 +1,7 @@
 """500 smoothed-bootstrap lines, by jaxband and by its peers, at equal accuracy."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,22 +59,26 @@ def compare(unit: float) -> str:
     """A table, and the rate of the exact kernel sum; `unit` is the yardstick's time."""
     data, key = common.paper_rows(N), jax.random.key(0)
 
-    def draws(kernel: jb.Kernel | None = None) -> jb.ErrorDraws:
-        return jb.error_draws(key, data, START, HORIZON, kernel=kernel, **OPTIONS)
+    def draws(**options: Any) -> jb.ErrorDraws:
+        return jb.error_draws(key, data, START, HORIZON, **OPTIONS, **options)
 
-    ours, time = draws(), common.seconds(draws)
-    radius = float(jb.calibrate(ours, 0.9, shape=jb.Constant()).radius[-1])
-    gaps = np.linalg.norm(ours.errors - draws(kernel=_Exact()).errors, axis=-1).max(axis=1)
+    radius = float(jb.calibrate(draws(), 0.9, shape=jb.Constant()).radius[-1])
+    by_counts = common.seconds(draws)
+    # With uneven weights a resample is drawn row by row, as it is for the exact sums.
+    uneven = np.resize([0.96, 1.04], N)
+    by_rows = common.seconds(lambda: draws(weights=uneven))
+    gaps = draws(weights=uneven).errors - draws(weights=uneven, kernel=_Exact()).errors
+    gaps = np.linalg.norm(gaps, axis=-1).max(axis=1)
     steps, obvious = _obvious(data, 0.01 * radius)
     results = {
         "the paper's recipe in NumPy (5 draws timed, × 100)": _numpy(data),
         f"`gaussian_kde`, `grad`, `vmap`; {steps} Runge–Kutta steps": obvious,
-        "jaxband": (time, np.quantile(gaps, 0.9)),
+        "jaxband, resampling row by row": (by_rows, np.quantile(gaps, 0.9)),
     }
     rows = [
         (k, f"{t:.2f}", f"{t / unit:.2f}", f"{e / radius:.2%}") for k, (t, e) in results.items()
     ]
-    rows.insert(2, ("yardstick.c (kernel sums alone)", f"{unit:.2f}", "1.00", "—"))
+    rows.append(("jaxband, drawing counts", f"{by_counts:.2f}", f"{by_counts / unit:.2f}", "—"))
     density = jb.kde(data, bandwidth=H)
     rate = N * N / common.seconds(lambda: density.gradient(data))
     return (
