@@ -14,7 +14,7 @@ from benchmarks.terrains import SEEN, UNSEEN, Terrain
 TERRAINS = SEEN | UNSEEN
 LEVEL = 0.9
 #: For each truth, by the number of rows. They are run and stored in batches.
-TRIALS = {2000: 40, 500: 10, 20_000: 3}
+TRIALS = {2000: 40, 500: 10, 20_000: 5}
 JOINT_TRIALS = 3
 PEER_TRIALS = 15
 BATCH = 5
@@ -108,7 +108,8 @@ def _table(title: str, found: dict[str, list[Trial]], each: bool) -> list[tuple[
     ratios = {name: _width_ratio(TERRAINS[name], trials) for name, trials in found.items()}
     rows = [_row(name, trials, ratios[name]) for name, trials in found.items()] if each else []
     pooled = list(itertools.chain(*found.values()))
-    return [*rows, _row(title, pooled, np.nanmedian(list(ratios.values())))]
+    known = [ratio for ratio in ratios.values() if np.isfinite(ratio)]
+    return [*rows, _row(title, pooled, float(np.median(known or [np.nan])))]
 
 
 _HEADER = ("split and ok", "shares", "width", "barriers", "bounded", "paths ok", "paths")

@@ -40,7 +40,8 @@ class Soundings(NamedTuple):
     bends: Float[np.ndarray, "m d d"]
     #: The local kernel width, which is one for an estimate of one bandwidth.
     widths: Float[np.ndarray, " m"]
-    #: The adaptive estimate's ∇b, h and ν. Other estimates have 0, 1 and 1.
+    #: The adaptive estimate's b, ∇b, h and ν. Other estimates have 0, 0, 1 and 1.
+    biases: Float[np.ndarray, " m"]
     bias_slopes: Float[np.ndarray, "m d"]
     scales: Float[np.ndarray, " m"]
     noise_widths: Float[np.ndarray, " m"]
@@ -240,13 +241,13 @@ def _sound(estimator: Estimator, points: Float[Array, "m d"]) -> tuple[Array, ..
     heights, slopes, bends = logs.pulled_back(linalg.inverse(reference_ruler(estimator)))
     levels = jnp.fmax(jnp.log(heights / one_row(estimator)), recipe.CLUSTERS.lowest_level)
     ones = jnp.ones_like(levels)
-    return (levels, slopes, bends, ones, jnp.zeros_like(slopes), ones, ones)
+    return (levels, slopes, bends, ones, 0 * ones, jnp.zeros_like(slopes), ones, ones)
 
 
 def _sound_adaptive(estimator: Adaptive, points: Float[Array, "m d"]) -> tuple[Array, ...]:
     view = estimator.view(linalg.apply(estimator.whiten, points))
     widths = recipe.CLUSTERS.width_per_extent * view.extents
-    return (*view.log, widths, view.bias_slopes, view.scales, view.noise_widths)
+    return (*view.log, widths, view.biases, view.bias_slopes, view.scales, view.noise_widths)
 
 
 @compiled

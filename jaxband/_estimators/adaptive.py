@@ -118,7 +118,8 @@ class LocalView(NamedTuple):
 
     #: `log_series` of order 2.
     log: Jet
-    #: Of the guess b at its bias.
+    #: The guess b at its bias, and that one's gradient.
+    biases: Float[Array, " k"]
     bias_slopes: Float[Array, "k d"]
     scales: Float[Array, " k"]
     extents: Float[Array, " k"]
@@ -278,6 +279,7 @@ class Adaptive(LocalEstimate):
         logs, gates, counts = self.at_each(read, z, 2)
         return LocalView(
             log=taylor.as_jet(logs[:, 0]),
+            biases=logs[:, 1, 0, 0],
             bias_slopes=logs[:, 1, 0, 1:],
             scales=_local_width(gates, self.widths),
             extents=self._extents(gates, counts / self.fits.count),

@@ -25,6 +25,16 @@ def filling(soundings: Soundings) -> PerPlace:
     return (curvatures - np.log1p(curvatures)) / 2
 
 
+def overshoot(soundings: Soundings) -> PerPlace:
+    """How much of the estimate's guess at its own bias is too much, if the density is smooth.
+
+    The guess suits a sharp peak. A smooth density's bias falls faster, as h⁴, between widths that
+    differ by √2.
+    """
+    needed = (2 ** (recipe.GATE.bias_power / 2) - 1) / (2 ** (4 / 2) - 1)
+    return (1 - needed) * soundings.biases
+
+
 class Valleys(NamedTuple):
     """How far the estimate can be believed at m passes."""
 
@@ -32,6 +42,7 @@ class Valleys(NamedTuple):
     #: An upper bound on the level.
     ceilings: Float[np.ndarray, " m"]
     fillings: Float[np.ndarray, " m"]
+    overshoots: Float[np.ndarray, " m"]
 
 
 def valleys_of(relief: Relief, partition: Partition, saddles: Saddles, level: float) -> Valleys:
@@ -47,31 +58,44 @@ def valleys_of(relief: Relief, partition: Partition, saddles: Saddles, level: fl
         ceilings.append(partition.tests.peaks.levels[basins] - drops)
         counts.append(found.in_valleys[:, 0])
     empty = np.max(counts, axis=0) < recipe.LANDSCAPE.fewest_in_valley
-    return Valleys(empty, np.min(ceilings, axis=0), filling(relief.sound(saddles.points)))
+    soundings = relief.sound(saddles.points)
+    return Valleys(empty, np.min(ceilings, axis=0), filling(soundings), overshoot(soundings))
+
+
+def _barriers(
+    partition: Partition, saddles: Saddles, peaks: np.ndarray, levels: np.ndarray
+) -> Float[np.ndarray, "k k draws"]:
+    return np.maximum(peaks[:, None] - bottlenecks(saddles.pairs, levels, partition.kept), 0)
+
+
+def _estimated_barriers(
+    partition: Partition, saddles: Saddles, valleys: Valleys
+) -> tuple[Float[np.ndarray, "k k"], Float[np.ndarray, "k k"]]:
+    """The estimate's own barriers, and how much its overshoot may have raised them."""
+    assert partition.tests is not None
+    modes = partition.tests.peaks.of(partition.kept)
+    levels = np.where(valleys.empty, np.minimum(saddles.levels, valleys.ceilings), saddles.levels)
+    peaks = np.column_stack([modes.levels, modes.levels - overshoot(modes)])
+    passes = np.column_stack([levels, levels - ~valleys.empty * valleys.overshoots])
+    own, if_smooth = np.moveaxis(_barriers(partition, saddles, peaks, passes), -1, 0)
+    return own, np.maximum(own - if_smooth, 0)
 
 
 def barrier_intervals(
     partition: Partition, passes: Passes, valleys: Valleys, level: float
 ) -> Estimates:
     """`(k, k)`. Over an empty valley the estimate is a guess, and only the ceiling counts."""
-    assert partition.tests is not None
-    pairs = passes.saddles.pairs
+    value, excess = _estimated_barriers(partition, passes.saddles, valleys)
     empty = valleys.empty[:, None]
-    ceilings = valleys.ceilings[:, None]
-    peaks = partition.tests.peaks.levels[partition.kept]
-
-    def barriers(peaks: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return np.maximum(peaks[:, None] - bottlenecks(pairs, levels, partition.kept), 0)
-
-    own = passes.saddles.levels[:, None]
-    value = barriers(peaks[:, None], np.where(empty, np.minimum(own, ceilings), own))[..., 0]
-    least = barriers(passes.peaks.levels, np.where(empty, ceilings, passes.levels))
+    highest = np.where(empty, valleys.ceilings[:, None], passes.levels)
     deepest = np.where(empty, -np.inf, passes.levels - valleys.fillings[:, None])
-    most = barriers(passes.peaks.levels, deepest)
+    least = _barriers(partition, passes.saddles, passes.peaks.levels, highest)
+    most = _barriers(partition, passes.saddles, passes.peaks.levels, deepest)
     is_open = np.isinf(most[..., 0])
     most[is_open] = 0
 
     quantile = special.ndtri((1 + level) / 2)
-    low = least.mean(axis=-1) - quantile * least.std(axis=-1)
+    by_noise = np.maximum(value - least.mean(axis=-1) + quantile * least.std(axis=-1), 0)
+    low = value - np.hypot(by_noise, quantile * excess)
     high = np.where(is_open, np.inf, most.mean(axis=-1) + quantile * most.std(axis=-1))
-    return Estimates(value, np.clip(low, 0, value), np.maximum(high, value))
+    return Estimates(value, np.maximum(low, 0), np.maximum(high, value))

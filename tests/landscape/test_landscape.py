@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxband as jb
-from benchmarks import landscapes
+from benchmarks import common, landscapes
 from benchmarks.terrains import SEEN
 from tests.helpers import KEY, quiet, three_errors
 
@@ -124,6 +124,16 @@ def test_coverage():
 @pytest.mark.parametrize("name", ["one column", "angles", "wall", "a basin of 2%"])
 def test_intervals_and_a_path_hold_on(name):
     assert_holds(*of_terrain(name, 4000))
+
+
+@pytest.mark.slow
+def test_a_barrier_that_the_guess_at_the_bias_raises_is_held():
+    # In this sample the estimate is too high by more than its noise allows.
+    terrain = SEEN["double well"]
+    rng, key = common.seeded("landscape", "double well", 2000, 16)
+    land = jb.landscape(key, terrain.sample(rng, 2000), 0.9, **terrain.options)
+    value, low, _, truth = landscapes.judged(terrain, land).barriers.T
+    assert np.all((low < truth) & (truth < value))
 
 
 @pytest.mark.slow

@@ -90,7 +90,7 @@ def design(band, designs, crossed, sizes, budget, **_):
 def molecule(land, path, barrier, height, found, alpha, **_):
     assert land.ok and path.ok and found.ok and barrier[1] < height < barrier[2]
     np.testing.assert_allclose(land.shares.value, [0.51, 0.34, 0.15], atol=0.01)
-    np.testing.assert_allclose(barrier[1:], [2.5, 3.6], atol=0.1)
+    np.testing.assert_allclose(barrier[1:], [2.3, 3.6], atol=0.1)
     assert found.p_values[alpha] < 0.05 and found.differences.low[1, alpha] > 0
 
 
