@@ -14,7 +14,7 @@ from benchmarks.terrains import SEEN, UNSEEN, Terrain
 TERRAINS = SEEN | UNSEEN
 LEVEL = 0.9
 #: For each truth, by the number of rows. They are run and stored in batches.
-TRIALS = {2000: 40, 500: 10, 20_000: 5}
+TRIALS = {2000: 40, 500: 10, 20_000: 8}
 JOINT_TRIALS = 3
 PEER_TRIALS = 15
 BATCH = 5
