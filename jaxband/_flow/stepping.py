@@ -18,7 +18,14 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from jaxband._xla import plan
-from jaxband._xla.control import any_lane, cond_any, lean_scan, recomputed, self_contained
+from jaxband._xla.control import (
+    any_lane,
+    cond_any,
+    is_traced,
+    lean_scan,
+    recomputed,
+    self_contained,
+)
 
 State = TypeVar("State")
 Record = TypeVar("Record")
@@ -201,9 +208,16 @@ def until_done(
     blank = jax.tree.map(jnp.zeros_like, (shapes.decision, shapes.record))
     blank_row, unpack_row = ravel_pytree(blank)
 
+    # A constant that entered the loop as an argument could not fuse with its use. The others stay
+    # inside a `jit`, which keeps them from being lifted out again.
+    passed = [k for k, array in enumerate(traced.consts) if is_traced(array)]
+
+    @jax.jit
     def packed_step(arrays: list[Array], state: Packed, decision: Array) -> tuple[Packed, Packed]:
+        given = dict(zip(passed, arrays, strict=True))
+        read = [given.get(k, array) for k, array in enumerate(traced.consts)]
         leaves = jax.tree.leaves(unpack_state(state))
-        results = jax.core.eval_jaxpr(traced.jaxpr, arrays, *leaves, decision)
+        results = jax.core.eval_jaxpr(traced.jaxpr, read, *leaves, decision)
         outcome = jax.tree.unflatten(jax.tree.structure(shapes), results)
         return _pack(outcome.state), _pack((outcome.decision, outcome.record))
 
@@ -217,5 +231,5 @@ def until_done(
         asking=0 if fixed else 1 if chosen.cheap_branches else 2,
         cheap_branches=chosen.cheap_branches,
     )
-    final, rows = _run(loop, False, list(traced.consts), packed)
+    final, rows = _run(loop, False, [traced.consts[k] for k in passed], packed)
     return Outcome(unpack_state(final), *jax.vmap(unpack_row)(rows))
