@@ -65,7 +65,7 @@ def _of_support(partition: Partition, ascent: Ascent) -> Verdict:
 def _of_gaps(partition: Partition, relief: Relief) -> Verdict:
     """Whether many rows were merged across an almost empty valley."""
     assert partition.tests is not None
-    sides = np.append(partition.beyond_gap(), -1)[partition.basins]
+    sides = partition.rows_beyond_gap()
     sizes = labelled.totals(sides, partition.observations, len(partition.modes))
     sizes *= is_testable(relief, partition.tests.peaks)  # Rows may weigh nothing.
     if sizes.max() < recipe.GAPS.fewest_rows:

@@ -78,9 +78,7 @@ class Clusters(Judged):
     @property
     def beyond_gap(self) -> Bool[Array, " n"]:
         """Whether each row was merged into its cluster across an almost empty valley."""
-        return jax.device_put(
-            np.append(self.partition.beyond_gap(), -1)[self.partition.basins] >= 0
-        )
+        return jax.device_put(self.partition.rows_beyond_gap() >= 0)
 
     def _outward(self, points: np.ndarray) -> Float[Array, "k d"]:
         frame = self.density.frame

@@ -82,7 +82,8 @@ def _for_each(program: Callable[[PyTree, Target], T], items: tuple, target: Targ
 
 
 def _calibrate(draws: ErrorDraws, target: Target) -> Band:
-    unnamed, found = dataclasses.replace(draws, header=Header()), None
+    unnamed = dataclasses.replace(draws, header=Header())
+    found = None
     if draws.coupled is not None and draws.status.ndim > 1:
         raise ValueError(
             "draws holds several sets of joint draws, as vmap returns them. Call calibrate inside "
@@ -145,12 +146,29 @@ def error_draws(
         >>> draws.errors.shape  # draws, times, columns
         (1000, 64, 2)
     """
-    given = DrawOptions(method=method, kernel=kernel, bandwidth=bandwidth, estimator=estimator)
-    given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
-    given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
-    given |= DrawOptions(counts=counts, dependence=dependence, joint=joint)
-    given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
-    given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
+    given = DrawOptions(
+        method=method,
+        kernel=kernel,
+        bandwidth=bandwidth,
+        weights=weights,
+        counts=counts,
+        flow=flow,
+        metric=metric,
+        bias_correction=bias_correction,
+        pilot_bandwidth=pilot_bandwidth,
+        num_draws=num_draws,
+        num_points=num_points,
+        solver=solver,
+        mesh=mesh,
+        progress=progress,
+        estimator=estimator,
+        joint=joint,
+        bounds=bounds,
+        periodic=periodic,
+        groups=groups,
+        dependence=dependence,
+        resolution=resolution,
+    )
     request, checked, _ = as_request(key, data, start, horizon, given)
     return judged(_draws(request), checked, request.problem.kernel)
 
@@ -287,17 +305,33 @@ def confidence_band(
         >>> bool(band.ok), bool(band.contains_trace([[0.0, 0.0]]))
         (True, True)
     """
-    given = DrawOptions(method=method, kernel=kernel, bandwidth=bandwidth, estimator=estimator)
-    given |= DrawOptions(weights=weights, flow=flow, metric=metric, solver=solver)
-    given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
-    given |= DrawOptions(counts=counts, dependence=dependence, joint=joint)
-    given |= DrawOptions(bias_correction=bias_correction, pilot_bandwidth=pilot_bandwidth)
-    given |= DrawOptions(num_draws=num_draws, num_points=num_points, mesh=mesh, progress=progress)
+    given = DrawOptions(
+        method=method,
+        kernel=kernel,
+        bandwidth=bandwidth,
+        weights=weights,
+        counts=counts,
+        flow=flow,
+        metric=metric,
+        bias_correction=bias_correction,
+        pilot_bandwidth=pilot_bandwidth,
+        num_draws=num_draws,
+        num_points=num_points,
+        solver=solver,
+        mesh=mesh,
+        progress=progress,
+        estimator=estimator,
+        joint=joint,
+        bounds=bounds,
+        periodic=periodic,
+        groups=groups,
+        dependence=dependence,
+        resolution=resolution,
+    )
     request, checked, _ = as_request(key, data, start, horizon, given)
     target = as_target(level, shape, coverage, request.starts.dtype)
-    band = (
-        _calibrate(_draws(request), target)
-        if request.joint
-        else request.run(_confidence_band, target)
-    )
+    if request.joint:
+        band = _calibrate(_draws(request), target)
+    else:
+        band = request.run(_confidence_band, target)
     return judged(band, checked, request.problem.kernel)

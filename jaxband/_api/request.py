@@ -7,7 +7,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxband import _recipe as recipe
 from jaxband._api.choices import DrawOptions, Estimation, as_choices
@@ -24,11 +24,7 @@ from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
 from jaxband._inputs.points import as_starts
 from jaxband._sample.frame import Frame, Magnitude
-from jaxband._types import (
-    Data,
-    Points,
-    Scalar,
-)
+from jaxband._types import Data, Points, Scalar
 from jaxband._xla import plan
 from jaxband._xla.batching import Schedule, map_chunks, map_on_host
 from jaxband._xla.control import is_nested, is_opaque, is_traced, placed
@@ -54,12 +50,14 @@ class Request(eqx.Module):
 
     def inward(self) -> tuple[Frame, Estimator, Problem]:
         """The frame, and the estimate and the problem in it."""
-        given, frame = self.problem, self.density.frame
-        changes: PyTree = {"pilot": frame.inward.matrix(given.pilot)}
-        changes["horizon"] = given.horizon and frame.inward.time(
-            given.horizon, given.flow.time_powers
+        given = self.problem
+        frame = self.density.frame
+        problem = dataclasses.replace(
+            given,
+            pilot=frame.inward.matrix(given.pilot),
+            horizon=given.horizon and frame.inward.time(given.horizon, given.flow.time_powers),
+            flow=given.flow.in_frame(frame),
         )
-        problem = dataclasses.replace(given, flow=given.flow.in_frame(frame), **changes)
         return frame, self.density.surface, problem
 
     def draw(self, start: Float[Array, " d"], schedule: Schedule) -> tuple[Draws, Frame, Magnitude]:
@@ -109,11 +107,11 @@ class Request(eqx.Module):
 
         def some(starts: Array) -> T:
             key = jax.random.clone(self.key) if checked else self.key
-            changes: PyTree = {"starts": starts, "key": key}
-            return program(dataclasses.replace(request, **changes), *arguments)
+            return program(dataclasses.replace(request, starts=starts, key=key), *arguments)
 
         size = self.lanes * getattr(self.mesh, "size", 1)
-        size, label = size * (size > 1), "starts" if self.progress else None
+        size = size if size > 1 else 0  # One start at a time has no leading axis.
+        label = "starts" if self.progress else None
         threads = self.mesh is None and isinstance(self.method, AdaptiveBootstrap)
         threads &= plan.current(self).host_threads > 1
         return with_header(map_on_host(some, self.starts, size, label, threads), self.header)
@@ -124,6 +122,30 @@ def _is_left_to_default(given: DrawOptions) -> bool:
     return unnamed and is_named(given.get("bandwidth", "auto"), "auto")
 
 
+def _require_memory(starts: Float[Array, "... d"], num_points: int, num_draws: int) -> None:
+    dimension = starts.shape[-1]
+    lines = starts.size // dimension
+    size = num_points * dimension
+    numbers = size * (8 * num_draws + 16 * size + 4 * starts.size)
+    subject = f"num_draws={num_draws:,} and num_points={num_points:,}, for {lines:,} start(s),"
+    require_memory(numbers * starts.dtype.itemsize, subject, "Lower one of them.")
+
+
+def _warn(checked: Checked, given: DrawOptions) -> None:
+    """About columns whose units differ, and about too many of them."""
+    if given.get("metric") is None:
+        notices.warn_about_units(checked.dataset.sample)
+    elif is_named(given.get("metric"), "std"):
+        advice.warn_about_scales(checked)
+    dimension = len(checked.dataset.origin)
+    if dimension > recipe.LADDER.columns and _is_left_to_default(given):
+        notices.warn(
+            f"The default band serves up to {recipe.LADDER.columns} columns. With {dimension} "
+            "you get StabilizedBootstrap with one bandwidth, which is very wide and may miss. "
+            "Select fewer columns, or name that method to silence this."
+        )
+
+
 def as_request(
     key: PRNGKeyArray, data: Data, start: Points, horizon: Scalar | None, given: DrawOptions
 ) -> tuple[Request, Checked, Estimation]:
@@ -132,39 +154,29 @@ def as_request(
         options.as_choice(name, "option", DrawOptions.__annotations__)
     key = options.as_key(key, "(key, data, start, horizon)")
     checked = as_checked(data, given, given.get("bandwidth", "auto"), given.get("metric"))
-    dataset, header, origin = checked.dataset, checked.header, checked.dataset.origin
-    starts = as_starts(start, origin, header, dataset.sample.domain)
+    dataset = checked.dataset
+    starts = as_starts(start, dataset.origin, checked.header, dataset.sample.domain)
     estimation, problem, method = as_choices(horizon, given, checked)
     mesh = options.as_mesh(given.get("mesh"))
     if not is_traced(data) and is_opaque(data):
         mesh = None  # The devices are taken by the rows, and spreading draws would gather them.
-    lines, size = starts.size // len(origin), problem.num_points * len(origin)
-    draws = options.as_count(given.get("num_draws", 1000), "num_draws", 2)
-    needed = size * (8 * draws + 16 * size + 4 * starts.size) * starts.dtype.itemsize
-    subject = f"num_draws={draws:,} and num_points={problem.num_points:,}, for {lines:,} start(s),"
-    require_memory(needed, subject, "Lower one of them.")
-    if given.get("metric") is None:
-        notices.warn_about_units(dataset.sample)
-    elif is_named(given.get("metric"), "std"):
-        advice.warn_about_scales(checked)
-    if len(origin) > recipe.LADDER.columns and _is_left_to_default(given):
-        notices.warn(
-            f"The default band serves up to {recipe.LADDER.columns} columns. With {len(origin)} "
-            "you get StabilizedBootstrap with one bandwidth, which is very wide and may miss. "
-            "Select fewer columns, or name that method to silence this."
-        )
-    progress, joint = (options.as_switch(given.get(k, False), k) for k in ("progress", "joint"))
+    num_draws = options.as_count(given.get("num_draws", 1000), "num_draws", 2)
+    _require_memory(starts, problem.num_points, num_draws)
+    _warn(checked, given)
+    progress = options.as_switch(given.get("progress", False), "progress")
+    joint = options.as_switch(given.get("joint", False), "joint")
+    has_several_starts = starts.size > len(dataset.origin)
     request = Request(
         key=key,
         density=estimate(dataset, *estimation),
         starts=starts,
         problem=problem,
         method=method,
-        num_draws=draws,
-        header=header,
+        num_draws=num_draws,
+        header=checked.header,
         mesh=mesh,
         progress=progress,
-        joint=joint and lines > 1,
+        joint=joint and has_several_starts,
         traced=is_traced(dataset, starts),
     )
     return request, checked, estimation

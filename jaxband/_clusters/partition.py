@@ -126,6 +126,10 @@ class Partition(NamedTuple):
             groups.merge(*within.pairs[number].tolist())
         return sides
 
+    def rows_beyond_gap(self) -> np.ndarray:
+        """`beyond_gap` by row. A row with no basin has −1."""
+        return np.append(self.beyond_gap(), -1)[self.basins]
+
     def untested_share(self, ascent: Ascent) -> float:
         """Of the observations, that in basins whose peaks are too low for the test."""
         assert self.tests is not None

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband import _recipe as recipe
 from jaxband._inference import geometry
@@ -60,7 +60,8 @@ def log_suprema(
         if steps is not None:
             outward = geometry.dot(standard, geometry.apply(steps, jnp.stack(standard, axis=-1)))
             stretch = 1 + _OVERSHOOT * linalg.safe_sqrt(outward) / (squares + 1e-12)
-            error, squares = error * stretch[:, None], squares * stretch**2
+            error = error * stretch[:, None]
+            squares = squares * stretch**2
         if coverage == "geometric":
             # The truth that this error implies, in the tube that will be reported. A tube around
             # the draw would carry radii that belong to other places, and covers too little.
@@ -79,25 +80,37 @@ class Factor(NamedTuple):
     tail: Float[Array, "..."]
 
 
-def _outline(
-    draws: Draws, spread: Spread, shape: Shape
-) -> tuple[Array, Array | float, Array | np.bool_]:
-    """The shape's axes times a guess at their factor; that guess; and if they are valid."""
+class _Outline(NamedTuple):
+    """A shape's axes, times a guess at their factor."""
+
+    axes: Float[Array, "m d d"]
+    guess: Float[Array, ""] | float
+    #: Whether the shape's axes were valid.
+    usable: Bool[Array, ""] | np.bool_
+
+
+def _is_default(shape: Shape) -> bool:
+    """A subclass of the default may return any axes, and so is treated as a caller's shape."""
+    return type(shape) is Ellipsoidal
+
+
+def _outline(draws: Draws, spread: Spread, shape: Shape) -> _Outline:
     outline = shape.axes(spread)
     require_shape(outline, draws.covariance.shape, "shape must return axes of shape (m, d, d).")
-    if type(shape) is Ellipsoidal:
-        return outline, 1.0, np.True_
+    if _is_default(shape):
+        return _Outline(outline, 1.0, np.True_)
     count, dimension, _ = outline.shape
     positive = (outline > 0) | ((outline == 0) & (np.arange(count) == 0)[:, None, None])
     usable = jnp.all(jnp.isfinite(outline) & (positive | ~np.eye(dimension, dtype=bool)))
     # At about the errors' own size, so that no square leaves the range of float32.
     guess = jax.lax.stop_gradient(jnp.sqrt(draws.covariance.max()) / outline.max())
-    return (guess * outline).astype(draws.errors.dtype), guess, usable
+    return _Outline((guess * outline).astype(draws.errors.dtype), guess, usable)
 
 
 def statistics(draws: Draws, spread: Spread, target: Target) -> Float[Array, " draws"]:
     """`log_suprema` of one line's draws, for the target's shape."""
-    outline, center = _outline(draws, spread, target.shape)[0], draws.trajectory.points
+    outline = _outline(draws, spread, target.shape).axes
+    center = draws.trajectory.points
     return log_suprema(draws.errors, draws.roughness, center, outline, target.coverage)
 
 
@@ -117,7 +130,8 @@ def joint_factors(logs: Float[Array, "starts draws"], level: Array, coupled: boo
         excess = (logs - factors[:, None]) / spreads[:, None]
         largest = jax.nn.logsumexp(excess * 100, axis=0, where=known[:, None]) / 100
         common, error = smooth_quantile(largest, level)
-        factors, errors = factors + common * spreads, jnp.hypot(errors, error * spreads)
+        factors = factors + common * spreads
+        errors = jnp.hypot(errors, error * spreads)
     return Factor(jnp.where(known, factors, jnp.nan), errors, jnp.full_like(errors, tail))
 
 
@@ -141,22 +155,25 @@ def calibrate_tube(
 
     Joint calibration has `found` the factor already.
     """
-    (outline, guess, usable), level = _outline(draws, spread, target.shape), target.level
+    outline, guess, usable = _outline(draws, spread, target.shape)
+    level = target.level
     found = found or Factor(*smooth_quantile(statistics(draws, spread, target), level), 1 - level)
-    line, log_factor = draws.trajectory, found.log
+    line = draws.trajectory
+    log_factor = found.log
 
-    possible, tail = (level > 0) & (level < 1), len(draws.errors) * jnp.minimum(level, found.tail)
+    possible = (level > 0) & (level < 1)
+    tail_draws = len(draws.errors) * jnp.minimum(level, found.tail)
     status = combine(
         line.status,
         flag(~possible, Status.INVALID_LEVEL),
         flag(~usable & ~failed(line.status), Status.INVALID_SHAPE),
         flag(~jnp.isfinite(log_factor), Status.NOT_FINITE),
-        flag(tail < recipe.CALIBRATION.tail_draws - 0.01, Status.FEW_DRAWS),
+        flag(tail_draws < recipe.CALIBRATION.tail_draws - 0.01, Status.FEW_DRAWS),
     )
     # Draws that failed are NaN already.
     factor = jnp.where(possible & usable & jnp.isfinite(log_factor), jnp.exp(log_factor), jnp.nan)
     factors = jnp.broadcast_to(factor, len(outline))
-    if type(target.shape) is Ellipsoidal:
+    if _is_default(target.shape):
         factors = _cut_back(factor, outline, draws.errors)
     axes = factors[:, None, None] * outline
     radius = factors * linalg.safe_sqrt(spectra.largest_eigenvalue(outline @ outline.mT))

@@ -50,15 +50,17 @@ class Problem(eqx.Module):
 
     def fit_line(self, shared: Estimator, start: Float[Array, " d"]) -> FittedLine:
         """Follow the estimate's line."""
-        estimator, bias = self.estimator_for(shared, start), None
+        estimator = self.estimator_for(shared, start)
+        bias = None
         if self.bias_correction:
             # No summary here: the bias's pilot reaches further than its margin allows for.
             reference = estimator.reference(start)
             bias = bias_estimator(reference, pilot_ratio(reference, self.pilot))
         else:
             estimator = summarized(estimator, start)
-        horizon, count = self.horizon, self.num_points
-        field, line = follow(estimator, start, horizon, self.flow, self.settings, count)
+        field, line = follow(
+            estimator, start, self.horizon, self.flow, self.settings, self.num_points
+        )
         matrices = field.to_bandwidths.T @ field.to_bandwidths
         matrices = matrices if self.pilot is None else jnp.stack([matrices, self.pilot])
         invalid = flag(~linalg.is_positive_definite(matrices).all(), Status.INVALID_BANDWIDTH)
@@ -82,9 +84,11 @@ class Draws(eqx.Module):
 
     def until(self, fraction: Float[Array, ""]) -> "Draws":
         """The draws up to a fraction of the horizon, where they are interpolated linearly."""
-        line, fractions = self.trajectory, self.trajectory.fractions
+        line = self.trajectory
+        fractions = line.fractions
         after = jnp.clip(jnp.searchsorted(fractions, fraction), 1, len(fractions) - 1)
-        before, kept = fractions[after - 1], jnp.arange(len(fractions)) < after
+        before = fractions[after - 1]
+        kept = jnp.arange(len(fractions)) < after
         share = jnp.minimum((fraction - before) / (fractions[after] - before), 1)
 
         def cut(values: Array) -> Array:
@@ -107,24 +111,36 @@ class Draws(eqx.Module):
         )
 
 
+def _wall_variances(model: FittedLine) -> Float[Array, "m d d"]:
+    """Every draw may come to rest at one corner, which the line finds only to the layer's depth."""
+    to_bandwidths = model.field.to_bandwidths
+    layer = model.field.wall_depth**2 * linalg.inverse(to_bandwidths.T @ to_bandwidths)
+    has_moved = model.trajectory.times > 0
+    return has_moved[:, None, None] * layer
+
+
+def _log_rate(model: FittedLine) -> Float[Array, ""]:
+    dimension = len(model.field.to_bandwidths)
+    log_bandwidth = -linalg.log_determinant(model.field.to_bandwidths) / dimension
+    return (dimension + 1) * log_bandwidth + jnp.log(model.estimator.sample.effective_count)
+
+
 def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> Draws:
     """The method's draws, with every reason not to trust them."""
-    model, process = fit.line, method.draw(key, fit, num_draws)
-    line, (m, d) = model.trajectory, model.trajectory.points.shape
+    model = fit.line
+    line = model.trajectory
+    process = method.draw(key, fit, num_draws)
     hint = "method must return errors of shape (num_draws, m, d)."
-    require_shape(process.errors, (num_draws, m, d), hint)
+    require_shape(process.errors, (num_draws, *line.points.shape), hint)
     process = process.converted(fit.frame.inward)
-    errors, covariance = process.errors, process.covariance
+    errors = process.errors
+    covariance = process.covariance
     if covariance is None:
         covariance = jnp.einsum("bma,bmc->mac", errors, errors) / len(errors)
 
     singular = method.is_linearized and model.is_singular()
     if model.field.walls is not None:
-        # Every draw may come to rest at one corner, which the line finds only to the layer's depth.
-        layer = model.field.wall_depth**2 * linalg.inverse(
-            model.field.to_bandwidths.T @ model.field.to_bandwidths
-        )
-        covariance += (line.times > 0)[:, None, None] * layer
+        covariance += _wall_variances(model)
 
     # The probes for other basins start from the linear draws, and so fail with them at a wall.
     probed = model.field.walls is None or jnp.logical_not(singular)
@@ -138,16 +154,17 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
     bias = model.estimated_bias()
     if model.bias is not None:  # It is of first order, whatever the method.
         singular |= model.is_singular() | model.is_too_far(-bias)
-    log_length = -linalg.log_determinant(model.field.to_bandwidths) / d
     doubt = combine(line.doubt, doubt, flag(singular, Status.SINGULAR_END))
-    changes = {"points": known(line.points - bias), "failure": failure, "doubt": doubt}
+    center = dataclasses.replace(
+        line, solution=None, points=known(line.points - bias), failure=failure, doubt=doubt
+    )
     return Draws(
-        trajectory=dataclasses.replace(line, solution=None, **changes),
+        trajectory=center,
         errors=known(errors),
         covariance=known(covariance),
         roughness=process.roughness,
         bias=bias,
         bandwidths=model.bandwidths,
         stray_share=stray_share,
-        log_rate=(d + 1) * log_length + jnp.log(model.estimator.sample.effective_count),
+        log_rate=_log_rate(model),
     )
