@@ -42,7 +42,7 @@ def _run(name: str, part: int) -> np.ndarray:
 def _parts(truth: Truth) -> range:
     """Fewer in many columns, where a trial takes longer."""
     columns = truth.draw(np.random.default_rng(0), 1).shape[1]
-    return range(8 if columns <= 3 else 4 if columns <= 6 else 2)
+    return range(8 if columns <= 3 else 4)
 
 
 def _row(name: str, records: np.ndarray) -> tuple[object, ...]:

@@ -163,6 +163,14 @@ def gumbel(dimension: int) -> Truth:
     )
 
 
+def independent(*columns: Truth) -> Truth:
+    """The product of densities of one column each."""
+    return Truth(
+        lambda *x: np.prod([one.pdf(own) for one, own in zip(columns, x, strict=True)], axis=0),
+        lambda rng, n: np.hstack([one.draw(rng, n) for one in columns]),
+    )
+
+
 def boltzmann(energy: Callable[..., np.ndarray], box: list[tuple[float, float]]) -> Truth:
     """∝ exp(−energy) in the plane, which is negligible outside the box. Draws are by rejection."""
     low, high = np.transpose(box)
@@ -227,4 +235,6 @@ UNSEEN = {
     "skewed, 3 columns": gumbel(3),
     "funnel, 4 columns": funnel(4, 0.4),
     "heavy tails, 6 columns": student(6, 6),
+    "crossing sharp ridges": independent(tip(1, 0.3, 0.3), tip(1, 0.5, -0.2)),
+    "sharp tip, 4 columns": tip(4, 0.5, 0.2),
 }

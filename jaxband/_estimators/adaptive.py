@@ -19,7 +19,13 @@ from jaxband import _recipe as recipe
 from jaxband._estimators import hermite
 from jaxband._estimators.estimator import Surroundings, is_far
 from jaxband._estimators.hermite import Totals
-from jaxband._estimators.ladder import design_effects, finer_ladder, ladder, overall_log_odds
+from jaxband._estimators.ladder import (
+    design_effects,
+    detail_noise,
+    finer_ladder,
+    ladder,
+    overall_log_odds,
+)
 from jaxband._estimators.local_estimate import LocalEstimate
 from jaxband._estimators.local_fit import Points
 from jaxband._estimators.surface import Reading
@@ -59,9 +65,9 @@ def _local_width(gates: Gates, widths: np.ndarray) -> Float[Array, "..."]:
     return jnp.exp(linalg.dot(gates, np.diff(np.log(widths), prepend=0).astype(widths.dtype)))
 
 
-def noise_margin(count: Float[Array, "..."]) -> Float[Array, "..."]:
+def noise_margin(count: Float[Array, "..."] | float) -> Float[Array, "..."] | float:
     """The factor on the noise's variance that allows for signal too weak to open any gate."""
-    return (1 + recipe.NOISE.small_sample_margin * jax.lax.rsqrt(count)) ** 3.0
+    return (1 + recipe.NOISE.small_sample_margin * count**-0.5) ** 3.0
 
 
 def _series_of_offsets(offsets: list[Array], order: int) -> Float[Array, "... k rows*columns"]:
@@ -111,6 +117,17 @@ class _Evidence(NamedTuple):
         sums = terms.reshape(*z.shape[:-1], -1, terms.shape[-1]) @ moments
         sums = sums.reshape(*terms.shape[:-1], *taylor.shape(z.shape[-1], order))
         return taylor.stretched(sums, windows**2)
+
+
+class _Gated(NamedTuple):
+    """The estimate at some points, and what it was made from."""
+
+    #: log f̂ and its guess at the bias, `(..., 2)`.
+    logs: taylor.Series
+    gates: Gates
+    #: The value of the fit, and N, at each width.
+    fits: Float[Array, "... widths"]
+    counts: Float[Array, "... widths"]
 
 
 class LocalView(NamedTuple):
@@ -180,21 +197,21 @@ class Adaptive(LocalEstimate):
         coarser = np.tri(len(self.widths), len(self.widths) - 1, -1, z.dtype)
         return taylor.exp(jnp.einsum("sjk,...skrc->...jrc", np.stack([coarser] * 2), log_factors))
 
-    def _logs_and_gates(self, z: Points, sums: Totals, order: int) -> tuple[taylor.Series, Gates]:
-        """log f̂ and its guess at the bias, `(..., 2)`; and the gates."""
+    def _gated(self, z: Points, sums: Totals, order: int) -> _Gated:
         counts = taylor.stretched(hermite.as_series(sums, z.shape[-1], order), self.widths)
         gates = self._gates(z, counts, order)
         fits = self.fits.series(z, sums, self.widths, order)
         terms = _gated_terms(fits, self.widths)
-        return taylor.product(gates[..., None, :, :, :], terms).sum(axis=-3), gates[..., 0, 0]
+        logs = taylor.product(gates[..., None, :, :, :], terms).sum(axis=-3)
+        return _Gated(logs, gates[..., 0, 0], fits[..., 0, 0], sums[..., 0])
 
     def log_series(self, z: Points, sums: Totals, order: int) -> taylor.Series:
-        return self._logs_and_gates(z, sums, order)[0][..., 0, :, :]
+        return self._gated(z, sums, order).logs[..., 0, :, :]
 
     def reading(self, x: Float[Array, " d"]) -> Reading:
         z = linalg.apply(self.whiten, x)
         sums = self.fits.sums(z, self.widths, 4)
-        (logs, guess), gates = self._logs_and_gates(z, sums, 2)
+        (logs, guess), gates, *_ = self._gated(z, sums, 2)
         # Far from the data the widest kernel is empty, or else the square of the fit underflows.
         far = is_far(sums[0, 0], self.fits.count, self.sample)
         far |= logs[0, 0] - guess[0, 0] < math.log(np.finfo(z.dtype).tiny) / 2
@@ -263,20 +280,36 @@ class Adaptive(LocalEstimate):
             count /= gates @ jnp.diff(self._design_effects, prepend=0)
         return (variance * noise_margin(count)) ** (-1 / power)
 
+    def _hidden_tip(self, z: Float[Array, " d"], at: _Gated) -> Float[Array, ""]:
+        """Between 0 and 1: whether the first detail that is dropped at z still raises the peak.
+
+        A tip is too small a place to lift the energy around it, so its gate stays shut.
+        """
+        rows = self.fits.rows
+        counts = jnp.abs(at.counts)
+        noise = detail_noise(rows, z, counts, self._design_effects, order=0)
+        if rows.rounding_inflation is not None:
+            noise *= rows.rounding_inflation
+        shown = counts[1:] / (counts[1:] + recipe.GATE.rows)
+        scores = shown * jnp.diff(at.fits) * jax.lax.rsqrt(noise)
+        score = linalg.dot(-jnp.diff(at.gates), scores) / recipe.NOISE.tip_score
+        return 1 - 1 / (1 + linalg.clip(score, 0, 1e3) ** 6)
+
     def logs_and_noise_widths(
-        self, z: Float[Array, "k d"]
+        self, z: Float[Array, "k d"], end: int
     ) -> tuple[Float[Array, "k 2 1+d"], Float[Array, " k"]]:
-        """`log_series` of order 1 beside its guess at the bias; and ν."""
-        logs, gates = self.at_each(self._logs_and_gates, z, 1)
-        return logs[:, :, 0], self._noise_widths(gates)
+        """`log_series` of order 1 beside its guess at the bias; and ν, around a line.
+
+        The point numbered `end` is at the line's end. A tip there shows that the density is
+        rougher than the gates say, and takes ν one width further down the ladder.
+        """
+        gated = self.at_each(self._gated, z, 1)
+        tip = self._hidden_tip(z[end], _Gated(*(part[end] for part in gated)))
+        return gated.logs[:, :, 0], self._noise_widths(gated.gates) * 2 ** (-tip / 2)
 
     def view(self, z: Float[Array, "k d"]) -> LocalView:
         """All that clustering reads at some points, from one pass over the rows."""
-
-        def read(z: Points, sums: Totals, order: int) -> tuple[taylor.Series, Gates, Array]:
-            return *self._logs_and_gates(z, sums, order), sums[..., 0]
-
-        logs, gates, counts = self.at_each(read, z, 2)
+        logs, gates, _, counts = self.at_each(self._gated, z, 2)
         return LocalView(
             log=taylor.as_jet(logs[:, 0]),
             biases=logs[:, 1, 0, 0],

@@ -37,20 +37,23 @@ def ladder(rows: Sample) -> Float[np.ndarray, " widths"]:
     return np.append(coarser, finer_ladder()).astype(rows.points.dtype)
 
 
-def _detail_spectrum(dimension: int, ratio: float) -> np.ndarray:
-    """The power of a detail's gradient at each radial frequency, under pure noise.
+def _detail_spectrum(dimension: int, ratio: float, order: int = 1) -> np.ndarray:
+    """Under pure noise, the power by radial frequency of a detail's value (order 0) or gradient.
 
     To first order a fit is the Gaussian kernel of order 4, with transform (1 + ω²/2) exp(−ω²/2).
     """
     halves = np.outer([1, ratio**2], _FREQUENCIES**2 / 2)
     narrow, wide = (1 + halves) * np.exp(-halves)
-    return (narrow - wide) ** 2 * _FREQUENCIES ** (dimension + 1)
+    return (narrow - wide) ** 2 * _FREQUENCIES ** (dimension - 1 + 2 * order)
 
 
-def _detail_variances(dimension: int, widths: np.ndarray) -> Float[np.ndarray, " details"]:
-    """N h² E‖∇D‖² under pure noise, where D is the fit at h less that at the width before."""
+def _detail_variances(
+    dimension: int, widths: np.ndarray, order: int = 1
+) -> Float[np.ndarray, " details"]:
+    """N E D², or N h² E‖∇D‖², under pure noise. D is the fit at h less that at the width before."""
     volume = np.exp(-(_FREQUENCIES**2) / 2) @ _FREQUENCIES ** (dimension - 1)
-    powers = [_detail_spectrum(dimension, ratio).sum() for ratio in widths[:-1] / widths[1:]]
+    ratios = widths[:-1] / widths[1:]
+    powers = [_detail_spectrum(dimension, ratio, order).sum() for ratio in ratios]
     return (powers / volume).astype(widths.dtype)
 
 
@@ -120,19 +123,35 @@ class Sites(NamedTuple):
         return jnp.where((np.arange(len(own_terms)) == 0) & (sums < 0), 0, sums)
 
 
+def detail_noise(
+    rows: Sample,
+    z: Float[Array, "... d"],
+    counts: Float[Array, "... widths"],
+    effects: Float[Array, " widths"] | None,
+    order: int,
+) -> Float[Array, "... details"]:
+    """E D² (order 0), or h² E‖∇D‖², under pure noise, at points whose kernels hold `counts` rows.
+
+    The factors for dependence and for walls are the gradient's, at either order.
+    """
+    widths = ladder(rows)
+    noise = _detail_variances(rows.dimension, widths, order) / (counts[..., 1:] + 1e-12)
+    if effects is not None:
+        noise *= effects[1:]
+    if rows.walls is not None:
+        distances = rows.walls.distances(z)[..., None, :] / widths[1:, None]
+        noise *= 1 + walls.excess_noise(distances).sum(axis=-1)
+    return noise
+
+
 def standardized_details(
     fits: LocalFits, sites: Sites, sums: Totals, effects: Float[Array, " widths"] | None
 ) -> Float[Array, "k details d"]:
     """The details' gradients, scaled so that pure noise has a mean square of one."""
     widths = ladder(fits.rows)
     gradients = jnp.diff(fits.logs(sites.points, sums, widths)[..., 1:], axis=-2)
-    noise = _detail_variances(fits.rows.dimension, widths)[:, None] / (sums[..., 1:, :1] + 1e-12)
-    if effects is not None:
-        noise *= effects[1:, None]
-    if fits.rows.walls is not None:
-        distances = fits.rows.walls.distances(sites.points)[:, None] / widths[1:, None]
-        noise *= 1 + walls.excess_noise(distances).sum(axis=-1, keepdims=True)
-    return gradients * (widths[1:, None] * jax.lax.rsqrt(noise))
+    noise = detail_noise(fits.rows, sites.points, sums[..., 0], effects, order=1)
+    return gradients * (widths[1:] * jax.lax.rsqrt(noise))[..., None]
 
 
 def energies(details: Float[Array, "k details d"], rows: Sample) -> Float[Array, "k details"]:

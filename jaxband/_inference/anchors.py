@@ -36,6 +36,11 @@ class _Pattern(NamedTuple):
     offsets: Float[np.ndarray, "k d"]
     distances: Float[np.ndarray, " k"]
 
+    @property
+    def at_end(self) -> int:
+        """The number of the anchor that is nearest the line's end."""
+        return int(np.where(self.shares == 1, self.distances, np.inf).argmin())
+
 
 @functools.cache
 def _pattern(dimension: int) -> _Pattern:
@@ -180,7 +185,7 @@ class NoisyFields(NamedTuple):
             points = estimator.fits.rows.walls.clip(points)
         anchors = points[:-1]
 
-        logs, noise_widths = estimator.logs_and_noise_widths(anchors)
+        logs, noise_widths = estimator.logs_and_noise_widths(anchors, _pattern(dimension).at_end)
         levels = logs.mean(axis=0)
         logs -= levels * (np.indices(levels.shape).sum(axis=0) == 0)
         widths = jnp.vstack([noise_widths[:, None], recipe.START_TEST.widening * scales[:1]])

@@ -65,6 +65,8 @@ class _Noise(NamedTuple):
 
     #: The factor on the noise's variance is the cube of one plus this over √n.
     small_sample_margin: float = 6.7
+    #: In standard errors: the dropped detail at a line's end that half counts as a tip.
+    tip_score: float = 3.0
     #: The standard deviation of the factor by which the estimate's guess at its bias is off.
     bias_doubt: float = 3.8
     #: That is halved where the guess's squared gradient is this share of the noise's variance.

@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, special
 
 import jaxband as jb
+from benchmarks import truths
 from tests.helpers import KEY, START, sample
 
 WIDTHS = np.append([128, 64, 32, 16, 8], 4 * 2 ** (-np.arange(10) / 2))
@@ -48,11 +49,16 @@ def ladder(rows, z, leave_out=None):
     return np.swapaxes(fits, 0, 1)
 
 
+def detail_variances(power):
+    """The c of each detail: with the power 3 of its gradient, and with 1 of its value."""
+    w = np.linspace(0, 12, 2000)
+    kappa = [(1 + x**2 / 2) * np.exp(-(x**2) / 2) for x in (w, RATIOS * w)]
+    return (kappa[0] - kappa[1]) ** 2 @ w**power / (np.exp(-(w**2) / 2) @ w)
+
+
 def standardized_details(rows):
     """The v at each row. There are at most 256, so that all are surveyed."""
-    own, w = np.arange(len(rows)), np.linspace(0, 12, 2000)
-    kappa = [(1 + x**2 / 2) * np.exp(-(x**2) / 2) for x in (w, RATIOS * w)]
-    c = (kappa[0] - kappa[1]) ** 2 @ w**3 / (np.exp(-(w**2) / 2) @ w)
+    own, c = np.arange(len(rows)), detail_variances(3)
     slopes = np.diff(gradient(lambda z: ladder(rows, z, own)[0], rows), axis=0)
     counts = (ladder(rows, rows, own)[1][1:] - 0.001).clip(0)
     return slopes * (WIDTHS[1:, None] * np.sqrt(counts / c[:, None]))[..., None]
@@ -114,6 +120,14 @@ class Estimate:
         constant = np.log(len(self.rows) * 2 * np.pi * np.linalg.det(self.root))
         return logs[0] + kept + self.bias_guess(z) - constant
 
+    def tip(self, z):
+        """The t at one point."""
+        logs, counts = ladder(self.rows, z[None])[..., 0]
+        dropped = -np.diff(self.gates(z[None])[:, 0], prepend=1)
+        scores = np.diff(logs) * np.sqrt(counts[1:] / detail_variances(1))
+        score = max(np.sum(dropped * counts[1:] / (counts[1:] + 2) * scores), 0)
+        return score**6 / (score**6 + 3**6)
+
     def scale(self, z):
         return WIDTHS[0] / np.prod(RATIOS ** self.gates(z), axis=0)
 
@@ -132,13 +146,18 @@ def anchors_around(line, scales):
     *feet, h = (np.interp(share, along, values) for values in (*line.T, scales))
     r, direction = 0.15 + u[:, 0] * (1.3 + 2.7 * s), special.ndtri(u[:, 1:])
     offsets = direction * (r * h / np.linalg.norm(direction, axis=1))[:, None]
-    return np.transpose(feet) + offsets, (0.55 + 0.2 * r) * h
+    return (
+        np.transpose(feet) + offsets,
+        (0.55 + 0.2 * r) * h,
+        np.where(share == 1, r, np.inf).argmin(),
+    )
 
 
-def noise_factor(estimate, anchors):
+def noise_factor(estimate, anchors, nearest_end):
     """F `(3, anchors, rows + 1)` such that F @ u is the noise and bias in ℓ and its gradient."""
     rows, gates = estimate.rows, estimate.gates(anchors)
     nu = (WIDTHS[0] ** -3 + np.diff(WIDTHS**-3) @ gates) ** (-1 / 3) / (1 + 6.7 / len(rows) ** 0.5)
+    nu /= 2 ** (estimate.tip(anchors[nearest_end]) / 2)
 
     def effects(z):
         terms = moments(rows, z, nu).swapaxes(0, 1)
@@ -154,7 +173,7 @@ def noise_factor(estimate, anchors):
 
 def errors_of(estimate, line, times, count):
     z = line @ np.linalg.inv(estimate.root).T
-    anchors, widths = anchors_around(z, estimate.extent(z))
+    anchors, widths, nearest_end = anchors_around(z, estimate.extent(z))
 
     def basis(z):
         bumps = np.exp(-np.sum((z[:, None] - anchors) ** 2, axis=-1) / (2 * widths**2))
@@ -164,7 +183,7 @@ def errors_of(estimate, line, times, count):
     values = np.vstack([logs - logs.mean(), gradient(estimate.log_density, anchors).T])
     normal = np.random.default_rng(0).normal(size=(len(estimate.rows) + 1, count + 1))
     normal[:, 0] = 0
-    drawn = values[..., None] + noise_factor(estimate, anchors) @ normal
+    drawn = values[..., None] + noise_factor(estimate, anchors, nearest_end) @ normal
     coefficients = np.linalg.solve(design.T @ design + 2e-5 * np.eye(96), design.T) @ drawn
     metric = np.linalg.inv(estimate.root.T @ estimate.root)  # the identity, as it looks in z
 
@@ -189,21 +208,29 @@ def semi_axes(errors, times, root, level):
     return np.linalg.svdvals(np.quantile(worst, level) * shape)
 
 
-@pytest.fixture(scope="module")
-def estimate():
-    return Estimate(sample(256))
-
-
-def test_the_pages_estimate_is_the_librarys(estimate):
+def test_the_pages_estimate_is_the_librarys():
+    estimate = Estimate(sample(256))
     points = sample(30, seed=1)
     theirs = jb.kde(sample(256), bandwidth="adaptive").pdf(points)
     ours = np.exp(estimate.log_density(points @ np.linalg.inv(estimate.root).T))
     np.testing.assert_allclose(ours, theirs, rtol=2e-3)
 
 
-def test_the_pages_band_is_the_librarys(estimate):
-    band = jb.confidence_band(KEY, sample(256), np.add(START, [-1.5, 0.3]), level=0.8)
+def sharp_tip():
+    """Rows whose tip the gates pass over."""
+    return truths.tip(2, 0.05, 0.0).draw(np.random.default_rng(2), 256)
+
+
+@pytest.mark.parametrize(
+    ("rows", "start", "has_tip"),
+    [(sample(256), np.add(START, [-1.5, 0.3]), False), (sharp_tip(), [1.5, 1.0], True)],
+    ids=["two normals", "sharp tip"],
+)
+def test_the_pages_band_is_the_librarys(rows, start, has_tip):
+    estimate = Estimate(rows)
+    band = jb.confidence_band(KEY, rows, start, level=0.8)
     line, times = np.asarray(band.center, float), np.asarray(band.times, float)
+    assert (estimate.tip(np.linalg.solve(estimate.root, line[-1])) > 0.25) == has_tip
     scales = estimate.scale(line @ np.linalg.inv(estimate.root).T)[:, None, None]
     np.testing.assert_allclose(
         scales**2 * (estimate.root @ estimate.root.T), band.bandwidths, rtol=0.01
