@@ -13,9 +13,10 @@ from benchmarks.terrains import SEEN, UNSEEN, Terrain
 
 TERRAINS = SEEN | UNSEEN
 LEVEL = 0.9
-#: For each truth, by the number of rows. They are run and stored in batches.
-TRIALS = {2000: 40, 500: 10, 20_000: 8}
-JOINT_TRIALS = 3
+#: Each truth's samples, by the number of rows. They are run and stored in batches. With 20,000
+#: rows, the first twenty were in view when the allowance for a boundary's bias was designed.
+TRIALS = {2000: range(40), 500: range(10), 20_000: range(20, 40)}
+JOINT_TRIALS = range(3)
 PEER_TRIALS = 15
 BATCH = 5
 #: The planar truths with no wall or period, which ConformAtlas can take.
@@ -59,14 +60,14 @@ def judged(terrain: Terrain, land: jb.Landscape) -> Trial:
 
 def _batch(name: str, n: int, first: int, joint: bool) -> list[tuple]:
     terrain = TERRAINS[name]
-    numbers = range(first, JOINT_TRIALS if joint else TRIALS[n])[:BATCH]
+    numbers = range(first, (JOINT_TRIALS if joint else TRIALS[n]).stop)[:BATCH]
     samples = (_sample(name, n, number) for number in numbers)
     lands = (jb.landscape(key, rows, LEVEL, joint, **terrain.options) for rows, key in samples)
     return [tuple(judged(terrain, land)) for land in lands]
 
 
 def _trials(names: Iterable[str], n: int, joint: bool = False) -> dict[str, list[Trial]]:
-    firsts = range(0, JOINT_TRIALS if joint else TRIALS[n], BATCH)
+    firsts = (JOINT_TRIALS if joint else TRIALS[n])[::BATCH]
     jobs = list(itertools.product(names, [n], firsts, [joint]))
     trials: dict[str, list[Trial]] = {}
     for (name, *_), batch in common.saved("landscapes", _batch, jobs).items():

@@ -263,7 +263,9 @@ def compare_shares(
         draws = bootstrap.draw(rng, clusters.ascent, partition, recipe.LANDSCAPE.boundary_draws)
         fates = relabelled(rng, clusters, draws, progress)
         each = _condition_masses(rows, found)
-        moved = np.stack([share_errors.boundary_errors(fates, labels, w, count) for w in each], 1)
+        margin = relief.noise_margin()
+        errors = [share_errors.boundary_errors(fates, labels, own, count, margin) for own in each]
+        moved = np.stack(errors, axis=1)
         sources = draws.chance.first(len(moved)).of_sources
         of_rows = (share_errors.row_factors(relief, partition) @ sources).T
     results = conditions.compare(

@@ -268,7 +268,9 @@ def landscape(
         shares = share_errors.share_intervals(
             share_errors.shares_of(labels, by_row, count),
             share_errors.row_factors(ascent.relief, partition),
-            share_errors.boundary_errors(moved, labels, by_row, count),
+            share_errors.boundary_errors(
+                moved, labels, by_row, count, ascent.relief.noise_margin()
+            ),
             draws.chance,
             own_level,
         )

@@ -13,6 +13,11 @@ def totals(
     return np.bincount(labels + 1, weights, count + 1)[1:]
 
 
+def kinds(table: np.ndarray) -> Int[np.ndarray, " m"]:
+    """A label for each row of a table, which equal rows share."""
+    return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+
 def _shuffled(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The points' numbers in a random order, and how many of each one's label come before it."""
     order = np.random.default_rng(0).permutation(len(labels))

@@ -48,6 +48,18 @@ class Relabelled(NamedTuple):
         by_fate = np.mean(parts, axis=0)
         return np.stack([labelled.totals(labels, by_fate, count) for labels in self.fates.T])
 
+    def staying(
+        self, labels: Int[np.ndarray, " m"], weights: Float[np.ndarray, " m"], count: int
+    ) -> Float[np.ndarray, "draws k"]:
+        """The part of `totals` that comes from points whose own label is that cluster."""
+        found = (labels >= 0)[:, None] & (self.which >= 0)
+        points = np.nonzero(found)[0]
+        places = (self.which[found], labels[points])
+        parts = weights[points] / self.which.shape[1]
+        table = sparse.coo_array((parts, places), (len(self.fates), count)).tocsr().tocoo()
+        stays = self.fates[table.row] == table.col[:, None]
+        return np.stack([labelled.totals(table.col, table.data * some, count) for some in stays.T])
+
     def memberships(self, count: int) -> sparse.csr_array:
         """Each point's share of the draws in each cluster. A point in no basin has none."""
         kinds, draws = self.fates.shape
@@ -167,9 +179,7 @@ class Boundaries(NamedTuple):
             distances[own] = graph.nearest(relief, some.points[own], some.points[~own])[0][:, 0]
         octaves = np.log2(distances / self.near.spacings[around[:, 0]] + 1e-30)
         octaves = np.floor(octaves.clip(-recipe.LABELS.octaves, 0))
-        return np.unique(np.column_stack([some.basins, octaves]), axis=0, return_inverse=True)[
-            1
-        ].ravel()
+        return labelled.kinds(np.column_stack([some.basins, octaves]))
 
     def relabel(self, others: Located, around: Int[np.ndarray, "m neighbours"]) -> Relabelled:
         """Any points. Some in doubt get lines, and the rest follow the nearest like them."""
@@ -177,7 +187,7 @@ class Boundaries(NamedTuple):
         is_row = (around == around[:, :1]).all(axis=1) & (which >= 0)
         which[is_row] = len(self.owners) + around[is_row, 0]
         known = np.vstack([self.owners, self.fates])
-        kinds = np.unique(known, axis=0, return_inverse=True)[1].ravel()
+        kinds = labelled.kinds(known)
         witnesses = kinds[len(self.owners) + around[:, : recipe.LABELS.witnesses]]
         in_doubt = (witnesses != kinds[others.basins, None]).any(axis=1)
         doubtful = np.flatnonzero(in_doubt & ~is_row & (which >= 0))

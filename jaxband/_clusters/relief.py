@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxband import _recipe as recipe
 from jaxband._clusters.merging import with_rows_merged
-from jaxband._estimators.adaptive import Adaptive
+from jaxband._estimators.adaptive import Adaptive, noise_margin
 from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.surface import logarithm
 from jaxband._sample.domain import Domain, whole_periods
@@ -136,6 +136,12 @@ class Relief(eqx.Module):
     def is_adaptive(self) -> bool:
         """Whether the kernel's width varies."""
         return isinstance(self.estimator, Adaptive)
+
+    def noise_margin(self) -> float:
+        """The factor by which the draws' variance was raised, for signal that was smoothed away."""
+        if not isinstance(self.estimator, Adaptive):
+            return 1.0
+        return float(noise_margin(float(fetch(self.estimator.fits.count))))
 
     # ---- Distances.
 

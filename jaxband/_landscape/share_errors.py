@@ -57,11 +57,26 @@ def shares_of(
 
 
 def boundary_errors(
-    found: Relabelled, labels: Int[np.ndarray, " n"], masses: Float[np.ndarray, " n"], count: int
+    found: Relabelled,
+    labels: Int[np.ndarray, " n"],
+    masses: Float[np.ndarray, " n"],
+    count: int,
+    noise_margin: float,
 ) -> ByDraw:
-    """The change in the shares of some rows as each draw moves the boundaries."""
-    totals = found.totals(masses, count)
-    return totals / totals.sum(axis=1, keepdims=True) - shares_of(labels, masses, count)
+    """The change in the shares of some rows as each draw moves the boundaries, scaled for bias.
+
+    The smoothing's bias is taken to move a boundary as far as the noise does. Noise brings rows in
+    at one place and takes them out at another. Bias need not, so it counts the rows that cross in
+    either direction. That takes the place of the draws' own margin, wherever it is the larger.
+    """
+    weights = masses / masses[labels >= 0].sum()
+    shares = labelled.totals(labels, weights, count)
+    drawn = found.totals(weights, count)
+    net = drawn / drawn.sum(axis=1, keepdims=True) - shares
+    crossing = drawn + shares - 2 * found.staying(labels, weights, count)
+    of_noise = np.mean(net**2, axis=0)
+    of_both = (of_noise + np.mean(crossing**2, axis=0)) / noise_margin
+    return net * np.sqrt(np.maximum(of_both, of_noise) / np.where(of_noise > 0, of_noise, 1))
 
 
 def share_intervals(
