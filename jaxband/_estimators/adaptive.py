@@ -130,6 +130,16 @@ class _Gated(NamedTuple):
     counts: Float[Array, "... widths"]
 
 
+class LineView(NamedTuple):
+    """The estimate at k points around a line, in z."""
+
+    #: `log_series` of order 1, beside its guess at the bias.
+    logs: Float[Array, "k 2 1+d"]
+    noise_widths: Float[Array, " k"]
+    #: The factor in those for a tip at the line's end. A clear one gives a step of the ladder.
+    narrowing: Float[Array, ""]
+
+
 class LocalView(NamedTuple):
     """The estimate at k points, in z."""
 
@@ -295,17 +305,12 @@ class Adaptive(LocalEstimate):
         score = linalg.dot(-jnp.diff(at.gates), scores) / recipe.NOISE.tip_score
         return 1 - 1 / (1 + linalg.clip(score, 0, 1e3) ** 6)
 
-    def logs_and_noise_widths(
-        self, z: Float[Array, "k d"], end: int
-    ) -> tuple[Float[Array, "k 2 1+d"], Float[Array, " k"]]:
-        """`log_series` of order 1 beside its guess at the bias; and ν, around a line.
-
-        The point numbered `end` is at the line's end. A tip there shows that the density is
-        rougher than the gates say, and takes ν one width further down the ladder.
-        """
+    def around_line(self, z: Float[Array, "k d"], end: int) -> LineView:
+        """All that a band reads at its anchors. The one numbered `end` is at the line's end."""
         gated = self.at_each(self._gated, z, 1)
         tip = self._hidden_tip(z[end], _Gated(*(part[end] for part in gated)))
-        return gated.logs[:, :, 0], self._noise_widths(gated.gates) * 2 ** (-tip / 2)
+        narrowing = 2 ** (-tip / 2)
+        return LineView(gated.logs[:, :, 0], self._noise_widths(gated.gates) * narrowing, narrowing)
 
     def view(self, z: Float[Array, "k d"]) -> LocalView:
         """All that clustering reads at some points, from one pass over the rows."""

@@ -185,7 +185,7 @@ class NoisyFields(NamedTuple):
             points = estimator.fits.rows.walls.clip(points)
         anchors = points[:-1]
 
-        logs, noise_widths = estimator.logs_and_noise_widths(anchors, _pattern(dimension).at_end)
+        logs, noise_widths, narrowing = estimator.around_line(anchors, _pattern(dimension).at_end)
         levels = logs.mean(axis=0)
         logs -= levels * (np.indices(levels.shape).sum(axis=0) == 0)
         widths = jnp.vstack([noise_widths[:, None], recipe.START_TEST.widening * scales[:1]])
@@ -210,6 +210,8 @@ class NoisyFields(NamedTuple):
         # In a field that is not finite all draws stay at the start, and so would seem to agree.
         # The fit spreads any such value to every bump.
         broken = flag(~jnp.isfinite(linalg.total(coefficients[1, :, 0])), Status.NOT_FINITE)
+        # A tip at the line's end does not make the rows along it any sparser.
+        support = counts / narrowing**dimension
         estimate = coefficients[0]
         surface = Interpolant(
             whiten, bumps, levels[0, 0] + estimator.log_constant, scales[0], estimate
@@ -218,6 +220,6 @@ class NoisyFields(NamedTuple):
             surface=surface.with_values(estimate),
             coefficients=coefficients,
             anchors=anchors,
-            status=combine(broken, _status(scales, counts, dimension)),
+            status=combine(broken, _status(scales, support, dimension)),
             flat_start=flat_start,
         )
