@@ -1,6 +1,6 @@
 """Smooth densities that are given by formulas, and their gradient lines by SciPy.
 
-`SEEN` were used in designing the default band. `UNSEEN` were first run when its rule was fixed.
+`SEEN` were used in designing the default band. `UNSEEN` had no part in the rule for its width.
 """
 
 import functools
