@@ -166,12 +166,12 @@ def power() -> str:
     The dip test is told the axis. ToMATo's threshold is told too: that which 5% of the uniform
     samples exceed.
     """
-    trials = POWER_TRIALS
-    ours = common.saved("modes", _modes, [(name, 2000, 2, count) for name, count in trials.items()])
-    peers = common.saved("peers", _peers, list(trials.items()))
-    threshold = np.quantile(peers["uniform", trials["uniform"]][:, 1], 0.95)
+    cases = list(POWER_TRIALS.items())
+    ours = common.saved("modes", _modes, [(name, 2000, 2, count) for name, count in cases])
+    peers = common.saved("peers", _peers, cases)
+    threshold = np.quantile(peers["uniform", POWER_TRIALS["uniform"]][:, 1], 0.95)
     rows = []
-    for name, count in trials.items():
+    for name, count in cases:
         dip, prominence, *clusters = peers[name, count].T
         split = [ours[name, 2000, 2, count][:, 0] > 1, dip < 0.05, prominence > threshold]
         split += [found > 1 for found in clusters]

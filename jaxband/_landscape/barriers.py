@@ -11,6 +11,7 @@ from jaxband._clusters.contrast import contrasts
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relief import PerPlace, Relief, Soundings
 from jaxband._clusters.saddles import Saddles
+from jaxband._estimators.ladder import finer_ladder
 from jaxband._landscape.estimates import Estimates
 from jaxband._landscape.passes import Passes, bottlenecks
 
@@ -28,10 +29,12 @@ def filling(soundings: Soundings) -> PerPlace:
 def overshoot(soundings: Soundings) -> PerPlace:
     """How much of the estimate's guess at its own bias is too much, if the density is smooth.
 
-    The guess suits a sharp peak. A smooth density's bias falls faster, as h⁴, between widths that
-    differ by √2.
+    The guess suits a sharp peak. From one of the ladder's finer widths to the next, a smooth
+    density's bias falls faster, as h⁴.
     """
-    needed = (2 ** (recipe.GATE.bias_power / 2) - 1) / (2 ** (4 / 2) - 1)
+    wide, narrow = finer_ladder()[:2]
+    ratio = float(wide / narrow)
+    needed = (ratio**recipe.GATE.bias_power - 1) / (ratio**4 - 1)
     return (1 - needed) * soundings.biases
 
 
