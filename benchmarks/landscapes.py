@@ -127,8 +127,11 @@ def unseen() -> str:
 
 
 def sizes() -> str:
-    """All truths together, with fewer rows and with more."""
-    rows = [_table(f"{n:,}", _trials(TERRAINS, n), each=False)[0] for n in (500, 20_000)]
+    """The truths pooled, with fewer rows and with more."""
+    rows = []
+    for n in (500, 20_000):
+        for label, names in (("seen", SEEN), ("unseen", UNSEEN)):
+            rows += _table(f"{n:,}, {label}", _trials(names, n), each=False)
     return common.table(("rows", *_HEADER), rows)
 
 

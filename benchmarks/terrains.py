@@ -293,6 +293,18 @@ def _warm_mueller_brown(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return -np.log(truths.UNSEEN["Müller-Brown"].pdf(x, y)) * 25 / 35
 
 
+def _three_holes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The potential of Metzner, Schütte and Vanden-Eijnden (2006). It has two routes."""
+    terms = [
+        3 * np.exp(-(x**2) - (y - 1 / 3) ** 2),
+        -3 * np.exp(-(x**2) - (y - 5 / 3) ** 2),
+        -5 * np.exp(-((x - 1) ** 2) - y**2),
+        -5 * np.exp(-((x + 1) ** 2) - y**2),
+        0.2 * x**4 + 0.2 * (y - 1 / 3) ** 4,
+    ]
+    return np.sum(terms, axis=0)
+
+
 def _pair(share: float, one: Truth, shift: list[float], scale: float = 1.0) -> Truth:
     return truths.mixed(share, one, truths.moved(one, shift, scale))
 
@@ -315,8 +327,6 @@ SEEN = {
     "angles": _angles([0.5, 0.3, 0.2], [[-1.4, 2.7], [-1.2, -1.3], [1.1, -0.7]], [4, 4, 4]),
     "eruptions": Terrain(_stored("field.json", "eruptions")),
     "wall": _above_zero(_normals([0.6, 0.4], [[0, 0.7], [3.8, 1.2]], [1, 0.9])),
-}
-UNSEEN = {
     "four normals": Terrain(
         _normals(
             [0.35, 0.3, 0.2, 0.15], [[0, 0], [4, 0.5], [5, 4.2], [-1.5, 3.5]], [1, 0.9, 0.8, 0.7]
@@ -331,4 +341,12 @@ UNSEEN = {
     "twisted pair": Terrain(
         truths.twisted(_normals([0.65, 0.35], [[-1.4, 0], [1.6, 0]], [[0.7, 0.5]] * 2), 0.5)
     ),
+}
+UNSEEN = {
+    "broad and narrow": Terrain(_normals([0.7, 0.3], [[0, 0], [3.2, 1.6]], [1.2, 0.45])),
+    "pointed pair": Terrain(_pair(0.55, truths.tip(2, 0.5, 0.0), [6, 1], 0.9)),
+    "three holes": Terrain(truths.boltzmann(_three_holes, [(-3.5, 3.5), (-3, 4)])),
+    "skewed, one column": Terrain(_pair(0.7, truths.gumbel(1), [6], 0.8)),
+    "angles at the seam": _angles([0.6, 0.4], [[3.0, -2.8], [0.6, 2.4]], [2.5, 5]),
+    "Student pair, 3 columns": Terrain(_pair(0.5, truths.student(3, 6), [3, 2, 1], 0.9)),
 }
