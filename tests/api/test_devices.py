@@ -64,6 +64,7 @@ def test_mesh_gives_one_devices_result(programs, method, start):
     assert "all-gather" in programs[0] and "all-gather" not in programs[1]
 
 
+@pytest.mark.usefixtures("optimized")
 def test_rows_stay_sharded(programs):
     n, mesh = 80_000, jax.make_mesh((4,), ("rows",))
     data = jax.device_put(sample(n).astype(np.float32), NamedSharding(mesh, PartitionSpec("rows")))

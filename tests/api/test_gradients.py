@@ -166,6 +166,7 @@ KNOWN_JUMP = pytest.mark.xfail(
 @pytest.mark.parametrize(
     "bounds", [pytest.param(None, marks=KNOWN_JUMP), [None, (0, None)]], ids=["open", "wall"]
 )
+@pytest.mark.usefixtures("optimized")
 def test_a_band_never_jumps_along_a_path_of_starts(x64, bounds):
     rng = np.random.default_rng(5)
     data = np.c_[rng.normal(size=300), rng.exponential(size=300)]

@@ -22,6 +22,7 @@ def with_junk(data, total):
 
 
 # Across the sizes at which the rules thin the rows and a lattice takes over.
+@pytest.mark.usefixtures("optimized")
 def test_default_band_and_plugin_rule():
     def answers(data, weights):
         band = jb.confidence_band(KEY, data, SLOPE, weights=weights, metric="std")
