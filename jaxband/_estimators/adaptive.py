@@ -47,7 +47,8 @@ def _gated_terms(fits: taylor.Series, widths: np.ndarray) -> taylor.Series:
     """
     eye = np.eye(len(widths), dtype=widths.dtype)
     less_coarser = eye - np.eye(len(widths), k=-1, dtype=widths.dtype)
-    multiples = np.append(0, 1 / ((widths[:-1] / widths[1:]) ** recipe.GATE.bias_power - 1))
+    ratios = widths[:-1] / widths[1:]
+    multiples = np.pad(1 / (ratios**recipe.GATE.bias_power - 1), (1, 0))
     guess = less_coarser * multiples.astype(widths.dtype)
 
     # The details stand twice, as they are and limited, so that each step is one kernel.

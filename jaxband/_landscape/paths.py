@@ -101,7 +101,8 @@ def path_between(
 
 def lengths_along(points: Places) -> PerPlace:
     """From the first point to each."""
-    return np.append(0, np.linalg.norm(np.diff(points, axis=0), axis=1).cumsum())
+    steps = np.linalg.norm(np.diff(points, axis=0), axis=1)
+    return np.pad(steps.cumsum(dtype=np.float64), (1, 0))
 
 
 def free_energy(passes: Passes, points: Places, level: float) -> Estimates:
@@ -112,5 +113,5 @@ def free_energy(passes: Passes, points: Places, level: float) -> Estimates:
     errors = noise[1:] - noise[0]
     spreads = np.sqrt(np.mean(errors**2, axis=1)) + 1e-30
     factor = np.quantile(np.abs(errors / spreads[:, None]).max(axis=0), level)
-    margins = factor * np.append(0, spreads)
+    margins = factor * np.pad(spreads, (1, 0))
     return Estimates(energies, energies - margins, energies + margins + filling(atlas.soundings))
