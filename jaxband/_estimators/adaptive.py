@@ -20,6 +20,7 @@ from jaxband._estimators import hermite
 from jaxband._estimators.estimator import Surroundings, is_far
 from jaxband._estimators.hermite import Totals
 from jaxband._estimators.ladder import (
+    bias_multiples,
     design_effects,
     detail_noise,
     finer_ladder,
@@ -47,8 +48,7 @@ def _gated_terms(fits: taylor.Series, widths: np.ndarray) -> taylor.Series:
     """
     eye = np.eye(len(widths), dtype=widths.dtype)
     less_coarser = eye - np.eye(len(widths), k=-1, dtype=widths.dtype)
-    ratios = widths[:-1] / widths[1:]
-    multiples = np.pad(1 / (ratios**recipe.GATE.bias_power - 1), (1, 0))
+    multiples = np.pad(bias_multiples(widths, recipe.GATE.bias_power), (1, 0))
     guess = less_coarser * multiples.astype(widths.dtype)
 
     # The details stand twice, as they are and limited, so that each step is one kernel.

@@ -37,6 +37,12 @@ def ladder(rows: Sample) -> Float[np.ndarray, " widths"]:
     return np.append(coarser, finer_ladder()).astype(rows.points.dtype)
 
 
+def bias_multiples(widths: np.ndarray, power: float) -> Float[np.ndarray, " details"]:
+    """The multiple of each detail that cancels its finer fit's bias, if that grows as h^power."""
+    ratios = widths[:-1] / widths[1:]
+    return 1 / (ratios**power - 1)
+
+
 def _detail_spectrum(dimension: int, ratio: float, order: int = 1) -> np.ndarray:
     """Under pure noise, the power by radial frequency of a detail's value (order 0) or gradient.
 

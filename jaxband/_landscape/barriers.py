@@ -11,7 +11,7 @@ from jaxband._clusters.contrast import contrasts
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relief import PerPlace, Relief, Soundings
 from jaxband._clusters.saddles import Saddles
-from jaxband._estimators.ladder import finer_ladder
+from jaxband._estimators.ladder import bias_multiples, finer_ladder
 from jaxband._landscape.estimates import Estimates
 from jaxband._landscape.passes import Passes, bottlenecks
 
@@ -32,10 +32,9 @@ def overshoot(soundings: Soundings) -> PerPlace:
     The guess suits a sharp peak. From one of the ladder's finer widths to the next, a smooth
     density's bias falls faster, as h⁴.
     """
-    wide, narrow = finer_ladder()[:2]
-    ratio = float(wide / narrow)
-    needed = (ratio**recipe.GATE.bias_power - 1) / (ratio**4 - 1)
-    return (1 - needed) * soundings.biases
+    guessed = bias_multiples(finer_ladder(), recipe.GATE.bias_power)[0]
+    needed = bias_multiples(finer_ladder(), 4)[0]
+    return float(1 - needed / guessed) * soundings.biases
 
 
 class Valleys(NamedTuple):
