@@ -56,7 +56,7 @@ def _radius(band):
     return [float(band.radius.max()), float(error)]
 
 
-def _band(band):
+def band_values(band):
     return {
         "points": _at_times(band, band.center - OFFSET),
         "covariance": _at_times(band, band.covariance),
@@ -91,7 +91,7 @@ def groups_and_joint():
     starts = np.array([START, 2 * OFFSET - START, OFFSET - np.array([7.0, 2.0])])
     options = NAMED | {"groups": "subject", "weights": "weight", "joint": True, "num_draws": 4000}
     bands = jb.confidence_band(KEY, table, starts, HORIZON, **options)
-    values = {f"{name} {k}": v for k in range(3) for name, v in _band(bands[k]).items()}
+    values = {f"{name} {k}": v for k in range(3) for name, v in band_values(bands[k]).items()}
     columns = bands.to_table()
     last = {name: column[31::32] for name, column in columns.items()}
     return values | {
@@ -109,12 +109,12 @@ def serial():
     """A chain whose rows have the correlation 0.6 from one to the next."""
     steps = np.random.default_rng(3).normal(size=(3000, 2))
     chain = signal.lfilter([0.8], [1, -0.6], steps, axis=0) * UNITS + OFFSET
-    return _band(jb.confidence_band(KEY, chain, START, HORIZON, dependence="serial", **NAMED))
+    return band_values(jb.confidence_band(KEY, chain, START, HORIZON, dependence="serial", **NAMED))
 
 
 def rounded():
     data = np.round(rows(3000) / UNITS) * UNITS
-    return _band(jb.confidence_band(KEY, data, START, HORIZON, resolution=UNITS, **NAMED))
+    return band_values(jb.confidence_band(KEY, data, START, HORIZON, resolution=UNITS, **NAMED))
 
 
 def _extrapolate(narrow, wide):
@@ -171,7 +171,7 @@ def own_estimator_with_a_period():
     options = NAMED | {"estimator": Extrapolated.of, "periodic": [(low, low + 18), None]}
     band = jb.confidence_band(KEY, data, START, HORIZON, **options)
     shifted = np.asarray(band.center) + np.array([[[18, 0]], [[9, 0]]])
-    return _band(band) | {"contains": band.contains(shifted)}
+    return band_values(band) | {"contains": band.contains(shifted)}
 
 
 @jax.jit

@@ -33,8 +33,8 @@ def _line(result, points):
 
 def _band(band, exact_covariance=True):
     values = _line(band, band.center) | {"bandwidth": band.bandwidth, "metric": band.metric}
-    values["outline"] = band.axes / band.critical_value if exact_covariance else 0
-    values["covariance"] = band.covariance if exact_covariance else 0
+    if exact_covariance:
+        values |= {"outline": band.axes / band.critical_value, "covariance": band.covariance}
     error = float(band.critical_value_error / band.critical_value)
     return values | {
         "random radius": [float(band.radius.max()), error],

@@ -5,17 +5,23 @@ import numpy as np
 import pytest
 
 from tests.helpers import quiet
-from tests.release import programs_4b33861, programs_d867500, record
+from tests.release import programs_4b33861, programs_9163855, programs_d867500, record
 
-RELEASES = {"d867500": programs_d867500, "4b33861": programs_4b33861}
+RELEASES = {"d867500": programs_d867500, "4b33861": programs_4b33861, "9163855": programs_9163855}
 # The default of `bandwidth` is among those that docs/api.md says may improve.
 BETTER_BANDWIDTH = ("modal_clusters", "ModalClustering")
-QUICK = (programs_4b33861.own_sample, programs_4b33861.stored_export)
+QUICK = (
+    programs_4b33861.own_sample,
+    programs_4b33861.stored_export,
+    programs_9163855.stored_export,
+)
 LONG_RUNNING = (
     programs_d867500.bootstraps,
     programs_d867500.clusters,
     programs_4b33861.walls,
     programs_4b33861.significant_clusters,
+    programs_9163855.resampled_spread,
+    programs_9163855.landscape_and_comparison,
 )
 CASES = [
     pytest.param(
@@ -62,7 +68,8 @@ def test_results_are_kept(release, program, request):
             # A value and its relative standard error. The two runs' draws may be independent.
             assert abs(value[0] / released[0] - 1) < 3 * np.hypot(value[1], released[1]), name
         elif released.dtype.kind == "f":
-            tolerance = 0.005 * np.abs(released).max()
+            # A derivative is promised to 2%, and other numbers to the solver's tolerance.
+            tolerance = (0.02 if name.startswith("slope") else 0.005) * np.abs(released).max()
             np.testing.assert_allclose(value, released, rtol=0, atol=tolerance, err_msg=name)
         else:
             np.testing.assert_array_equal(value, released, err_msg=name)
