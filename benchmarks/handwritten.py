@@ -13,6 +13,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxband._flow.settings import Settings
 
 import jaxband as jb
 from benchmarks import common
@@ -20,7 +21,6 @@ from benchmarks.common import START
 from jaxband import _recipe as recipe
 from jaxband._flow.field import Field
 from jaxband._flow.rosenbrock import Rosenbrock
-from jaxband._flow.settings import Settings
 from jaxband._flow.solver import integrate
 from jaxband._xla import linalg, random, spectra
 from jaxband._xla.control import compiled

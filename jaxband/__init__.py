@@ -9,6 +9,7 @@ from jaxband._api.clusters import Clusters
 from jaxband._api.comparison import Comparison, compare_shares
 from jaxband._api.confidence import calibrate, confidence_band, error_draws
 from jaxband._api.draws import ErrorDraws
+from jaxband._api.ensemble import Ensemble
 from jaxband._api.interval import Interval
 from jaxband._api.kde import KDE, kde, select_bandwidth
 from jaxband._api.landscape import Landscape, landscape
@@ -60,6 +61,7 @@ __all__ = [
     "Constant",
     "CoverageStudy",
     "Ellipsoidal",
+    "Ensemble",
     "ErrorDraws",
     "Estimator",
     "Fit",

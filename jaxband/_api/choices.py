@@ -11,8 +11,8 @@ from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.choice import is_named
 from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import GAUSSIAN, Gaussian, Kernel
+from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.flows import Phi
-from jaxband._flow.settings import Settings
 from jaxband._inference.anchored import AdaptiveBootstrap
 from jaxband._inference.bootstrap import Bootstrap
 from jaxband._inference.draws import Problem
@@ -21,6 +21,10 @@ from jaxband._inference.stabilized import StabilizedBootstrap
 from jaxband._inputs import options
 from jaxband._inputs.data import Checked
 from jaxband._types import DataOptions, Lengths, Points, Scalar
+
+# That of a band's centre: with one bandwidth, and on the adaptive estimate.
+_ACCURACY = Accuracy(tolerance=2e-5, arrival=2e-3)
+_ADAPTIVE_ACCURACY = Accuracy(tolerance=2e-3, arrival=2e-3, reach=0.2, share_of_gap=0.01)
 
 
 class DrawOptions(DataOptions, total=False):
@@ -117,7 +121,7 @@ def as_choices(horizon: Scalar | None, given: DrawOptions, checked: Checked) -> 
     else:
         # In many columns noise outweighs any bias, so nothing is taken off the plug-in bandwidth.
         estimation = Estimation("plugin" if automatic else bandwidth, kernel, factory, metric)
-    accuracy = recipe.ACCURACY.adaptive if adaptive else recipe.ACCURACY.band
+    accuracy = _ADAPTIVE_ACCURACY if adaptive else _ACCURACY
     problem = Problem(
         by_line=by_line,
         pilot=None
@@ -126,7 +130,7 @@ def as_choices(horizon: Scalar | None, given: DrawOptions, checked: Checked) -> 
         horizon=options.as_horizon(horizon, origin.dtype),
         flow=options.as_flow(given.get("flow", "gradient")),
         estimator=factory,
-        settings=Settings.of(given.get("solver"), accuracy),
+        accuracy=accuracy.with_solver(given.get("solver")),
         kernel=kernel,
         bias_correction=corrected,
         num_points=options.as_count(given.get("num_points", 64), "num_points", 4),

@@ -81,7 +81,8 @@ def _for_each(program: Callable[[PyTree, Target], T], items: tuple, target: Targ
     return map_chunks(one, items, 1) if is_nested(items, target) else map_on_host(one, items, 0)
 
 
-def _calibrate(draws: ErrorDraws, target: Target) -> Band:
+def calibrated(draws: ErrorDraws, target: Target) -> Band:
+    """`calibrate`, from checked arguments and with no warning."""
     unnamed = dataclasses.replace(draws, header=Header())
     found = None
     if draws.coupled is not None and draws.status.ndim > 1:
@@ -195,7 +196,7 @@ def calibrate(
     """
     if not isinstance(draws, ErrorDraws):
         raise ValueError(f"draws must come from error_draws, but is a {type(draws).__name__}.")
-    return reported(_calibrate(draws, as_target(level, shape, coverage, draws.errors.dtype)))
+    return reported(calibrated(draws, as_target(level, shape, coverage, draws.errors.dtype)))
 
 
 def confidence_band(
@@ -331,7 +332,7 @@ def confidence_band(
     request, checked, _ = as_request(key, data, start, horizon, given)
     target = as_target(level, shape, coverage, request.starts.dtype)
     if request.joint:
-        band = _calibrate(_draws(request), target)
+        band = calibrated(_draws(request), target)
     else:
         band = request.run(_confidence_band, target)
     return judged(band, checked, request.problem.kernel)

@@ -1,6 +1,7 @@
 """`ErrorDraws`: one set of draws, to reuse for several levels, shapes and horizons."""
 
 import dataclasses
+import math
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ from jaxband._api.result import Result
 from jaxband._inference.draws import Draws
 from jaxband._inference.quantile import chi_square_quantile
 from jaxband._inputs import options
-from jaxband._sample.frame import Frame, Magnitude
+from jaxband._sample.frame import Frame, Magnitude, restore_scale
 from jaxband._types import Scalar
 from jaxband._xla import linalg
 from jaxband._xla.control import compiled, is_traced
@@ -31,6 +32,9 @@ class ErrorDraws(Result):
         bandwidth: `(d, d)`, that at the start.
         metric: `(d, d)`, the matrix G in x′ = G ∇f(x).
         stray_share: the share of draws that end at another mode than the estimated line does.
+        drift: `(m, d, d)`. For `PluginSDE`, the errors solve dU = A U dt + B dW from U(0) = 0, in
+            the data's units and those of `times`, and this is A at `times`. Otherwise None.
+        diffusion: `(m, d, d)`, B at `times`; or None.
         status: a `Status` code; `ok`, `message` and `columns` are as for a `Band`.
 
     Example:
@@ -51,6 +55,9 @@ class ErrorDraws(Result):
     #: These two stay in the frame.
     _roughness: Float[Array, "... m d d"] | None
     _log_rate: Float[Array, "..."]
+    #: These two are per unit of the trajectory's own time.
+    _drift: Float[Array, "... m d d"] | None = None
+    _diffusion: Float[Array, "... m d d"] | None = None
     #: None for separate bands. For joint ones, the method's `is_coupled`.
     coupled: bool | None = eqx.field(static=True, default=None)
 
@@ -63,6 +70,21 @@ class ErrorDraws(Result):
     def bandwidth(self) -> Float[Array, "... d d"]:
         """H at the start."""
         return self.bandwidths[..., 0, :, :]
+
+    def _per_time(self, matrices: Array | None, power: float) -> Array | None:
+        if matrices is None:
+            return None
+        return restore_scale(matrices, _time_unit(self.horizon, self.trajectory.times, -power))
+
+    @property
+    def drift(self) -> Float[Array, "... m d d"] | None:
+        """A in the equation of `PluginSDE`, at `times`."""
+        return self._per_time(self._drift, 1.0)
+
+    @property
+    def diffusion(self) -> Float[Array, "... m d d"] | None:
+        """B in the equation of `PluginSDE`, at `times`."""
+        return self._per_time(self._diffusion, 0.5)
 
     def pointwise_axes(self, level: Scalar = 0.95) -> Float[Array, "... m d d"]:
         """Ellipsoids `center[j] + axes[j] @ u`, ‖u‖ ≤ 1, each for the true point at one time.
@@ -86,6 +108,13 @@ class ErrorDraws(Result):
     def __repr__(self) -> str:
         text = "traced" if is_traced(self) else self.message
         return f"ErrorDraws(errors of shape {self.errors.shape}, {text})"
+
+
+@compiled
+def _time_unit(horizon: Magnitude, own_times: Float[Array, "... m"], power: float) -> Magnitude:
+    """A power of a trajectory's unit of time, in the caller's, with three more axes."""
+    log_unit = jnp.log(horizon.mantissa / own_times[..., -1]) + horizon.exponent * math.log(2)
+    return Magnitude.from_log(power * log_unit[..., None, None, None])
 
 
 @compiled
@@ -113,6 +142,8 @@ def outward_draws(
         stray_share=draws.stray_share,
         _roughness=draws.roughness,
         _log_rate=draws.log_rate,
+        _drift=draws.drift,
+        _diffusion=draws.diffusion,
         coupled=coupled,
     )
 
@@ -129,6 +160,8 @@ def inward_draws(draws: ErrorDraws) -> tuple[Draws, Frame, Magnitude]:
         bandwidths=frame.inward.matrix(draws.bandwidths),
         stray_share=draws.stray_share,
         log_rate=draws._log_rate,
+        drift=draws._drift,
+        diffusion=draws._diffusion,
     )
     return inner, frame, draws.horizon
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from typing import TypeVar
 
 import diffrax
 import equinox as eqx
@@ -10,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxband import _recipe as recipe
 from jaxband._api.density import Density
 from jaxband._api.kde import KDE
 from jaxband._api.result import Result, with_header
-from jaxband._estimators.surface import Transformed
+from jaxband._estimators.model import Model
+from jaxband._estimators.surface import Surface, Transformed
+from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.flows import Flow, Phi
-from jaxband._flow.settings import Settings
-from jaxband._flow.trajectory import Trajectory, follow
+from jaxband._flow.trajectory import Course, Trajectory, follow
 from jaxband._inputs import arrays, notices, options
+from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
 from jaxband._inputs.points import as_starts
 from jaxband._sample.frame import Frame, Magnitude
@@ -26,7 +29,14 @@ from jaxband._status import combine, failed
 from jaxband._types import ArrayLike, Lengths, Points, Scalar
 from jaxband._xla import linalg
 from jaxband._xla.batching import chunk_size, map_leading, map_on_host
-from jaxband._xla.control import compiled, is_nested, is_traced
+from jaxband._xla.control import as_pytree, compiled, is_nested, is_traced
+
+T = TypeVar("T")
+
+_IN_FLOAT32 = Accuracy(tolerance=1e-5, arrival=3e-4)
+_IN_FLOAT64 = Accuracy(tolerance=1e-8, arrival=1e-6, max_steps=1024)
+# A guess at how many numbers a caller's function holds at once.
+_TERMS_OF_A_FUNCTION = 1024
 
 
 class Line(Result):
@@ -91,46 +101,111 @@ def _interpolate(line: Trajectory, fractions: Array) -> Array:
     return jnp.where(failed(line.failure) | jnp.isnan(fractions)[..., None], jnp.nan, points)
 
 
-class _Options(eqx.Module):
+class LineOptions(eqx.Module):
+    """The checked options of a line on a density that is given."""
+
     horizon: Magnitude | None
     flow: Flow
     metric: Float[Array, "d d"] | str
-    settings: Settings
+    accuracy: Accuracy
     num_points: int = eqx.field(static=True)
-    traced: bool = eqx.field(static=True)
-    #: How many lines are followed at once.
-    lanes: int = eqx.field(static=True)
+    traced: bool = eqx.field(static=True, default=False)
 
+    def follow(
+        self, surface: Surface, frame: Frame, start: Float[Array, " d"]
+    ) -> tuple[Course, Magnitude]:
+        """The line in the frame, and its horizon in the caller's unit."""
+        powers = self.flow.time_powers
+        horizon = self.horizon and frame.inward.time(self.horizon, powers)
+        flow = self.flow.in_frame(frame)
+        course = follow(surface, frame.inward(start), horizon, flow, self.accuracy, self.num_points)
+        return course, self.horizon or frame.outward.time(course.trajectory.horizon, powers)
 
-@compiled
-def _follow(density: Density, starts: Array, given: _Options) -> Line:
-    own, metric, powers = density.frame, given.metric, given.flow.time_powers
-    if isinstance(metric, str):
-        metric = jnp.diag(linalg.diagonal(own.outward.matrix(density.covariance_in_frame())))
-    # The density was made before the metric was known, so it is seen from the metric's frame.
-    frame = Frame.of(own.origin, metric, own.log_volume, own.status, own.domain)
-    surface = Transformed(density.surface, own.inward.axes(frame.outward.linear))
-    horizon = given.horizon and frame.inward.time(given.horizon, powers)
-    flow, count = given.flow.in_frame(frame), given.num_points
-
-    def one(start: Array) -> Line:
-        _, line = follow(surface, frame.inward(start), horizon, flow, given.settings, count)
+    def line(self, surface: Surface, frame: Frame, start: Array, resolution: Array) -> Line:
+        """The same, as a result."""
+        course, horizon = self.follow(surface, frame, start)
+        line = course.trajectory
         failure = combine(frame.status, line.failure)
         points = jnp.where(failed(failure), jnp.nan, line.points)
         return Line(
             trajectory=dataclasses.replace(line, points=points, failure=failure),
             frame=frame,
-            horizon=given.horizon or frame.outward.time(line.horizon, powers),
-            resolution=density.resolution(),
+            horizon=horizon,
+            resolution=resolution,
             status=combine(failure, line.doubt),
-            _to_mode=horizon is None,
-        ).checked(given.traced)
+            _to_mode=self.horizon is None,
+        ).checked(self.traced)
 
-    return map_leading(one, given.lanes, starts)
+
+@compiled
+def _on_density(density: Density, starts: Array, given: LineOptions, lanes: int) -> Line:
+    own, metric = density.frame, given.metric
+    if isinstance(metric, str):
+        metric = jnp.diag(linalg.diagonal(own.outward.matrix(density.covariance_in_frame())))
+    # The density was made before the metric was known, so it is seen from the metric's frame.
+    frame = Frame.of(own.origin, metric, own.log_volume, own.status, own.domain)
+    surface = Transformed(density.surface, own.inward.axes(frame.outward.linear))
+    resolution = density.resolution()
+    return map_leading(lambda start: given.line(surface, frame, start, resolution), lanes, starts)
+
+
+@compiled
+def _on_function(log_density: Callable, starts: Array, given: LineOptions, lanes: int) -> Line:
+    def one(start: Array) -> Line:
+        assert not isinstance(given.metric, str)
+        model = Model.around(lambda _, x: log_density(x), None, start, given.metric)
+        lengths = linalg.norm(model.frame.outward.axes(linalg.inverse(model.whiten)))
+        return given.line(model, model.frame, start, lengths / 10)
+
+    return map_leading(one, lanes, starts)
+
+
+def _as_options(
+    origin: Array,
+    header: Header,
+    horizon: Scalar | None,
+    flow: str | Phi,
+    metric: Lengths | None,
+    num_points: int,
+    solver: diffrax.AbstractSolver | None,
+) -> LineOptions:
+    return LineOptions(
+        horizon=options.as_horizon(horizon, origin.dtype),
+        flow=options.as_flow(flow),
+        metric=options.as_metric(metric, origin, header),
+        accuracy=(_IN_FLOAT32 if origin.dtype == np.float32 else _IN_FLOAT64).with_solver(solver),
+        num_points=num_points,
+    )
+
+
+def as_model_line(
+    start: Points,
+    horizon: Scalar | None,
+    flow: str | Phi,
+    metric: Lengths | None,
+    num_points: int,
+    solver: diffrax.AbstractSolver | None = None,
+) -> tuple[Float[Array, "... d"], LineOptions]:
+    """The starts and options of lines on a caller's function. The start gives the dimension."""
+    numbers = arrays.to_numbers(start, "start")
+    if numbers.ndim == 0:
+        raise ValueError("start is one number. Give a point of shape (d,), or several as (k, d).")
+    origin: PyTree = np.zeros(numbers.shape[-1], arrays.working_dtype(numbers))
+    given = _as_options(origin, Header(), horizon, flow, metric, num_points, solver)
+    if isinstance(given.metric, str):
+        raise ValueError('metric="std" needs data. With a function, give each column\'s length.')
+    return as_starts(numbers, origin, Header(), None), given
+
+
+def for_each_start(program: Callable[[Array], T], starts: Array, lanes: int, others: object) -> T:
+    """A plain call takes so many starts at a time, and so compiles once for any number."""
+    if starts.ndim == 1 or is_nested(starts, others):
+        return program(starts)
+    return map_on_host(program, starts, lanes)
 
 
 def gradient_line(
-    density: Density,
+    density: Density | Callable[[Array], Array],
     start: Points,
     horizon: Scalar | None = None,
     *,
@@ -142,7 +217,8 @@ def gradient_line(
     """The path of steepest ascent from a start: the solution of x′ = φ G ∇f(x), with no band.
 
     Args:
-        density: from `kde`, or a `GaussianMixture`.
+        density: from `kde`; a `GaussianMixture`; or a function that gives log f at a point `(d,)`.
+            A constant added to that changes the times, and not the path.
         start: `(d,)`, or `(k, d)` for k lines; by name if the data had column names.
         horizon: the time T, or None to follow the line to its mode.
         flow: the factor φ, which sets the pace and leaves the path as it is. It is 1 for
@@ -157,31 +233,29 @@ def gradient_line(
         >>> jb.gradient_line(truth, [0.0, 0.0]).points[-1].round(2).tolist()
         [1.0, 2.0]
     """
-    if not isinstance(density, Density):
-        raise ValueError(
-            f"density must be a KDE or a GaussianMixture, not {type(density).__name__}. The order "
-            "of the arguments is gradient_line(jaxband.kde(data), start, horizon)."
-        )
-    dtype, dimension = density.origin.dtype, len(density.origin)
-    starts = as_starts(start, density.origin, density.header, density.frame.domain)
     count = options.as_count(num_points, "num_points", 2)
-    accuracy = recipe.ACCURACY.float32 if dtype == np.float32 else recipe.ACCURACY.float64
-    settings = Settings.of(solver, accuracy)
-    needed = starts.size * (8 * count + 10 * settings.max_steps) * dtype.itemsize
+    program: Callable[..., Line]
+    if isinstance(density, Density):
+        header, terms = density.header, density.terms
+        starts = as_starts(start, density.origin, header, density.frame.domain)
+        given = _as_options(density.origin, header, horizon, flow, metric, count, solver)
+        program = functools.partial(_on_density, density.unnamed())
+    elif callable(density):
+        header, terms = Header(), _TERMS_OF_A_FUNCTION
+        starts, given = as_model_line(start, horizon, flow, metric, count, solver)
+        program = functools.partial(_on_function, as_pytree(density))
+    else:
+        raise ValueError(
+            "density must be a KDE, a GaussianMixture or a function, not "
+            f"{type(density).__name__}. The order is gradient_line(jaxband.kde(data), start)."
+        )
+    steps = given.accuracy.max_steps
+    needed = starts.size * (8 * count + 10 * steps) * starts.dtype.itemsize
     require_memory(needed, "These lines", "Use fewer starts or a smaller num_points.")
-    given = _Options(
-        horizon=options.as_horizon(horizon, dtype),
-        flow=options.as_flow(flow),
-        metric=options.as_metric(metric, density.origin, density.header),
-        settings=settings,
-        num_points=count,
-        traced=is_traced(density, starts),
-        lanes=chunk_size(8 * dimension * density.terms + 16 * settings.max_steps),
-    )
     if metric is None and isinstance(density, KDE):
         notices.warn_about_units(density.surface.sample, density.frame.outward.linear)
-    program = functools.partial(_follow, density.unnamed(), given=given)
-    at_once = starts.ndim == 1 or is_nested(density, starts, given)
-    line = program(starts) if at_once else map_on_host(program, starts, given.lanes)
+    given = dataclasses.replace(given, traced=is_traced(density, starts))
+    lanes = chunk_size(8 * starts.shape[-1] * terms + 16 * steps)
+    line = for_each_start(lambda some: program(some, given, lanes), starts, lanes, (density, given))
     notices.report("line", line.status)
-    return with_header(line, density.header)
+    return with_header(line, header)

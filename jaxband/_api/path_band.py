@@ -11,9 +11,9 @@ from jaxband._api.band import Band, band_of
 from jaxband._api.kde import KDE
 from jaxband._clusters.ascent import Ascent
 from jaxband._flow.trajectory import Trajectory
-from jaxband._inference.anchored import winsorized
 from jaxband._inference.calibration import Target
 from jaxband._inference.draws import Draws
+from jaxband._inference.ensemble import winsorized
 from jaxband._inference.shapes import Shape, Spread, rounded_axes
 from jaxband._landscape.paths import Path, lengths_along
 from jaxband._sample.frame import Frame, Magnitude
@@ -51,7 +51,7 @@ def _calibrated(
         at_mode=jnp.asarray(True),
         failure=jnp.int32(Status.OK),
         doubt=status,
-        solution=None,
+        curve=None,
     )
     draws = Draws(
         trajectory=trajectory,

@@ -1,7 +1,7 @@
-"""Lets `jax.export` serialise functions that take or return lines, draws and bands.
+"""Lets `jax.export` serialise functions that return lines, draws and bands.
 
 Each class is stored by its name and the names of its fields, as JSON with a format number. A change
-to those names needs a new number, and a way to read the old one.
+to those fields needs a new number, and a step in `migration.py` that reads the old one.
 """
 
 import contextlib
@@ -13,12 +13,12 @@ import jax
 from jax import export
 from jaxtyping import PyTree
 
+from jaxband._api import migration
 from jaxband._api.band import Band
 from jaxband._api.draws import ErrorDraws
 from jaxband._api.line import Line
 from jaxband._api.tuning import ThinnestBand, TunedBandwidth
-from jaxband._flow.rosenbrock import Rosenbrock
-from jaxband._flow.solution import Solution, Steps
+from jaxband._flow.curve import Cubic, Curve
 from jaxband._flow.trajectory import Trajectory
 from jaxband._inputs.header import Header
 from jaxband._sample.domain import Domain
@@ -26,24 +26,20 @@ from jaxband._sample.frame import Conversion, Frame, Magnitude
 from jaxband._tuning.descent import History
 from jaxband._xla.jet import Jet
 
-FORMAT = 1
-MODULES = (Band, ErrorDraws, Line, Trajectory, Solution, Frame, Domain, Magnitude)
-TUPLES = (ThinnestBand, TunedBandwidth, History, Conversion, Steps, Jet)
+FORMAT = 2
+MODULES = (Band, ErrorDraws, Line, Trajectory, Curve, Frame, Domain, Magnitude)
+TUPLES = (ThinnestBand, TunedBandwidth, History, Conversion, Cubic, Jet)
 
 
 def _encoded(name: str, value: PyTree) -> PyTree:
     if name == "header" and value.units is not None:
         raise ValueError("A result with units cannot be serialised. Pass plain numbers as data.")
-    if name == "interpolation" and value is not Rosenbrock.interpolation_cls:
-        raise ValueError("A line from your own solver cannot be serialised. Return line.points.")
-    return None if name == "interpolation" else value
+    return value
 
 
 def _decoded(name: str, value: PyTree) -> PyTree:
     if isinstance(value, list):
         value = tuple(_decoded("", part) for part in value)
-    if name == "interpolation":
-        return Rosenbrock.interpolation_cls
     return Header(*value) if name == "header" else value
 
 
@@ -64,10 +60,11 @@ def _register(kind: PyTree) -> None:
         return json.dumps({"format": FORMAT, "arrays": arrays, "static": values}).encode()
 
     def build(stored: PyTree, children: Sequence[PyTree]) -> PyTree:
-        if stored["format"] != FORMAT:
+        if stored["format"] > FORMAT:
             raise ValueError("This function was exported by a newer jaxband. Upgrade jaxband.")
         values = {name: _decoded(name, value) for name, value in stored["static"].items()}
-        return kind(**values, **dict(zip(stored["arrays"], children, strict=True)))
+        values |= dict(zip(stored["arrays"], children, strict=True))
+        return kind(**(migration.from_format_1(kind, values) if stored["format"] == 1 else values))
 
     export.register_pytree_node_serialization(
         kind,
@@ -87,3 +84,4 @@ def register() -> None:
             export.register_namedtuple_serialization(
                 named, serialized_name=f"jaxband.{named.__name__}"
             )
+        migration.register()

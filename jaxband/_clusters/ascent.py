@@ -13,6 +13,13 @@ from jaxband._clusters import exact, graph, newton
 from jaxband._clusters.atlas import Atlas
 from jaxband._clusters.relief import PerPlace, Places, Relief
 from jaxband._estimators.tables import Table
+from jaxband._flow.accuracy import Accuracy
+
+#: That of the line from a row to its mode, of the last steps to that mode, and of a row's line on
+#: an atlas.
+TO_MODE = Accuracy(tolerance=2e-3, arrival=2e-2)
+_AT_MODE = Accuracy(tolerance=2e-5, arrival=5e-4)
+_ON_ATLAS = Accuracy(tolerance=2e-2, arrival=2e-2)
 
 
 class Settled(NamedTuple):
@@ -124,13 +131,12 @@ class OnEstimate(Ascent):
 
     def modes_of(self, points: Places, known: Places) -> tuple[Places, Bool[np.ndarray, " m"]]:
         relief = self.relief
-        closely = recipe.ACCURACY.cluster_mode
-        ends = exact.ascend(relief, self.table, points, recipe.ACCURACY.cluster_row)
+        ends = exact.ascend(relief, self.table, points, TO_MODE)
         places = ends.points
         fine = ends.at_mode
         # Ends crowd on a few modes, so one end in each small cell is polished for all.
         firsts, cells = graph.one_per_cell(relief, places[fine], recipe.CLUSTERS.same_mode)
-        places[fine] = exact.ascend(relief, None, places[fine][firsts], closely).points[cells]
+        places[fine] = exact.ascend(relief, None, places[fine][firsts], _AT_MODE).points[cells]
 
         # A point on a boundary ends at a saddle. It is pushed off, uphill, to a mode next to it.
         at_saddle = np.zeros(len(points), bool)
@@ -139,7 +145,7 @@ class OnEstimate(Ascent):
         for _ in range(relief.dimension + 1):
             if not len(doubtful):
                 break
-            ends = exact.ascend(relief, None, starts, closely)
+            ends = exact.ascend(relief, None, starts, _AT_MODE)
             places[doubtful] = np.where(ends.at_mode[:, None], ends.points, np.nan)
             stuck = ends.arrived & ~ends.at_mode
             doubtful = doubtful[stuck]
@@ -179,7 +185,7 @@ class OnAtlas(Ascent):
 
     def _climb(self, points: Places, known: Places) -> newton.Critical:
         """Follow the atlas to an end, and then the estimate itself unless that is a known mode."""
-        ends = self.atlas.ends(points, recipe.ACCURACY.atlas).points
+        ends = self.atlas.ends(points, _ON_ATLAS).points
         sides = recipe.CLUSTERS.same_end * self.widths(ends)
         firsts, cells = graph.one_per_cell(self.relief, ends, sides)
         ends = ends[firsts]

@@ -4,6 +4,7 @@ The estimate is sounded at *sites*. Between them, their Taylor series of order 2
 is exact for a normal density. A draw adds its noise to each site's value and gradient.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from jaxband import _recipe as recipe
 from jaxband._clusters import graph
 from jaxband._clusters.blend import Lines, Sites, follow
 from jaxband._clusters.relief import PerPlace, Places, Relief, Soundings
+from jaxband._flow.accuracy import Accuracy
 from jaxband._sample.layout import scattered
 from jaxband._xla import plan
 from jaxband._xla.batching import ceil_div
@@ -142,7 +144,7 @@ class Atlas(NamedTuple):
     def ends(
         self,
         starts: Places,
-        accuracy: recipe.Accuracy,
+        accuracy: Accuracy,
         noise: Noise | None = None,
         draws: Int[np.ndarray, " m"] | None = None,
         *,
@@ -159,12 +161,12 @@ class Atlas(NamedTuple):
         relief = self.relief
         draws = np.zeros(len(starts), int) if draws is None else draws
         mirrors = np.zeros_like(starts) if mirrors is None else mirrors
-        limits = jax.device_put(np.array(accuracy[:2], relief.dtype))
         per_table = recipe.ATLAS.draws_per_table
         lanes = recipe.ATLAS.lines_per_page * plan.current(relief.estimator).page_factor
         # Each leg begins with a short step, so a stiff flow needs long legs to get anywhere.
         is_stiff = np.linalg.cond(relief.ruler) > recipe.ATLAS.stiff_from
-        max_steps = recipe.ATLAS.stiff_steps if is_stiff else recipe.ACCURACY.atlas.max_steps
+        max_steps = recipe.ATLAS.stiff_steps if is_stiff else recipe.ATLAS.steps
+        accuracy = dataclasses.replace(accuracy, max_steps=max_steps, reach=recipe.ATLAS.reach)
         steps = max_steps * with_trails
         lines = Lines(
             points=starts.astype(np.float64),
@@ -178,7 +180,7 @@ class Atlas(NamedTuple):
                 sites = sites._replace(
                     jets=self._table(noise[:, table * per_table :][:, :per_table])
                 )
-            program = functools.partial(follow, sites, max_steps, limits)
+            program = functools.partial(follow, sites, accuracy.as_arrays(relief.dtype))
             some = np.flatnonzero(draws // per_table == table)
             for leg in range(legs):
                 some = some[~lines.arrived[some]]

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._clusters.relief import PerPlace, Places
 from jaxband._estimators.surface import Reading, Surface
+from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.field import Field
-from jaxband._flow.settings import Settings
 from jaxband._flow.solver import integrate
 from jaxband._sample.domain import Domain
 from jaxband._xla import linalg
@@ -127,27 +126,20 @@ class Lines(NamedTuple):
 @compiled
 def follow(
     sites: Sites,
-    max_steps: int,
-    limits: Float[Array, " 2"],
+    accuracy: Accuracy,
     starts: Array,
     draws: Array,
     mirrors: Array,
 ) -> tuple[Array, ...]:
-    """The fields of `Lines`. `limits` are the tolerance, and the distance of arrival."""
+    """The fields of `Lines`."""
     walls = None
     if sites.domain is not None and sites.domain.walls:
         walls = sites.domain.mapped(linalg.inverse(sites.ruler))
-    tolerance, arrival = limits
-    field = Field.plain(sites.ruler, walls, arrival * sites.finest)
-    accuracy = recipe.ACCURACY.atlas._replace(
-        tolerance=tolerance, arrival=arrival, max_steps=max_steps
-    )
-    settings = Settings.of(None, accuracy)
+    field = Field.plain(sites.ruler, walls, accuracy.arrival * sites.finest)
 
     def one(start: Array, draw: Array, mirror: Array) -> tuple[Array, ...]:
-        solution = integrate(field, _Blend(sites, draw, mirror), start, settings, None)
-        assert solution.jet is not None
-        trail = solution.steps.ends[:, :-1]
+        solution = integrate(field, _Blend(sites, draw, mirror), start, accuracy, None)
+        trail = solution.curve.points
         trail = trail if walls is None else walls.clip(trail)
         return trail[-1], solution.jet.value, solution.finished & solution.defined, trail
 

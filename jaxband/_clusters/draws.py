@@ -13,11 +13,9 @@ from jaxband import _recipe as recipe
 from jaxband._clusters.atlas import Atlas, Noise
 from jaxband._clusters.blend import Lines
 from jaxband._clusters.relief import Places
-from jaxband._estimators.ladder import fit_variance
-from jaxband._inference.anchors import doubt
+from jaxband._flow.accuracy import Accuracy
 
-# Sites whose factors of the noise are held at once.
-_SITES_AT_ONCE = 256
+_TO_CRITICAL_POINT = Accuracy(tolerance=5e-2, arrival=1e-2)
 
 
 class Chance(NamedTuple):
@@ -39,21 +37,8 @@ class Chance(NamedTuple):
         return Chance(self.of_sources[:, :count], self.of_bias[:count])
 
     def noise(self, atlas: Atlas) -> Noise:
-        """At the sites."""
-        sites = np.arange(len(atlas.points))
-        groups = np.split(sites, sites[_SITES_AT_ONCE::_SITES_AT_ONCE])
-        return np.concatenate([self._noise(atlas, some) for some in groups])
-
-    def _noise(self, atlas: Atlas, some: np.ndarray) -> Noise:
-        soundings = atlas.soundings.of(some)
-        factors, counts = atlas.relief.noise_factors(atlas.points[some], soundings)
-        noise = factors.reshape(-1, factors.shape[-1]) @ self.of_sources
-        noise = noise.reshape(*factors.shape[:2], len(self.of_bias))
-        slopes = soundings.bias_slopes
-        precisions = np.abs(counts) * soundings.noise_widths**2
-        over_noise = precisions * np.sum(slopes**2, axis=1) / fit_variance(slopes.shape[1])
-        noise[:, 1:] += (doubt(over_noise)[:, None] * slopes)[..., None] * self.of_bias
-        return noise.mT
+        """What each draw adds at the sites."""
+        return atlas.relief.changes(atlas.points, atlas.soundings, self.of_sources.T, self.of_bias)
 
 
 class Plausible(NamedTuple):
@@ -85,7 +70,7 @@ class Plausible(NamedTuple):
     def lines(
         self,
         starts: Float[np.ndarray, "m draws d"],
-        accuracy: recipe.Accuracy,
+        accuracy: Accuracy,
         *,
         mirrors: Places | None = None,
         with_trails: bool = False,
@@ -109,6 +94,5 @@ class Plausible(NamedTuple):
         """Modes; or with `mirrors` in z, saddles. Neither depends on the metric."""
         ruler = self.atlas.relief.ruler
         in_z = self._replace(atlas=self.atlas.rounded())
-        accuracy = recipe.ACCURACY.drawn_critical
-        found = in_z.lines(starts @ ruler.T, accuracy, mirrors=mirrors)
+        found = in_z.lines(starts @ ruler.T, _TO_CRITICAL_POINT, mirrors=mirrors)
         return found._replace(points=found.points @ np.linalg.inv(ruler).T)

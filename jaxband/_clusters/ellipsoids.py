@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxband import _recipe as recipe
 from jaxband._clusters import newton
-from jaxband._clusters.ascent import Ascent
+from jaxband._clusters.ascent import TO_MODE, Ascent
 from jaxband._clusters.draws import Plausible
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.peaks import drawn_peaks
@@ -73,7 +73,7 @@ def ellipsoids(
         normal = rng.standard_normal((recipe.LABELS.draws, relief.dimension))
         errors = means[:, None] + normal @ roots.mT
     has_walls = relief.estimator.walls is not None
-    depths = recipe.ACCURACY.cluster_row.arrival * has_walls * ascent.widths(modes)
+    depths = TO_MODE.arrival * has_walls * ascent.widths(modes)
     floors = depths[:, None, None] ** 2 * np.linalg.inv(relief.ruler.T @ relief.ruler)
     each = zip(np.nan_to_num(errors), floors, strict=True)
     return np.stack([_ellipsoid(some, level, floor) for some, floor in each])

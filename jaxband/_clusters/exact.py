@@ -13,10 +13,9 @@ from jaxband._clusters.relief import Places, Relief, one_row, reference_ruler
 from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.surface import EMPTY, Logarithm
 from jaxband._estimators.tables import Table, lattice_for, tabulated
+from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.field import Field
-from jaxband._flow.settings import Settings
 from jaxband._flow.solver import integrate
-from jaxband._recipe import Accuracy
 from jaxband._xla import linalg
 from jaxband._xla.batching import chunk_size
 from jaxband._xla.control import compiled
@@ -76,14 +75,12 @@ def table_around(estimator: Estimator, points: Places) -> Table | None:
 
 @compiled
 def _ascend(
-    estimator: Estimator, table: Table | None, limits: Array, points: Array
+    estimator: Estimator, table: Table | None, accuracy: Accuracy, points: Array
 ) -> tuple[Array, ...]:
     """The fields of `Ends`."""
     walls = estimator.walls
     ruler = reference_ruler(estimator)
-    tolerance, arrival = limits
-    field = Field.plain(ruler, walls, arrival)
-    settings = Settings.of(None, Accuracy(tolerance, arrival))
+    field = Field.plain(ruler, walls, accuracy.arrival)
     surface = table or estimator
     reference = estimator.reference(jnp.zeros_like(points[0]))
     empty = EMPTY * reference.normalizer
@@ -97,9 +94,8 @@ def _ascend(
         if walls is not None:
             usable &= field.clearances(start).min() > -recipe.CLUSTERS.same_mode
             usable &= ~estimator.support(start)[1]
-        solution = integrate(field, Logarithm(surface, floor), start, settings, None, ~usable)
-        end = solution.end[:-1]
-        assert solution.jet is not None
+        solution = integrate(field, Logarithm(surface, floor), start, accuracy, None, ~usable)
+        end = solution.end
         hessian = field.slid(end, solution.jet).hessian
         hessian = linalg.sandwich(linalg.inverse(ruler).T, (hessian + hessian.T) / 2)
         end = end if walls is None else walls.clip(end)
@@ -113,12 +109,10 @@ def _ascend(
 def ascend(relief: Relief, table: Table | None, points: Places, accuracy: Accuracy) -> Ends:
     """Follow the points: on the table, and again exactly if that led to no mode."""
     estimator = relief.estimator
-    limits = jax.device_put(np.asarray(accuracy[:2], relief.dtype))
+    program = functools.partial(_ascend, estimator, table, accuracy.as_arrays(relief.dtype))
     terms = estimator.sample.block_size * relief.dimension
     size = chunk_size(max(2**14, terms) if table is None else 2048)
-    ends = Ends(
-        *relief.paged(functools.partial(_ascend, estimator, table, limits), (points,), size)
-    )
+    ends = Ends(*relief.paged(program, (points,), size))
     again = ~ends.at_mode
     if table is not None and again.any():
         for whole, part in zip(ends, ascend(relief, None, points[again], accuracy), strict=True):

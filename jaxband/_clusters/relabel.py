@@ -20,6 +20,10 @@ from jaxband._clusters.draws import Plausible
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relief import Places
 from jaxband._clusters.tree import owners_of
+from jaxband._flow.accuracy import Accuracy
+
+# A row's line in a draw only has to show where it leads.
+_ACCURACY = Accuracy(tolerance=6e-2, arrival=1e-1)
 
 Fates = Int[np.ndarray, "m draws"]
 
@@ -144,7 +148,7 @@ class Boundaries(NamedTuple):
 
         ends = atlas.ends(
             points[point],
-            recipe.ACCURACY.drawn_row,
+            _ACCURACY,
             self.draws.noise,
             draw,
             legs=recipe.LABELS.legs,

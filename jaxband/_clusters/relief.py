@@ -20,6 +20,7 @@ from jaxband._clusters.merging import with_rows_merged
 from jaxband._estimators.adaptive import Adaptive, noise_margin
 from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.surface import logarithm
+from jaxband._inference.uncertainty import Uncertainty
 from jaxband._sample.domain import Domain, whole_periods
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, plan
@@ -201,19 +202,29 @@ class Relief(eqx.Module):
         found = self.paged(program, (points, np.arange(len(points))))
         return Soundings(*(np.nan_to_num(part).astype(np.float64) for part in found))
 
-    def noise_factors(
-        self, points: Places, soundings: Soundings
-    ) -> tuple[Float[np.ndarray, "m 1+d sources"], PerPlace]:
-        """F such that F @ u is the noise in log f̂ and in its gradient; and the rows under ν.
+    def changes(
+        self,
+        points: Places,
+        soundings: Soundings,
+        standard_normals: Float[np.ndarray, "draws sources"],
+        bias_normals: Float[np.ndarray, " draws"],
+    ) -> Float[np.ndarray, "m draws 1+d"]:
+        """`Uncertainty.draws` at some points.
 
-        All points share a standard normal u, and so does any `Sample.sketch` of the same rows.
+        All points share the standard normals, and so does any `Sample.sketch` of the same rows.
         """
         if isinstance(self.estimator, Adaptive) and isinstance(self.sounded, Adaptive):
-            program = functools.partial(_noise_adaptive, self.sounded, self.estimator.fits.rows)
+            noise = functools.partial(_noise_adaptive, self.sounded, self.estimator.fits.rows)
         else:
-            program = functools.partial(_noise, self.estimator)
-        factors, counts = self.paged(program, (points, soundings.noise_widths))
-        return np.nan_to_num(factors, copy=False), counts
+            noise = functools.partial(_noise, self.estimator)
+        normals = jax.device_put([n.astype(self.dtype) for n in (standard_normals, bias_normals)])
+
+        def program(points: Array, noise_widths: Array, bias_guess: Array) -> tuple[Array]:
+            return _changes(*noise(points, noise_widths), noise_widths, bias_guess, *normals)
+
+        # A barrier allows for the bias in a level by itself, so here the gradient alone has one.
+        bias_guess = np.pad(soundings.bias_slopes, ((0, 0), (1, 0)))
+        return self.paged(program, (points, soundings.noise_widths, bias_guess))[0]
 
     def log_rows(self, levels: PerPlace, widths: PerPlace) -> PerPlace:
         """The logarithm of the number of rows under the kernel, at these levels and widths."""
@@ -296,3 +307,11 @@ def _noise_adaptive(
         return jax.vmap(functools.partial(effects_at, block))(z, widths, slopes)
 
     return dataclasses.replace(rows, domain=None).sketch(terms), sums[:, 0, 0]
+
+
+@compiled
+def _changes(
+    factor: Array, counts: Array, noise_widths: Array, bias_guess: Array, *normals: Array
+) -> tuple[Array]:
+    uncertainty = Uncertainty.of(jnp.nan_to_num(factor), bias_guess, noise_widths, counts)
+    return (uncertainty.draws(*normals).swapaxes(0, 1),)

@@ -37,6 +37,10 @@ from jaxband._xla import linalg, taylor
 from jaxband._xla.batching import chunk_size, map_points
 from jaxband._xla.jet import Jet
 
+# Where the rows under a kernel grow as a smaller power than this of its volume, the kernel is wider
+# than their cluster.
+_CLUSTER_GROWTH = 0.55
+
 #: For each width, the gate W of its detail. That of the widest is one.
 Gates = Float[Array, "... widths"]
 
@@ -134,8 +138,9 @@ class _Gated(NamedTuple):
 class LineView(NamedTuple):
     """The estimate at k points around a line, in z."""
 
-    #: `log_series` of order 1, beside its guess at the bias.
-    logs: Float[Array, "k 2 1+d"]
+    #: log f̂ less `log_constant`, and its guess b at the bias; each followed by its gradient.
+    logs: Float[Array, "k 1+d"]
+    bias_guess: Float[Array, "k 1+d"]
     noise_widths: Float[Array, " k"]
     #: The factor in those for a tip at the line's end. A clear one gives a step of the ladder.
     narrowing: Float[Array, ""]
@@ -260,7 +265,7 @@ class Adaptive(LocalEstimate):
         powers = np.gradient(np.eye(len(volumes)), volumes, axis=0)
         by_gate = np.diff(powers, axis=0, prepend=0).astype(gates.dtype)
         growth = linalg.dot(gates, jnp.log(weights + 1e-12) @ by_gate.T)
-        excess = recipe.ANCHORS.growth**2 / (growth**2 + 1e-3)
+        excess = _CLUSTER_GROWTH**2 / (growth**2 + 1e-3)
         return _local_width(gates, self.widths) * jnp.exp(-jnp.log1p(excess) / 4)
 
     def surroundings(self, line: Float[Array, "m d"]) -> Surroundings:
@@ -311,7 +316,8 @@ class Adaptive(LocalEstimate):
         gated = self.at_each(self._gated, z, 1)
         tip = self._hidden_tip(z[end], _Gated(*(part[end] for part in gated)))
         narrowing = 2 ** (-tip / 2)
-        return LineView(gated.logs[:, :, 0], self._noise_widths(gated.gates) * narrowing, narrowing)
+        logs, bias_guess = jnp.unstack(gated.logs[:, :, 0], axis=1)
+        return LineView(logs, bias_guess, self._noise_widths(gated.gates) * narrowing, narrowing)
 
     def view(self, z: Float[Array, "k d"]) -> LocalView:
         """All that clustering reads at some points, from one pass over the rows."""

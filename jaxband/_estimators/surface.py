@@ -1,12 +1,13 @@
 """What a line needs of the function that it climbs."""
 
 import abc
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxband._sample.domain import Domain
 from jaxband._xla import linalg
@@ -43,6 +44,11 @@ class Surface(eqx.Module):
         """The domain, if lines must stay between its walls."""
         return None
 
+    @property
+    def log_unit(self) -> Float[Array, ""] | float:
+        """The logarithm of the unit in which `jet` gives the density."""
+        return 0.0
+
     def reading(self, x: Float[Array, " d"]) -> Reading:
         """All that one step of a line needs."""
         return Reading(self.jet(x, 2))
@@ -67,6 +73,25 @@ class Surface(eqx.Module):
     def is_ripple(self, x: Float[Array, " d"]) -> Bool[Array, ""]:
         """Whether a mode at x is an artefact of the estimator."""
         return jnp.asarray(False)
+
+
+class Member(Surface):
+    """One of a family of densities, which differ in their parameters."""
+
+    parameters: eqx.AbstractVar[PyTree]
+
+    @property
+    @abc.abstractmethod
+    def terms(self) -> int:
+        """About how many numbers a `reading` holds at once."""
+
+    @abc.abstractmethod
+    def log_height(self, x: Float[Array, "... d"]) -> tuple[Array, Bool[Array, "..."]]:
+        """log f up to a constant, and whether the family holds at x."""
+
+    def with_parameters(self, parameters: PyTree) -> Self:
+        """Another of the family."""
+        return dataclasses.replace(self, parameters=parameters)
 
 
 def logarithm(jet: Jet, floor: Array | float) -> Jet:

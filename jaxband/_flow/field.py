@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.surface import Surface
 from jaxband._flow.flows import Flow
 from jaxband._sample.domain import Domain
@@ -22,6 +21,11 @@ from jaxband._xla.jet import Jet
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, " d"]
+
+# The share of the distance to a wall that a step may cover.
+_TOWARDS_WALL = 0.7
+# The share of the gradient's length over which a wall's push is rounded off.
+_PUSH_ROUNDING = 0.1
 
 
 class Field(eqx.Module):
@@ -37,6 +41,8 @@ class Field(eqx.Module):
     squared_bandwidth: Scalar
     #: One over the density at the start, roughly.
     inverse_height: Scalar
+    #: The logarithm of that density, in the frame's unit and not the surface's.
+    log_height: Scalar
     #: A caller's φ at the start.
     first_factor: Scalar
     log_unit: Scalar
@@ -56,6 +62,7 @@ class Field(eqx.Module):
             to_bandwidths=to_bandwidths,
             squared_bandwidth=squared_bandwidth,
             inverse_height=one,
+            log_height=jnp.zeros_like(one),
             first_factor=one,
             log_unit=jnp.zeros_like(one),
             walls=walls,
@@ -72,15 +79,21 @@ class Field(eqx.Module):
         surface, start, flow_at_rest = jax.lax.stop_gradient((surface, start, flow))
         height, far = surface.nominal_height(start)
         height = jnp.where(far, 1, height)
+        log_height = jnp.log(height) + surface.log_unit
         factor = field.first_factor
         if flow.phi is not None:
-            factor = jax.lax.stop_gradient(flow_at_rest.factor(start, surface.jet(start, 2), 0.0))
+            factor = flow_at_rest.factor(start, surface.jet(start, 2), surface.log_unit)
             factor = jnp.where(factor > 0, factor, jnp.nan)
         length_power, height_power = flow.time_powers
         log_unit = length_power / 2 * jnp.log(field.squared_bandwidth)
-        log_unit += height_power * jnp.log(height) - jnp.log(factor)
+        log_unit += height_power * log_height - jnp.log(factor)
         field = dataclasses.replace(
-            field, flow=flow, inverse_height=1 / height, first_factor=factor, log_unit=log_unit
+            field,
+            flow=flow,
+            inverse_height=1 / height,
+            log_height=log_height,
+            first_factor=factor,
+            log_unit=log_unit,
         )
         return field, far
 
@@ -110,7 +123,7 @@ class Field(eqx.Module):
     def _slide(self, x: Vector, gradient: Vector) -> Vector:
         if self.walls is None:
             return gradient
-        return self.walls.slide(gradient, self._grips(x), recipe.STEPS.push_rounding)
+        return self.walls.slide(gradient, self._grips(x), _PUSH_ROUNDING)
 
     def slid(self, x: Vector, jet: Jet) -> Jet:
         """The jet with the gradient that a line follows, and that one's Jacobian as its Hessian."""
@@ -124,18 +137,18 @@ class Field(eqx.Module):
         jacobian, gradient = jax.jacfwd(nearby, has_aux=True)(jnp.zeros_like(x))
         return Jet(jet.value, gradient, jacobian)
 
-    def squared_wall_rate(self, x: Vector, jet: Jet, velocity: Vector) -> Scalar | float:
-        """One over the square of the longest step that resolves what the walls do to a line.
+    def wall_rate(self, x: Vector, jet: Jet, velocity: Vector) -> Scalar:
+        """One over the longest step that resolves what the walls do to a line.
 
         That is how it slows as it meets one, and the moment at which it leaves one.
         """
         if self.walls is None:
-            return 0.0
+            return jnp.zeros_like(jet.value)
         normals = self.walls.normals()
         normals *= self.length(normals)[:, None]
         squared_room = self.clearances(x) ** 2 + self.wall_depth**2
         approach = linalg.apply(normals, velocity)
-        meeting = approach**2 / (recipe.STEPS.towards_wall**2 * squared_room)
+        meeting = approach**2 / (_TOWARDS_WALL**2 * squared_room)
         # Receding, a line needs the same care only while it is in the layer.
         grips = self._grips(x)
         meeting *= jnp.where(approach < 0, 1, grips)
@@ -147,7 +160,7 @@ class Field(eqx.Module):
         leaving = (
             grips * change**2 * jax.lax.rsqrt(push**4 + (2 * self.wall_depth * change) ** 2 + 1e-30)
         )
-        return jnp.sum(meeting + leaving)
+        return linalg.safe_sqrt(jnp.sum(meeting + leaving))
 
     def _ascent_and_clock(self, x: Vector, relative: Jet) -> tuple[Vector, Scalar]:
         """dx/ds and dt/ds, from the jet over the height."""
@@ -159,7 +172,7 @@ class Field(eqx.Module):
                 return ascent, relative.value
             case "level":
                 return ascent, jnp.sum(ascent * relative.gradient)
-        factor = self.flow.factor(x, relative, -jnp.log(self.inverse_height))
+        factor = self.flow.factor(x, relative, self.log_height)
         return ascent, self.first_factor / factor
 
     def _velocity(self, x: Vector, relative: Jet) -> Vector:

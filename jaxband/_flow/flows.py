@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxband._sample.frame import Frame
+from jaxband._xla.control import with_open_closure
 from jaxband._xla.jet import Jet
 
 #: For each named flow, (a, b) such that its time has the unit length^a × density^b.
 TIME_POWERS = {"gradient": (2, -1), "mean_shift": (2, 0), "level": (0, 1)}
 
 
-class DensityAt:
+class DensityAt(eqx.Module):
     """The density as a caller's φ sees it: known at x alone, so that its error can be linearised.
 
     Each method is the Taylor series at x, which gives derivatives of φ in x; elsewhere it is NaN.
     """
 
-    def __init__(self, x: Array, jet: Jet) -> None:
-        self._x = x
-        self._jet = jet
+    _x: Array
+    _jet: Jet
 
     def _step(self, x: Array) -> Array:
         step = jnp.asarray(x) - self._x
@@ -71,7 +71,11 @@ class Flow(eqx.Module):
 
     def in_frame(self, frame: Frame) -> "Flow":
         """The flow for points and jets of this frame."""
-        return self if self.phi is None else dataclasses.replace(self, frame=frame)
+        if self.phi is None:
+            return self
+        x = frame.origin
+        phi = with_open_closure(self.phi, DensityAt(x, Jet(x[0], x, frame.metric)), x)
+        return dataclasses.replace(self, phi=phi, frame=frame)
 
     def factor(self, x: Float[Array, " d"], jet: Jet, log_height: Array | float) -> Array:
         """The caller's φ, where the density's jet is `jet` × exp(log_height)."""

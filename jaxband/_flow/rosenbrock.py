@@ -20,12 +20,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxband._flow.curve import Cubic, Vector
 from jaxband._xla import linalg
 from jaxband._xla.control import self_contained
 
 Extra = TypeVar("Extra")
 Time = float | Float[Array, ""]
-Vector = Float[Array, " d"]
 
 #: diffrax declares its results as strings, which they are not.
 SOLVED = cast(diffrax.RESULTS, diffrax.RESULTS.successful)
@@ -37,6 +37,7 @@ _GAMMA = 0.2780538411
 _TERMS = 5
 
 
+@functools.cache
 def _phi(k: int, theta: float = 1.0, terms: int = _TERMS) -> Float[np.ndarray, " terms"]:
     """The coefficients for θᵏ φₖ(θz): they match its Taylor series at 0, and its decay as 1/z."""
     series = [[_GAMMA**j * math.comb(j, i) for i in range(terms)] for j in range(terms - 1)]
@@ -46,23 +47,10 @@ def _phi(k: int, theta: float = 1.0, terms: int = _TERMS) -> Float[np.ndarray, "
     return np.pad(np.linalg.solve(conditions, np.append(wanted, decay)), (0, _TERMS - terms))
 
 
-def _move(theta: float) -> Float[np.ndarray, "3 terms"]:
-    """The maps from F₀, g(1) and g′(1) to y(θ) − y₀."""
-    of_a = 2 * _phi(3, theta)
-    of_b = 6 * _phi(4, theta)
-    return np.stack([_phi(1, theta), 3 * of_a - 2 * of_b, of_b - of_a])
+def _at_thirds(k: int) -> Float[np.ndarray, "3 terms"]:
+    return np.stack([_phi(k, theta) for theta in (1 / 3, 2 / 3, 1)])
 
 
-@functools.cache
-def _coefficients() -> Float[np.ndarray, "15 terms"]:
-    """φ₁, φ₀ and 2φ₃; then the maps from F₀, g(1) and g′(1) to a `_Cubic` and to its error."""
-    early, late = ((_move(s) / s - _move(1)) / (1 - s) for s in (1 / 3, 2 / 3))
-    third_order = np.stack([_phi(1, terms=4), 2 * _phi(3), np.zeros(_TERMS)])
-    outputs = [_move(1), 2 * early - late, 3 * (late - early), _move(1) - third_order]
-    return np.vstack([_phi(1), _phi(0), 2 * _phi(3), *np.concatenate(outputs)])
-
-
-@jax.custom_jvp
 def _resolvent_powers(scaled_jacobian: Float[Array, "d d"]) -> Float[Array, "terms d d"]:
     """R (R − I)ᵏ for each k, from hJ."""
     eye = np.eye(len(scaled_jacobian), dtype=scaled_jacobian.dtype)
@@ -71,17 +59,6 @@ def _resolvent_powers(scaled_jacobian: Float[Array, "d d"]) -> Float[Array, "ter
     for _ in range(_TERMS - 1):
         powers.append(linalg.product(resolvent - eye, powers[-1]))
     return jnp.stack(powers)
-
-
-@_resolvent_powers.defjvp
-@self_contained
-def _resolvent_powers_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Since dR = γ R dJ R, each dPₖ is γ times the sum of Pᵢ dJ Pⱼ over i + j = k and i + j = k − 1.
-    powers = _resolvent_powers(*primals)
-    term, left, right = np.indices((_TERMS,) * 3)
-    counted = _GAMMA * np.isin(term - left - right, (0, 1)).astype(powers.dtype)
-    weighted = jnp.einsum("kij,jcd->kicd", counted, powers)
-    return powers, jnp.einsum("iab,bc,kicd->kad", powers, tangents[0], weighted)
 
 
 class Tangent(NamedTuple, Generic[Extra]):
@@ -97,30 +74,29 @@ class Tangent(NamedTuple, Generic[Extra]):
         return self.slope + linalg.apply(self.jacobian, y - self.point)
 
 
-class _Cubic(diffrax.AbstractLocalInterpolation):
+class CubicInterpolation(diffrax.AbstractLocalInterpolation):
+    """A `Cubic`, as diffrax reads it."""
+
     t0: Time  # type: ignore[misc]
     t1: Time  # type: ignore[misc]
-    y0: Vector
-    terms: Float[Array, "3 d"]
+    cubic: Cubic
 
     def evaluate(self, t0: Time, t1: Time | None = None, left: bool = True) -> Vector:  # type: ignore[override]
         if t1 is not None:
             return self.evaluate(t1) - self.evaluate(t0)
-        share = (t0 - self.t0) / (self.t1 - self.t0)
-        chord, bend, twist = self.terms
-        return self.y0 + share * (chord + (1 - share) * (bend + share * twist))
+        return self.cubic.at((t0 - self.t0) / (self.t1 - self.t0))
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     """Order 4, L-stable, with one evaluation of the field and its Jacobian a step.
 
     diffrax has no such method. Its implicit solvers run a Newton loop in every stage, and its
-    explicit ones need a step for each relaxation time; `python -m benchmarks.handwritten`
-    measures what either costs. If `args` is given, it maps a point to its `Tangent`.
+    explicit ones need a step for each relaxation time; docs/architecture.md has what either costs.
+    If `args` is given, it maps a point to its `Tangent`.
     """
 
     term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar[Callable[..., _Cubic]] = _Cubic
+    interpolation_cls: ClassVar[Callable[..., CubicInterpolation]] = CubicInterpolation
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
@@ -150,47 +126,29 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         args: Callable[[Vector], Tangent] | None,
         solver_state: Tangent,
         made_jump: bool,
-    ) -> tuple[Vector, Vector, dict[str, Array], Tangent, diffrax.RESULTS]:
+    ) -> tuple[Vector, Vector, dict[str, Cubic], Tangent, diffrax.RESULTS]:
         here = solver_state
         size = t1 - t0
-        dimension = len(y0)
         powers = _resolvent_powers(size * here.jacobian)
-        maps = _coefficients().astype(y0.dtype) @ powers.reshape(_TERMS, -1)
-        maps = maps.reshape(5, 3, dimension, dimension)
-        predictors, to_outputs = jnp.split(maps, [1])
-        to_move, to_correction = jnp.split(predictors[0], [2])
 
-        slope = size * here.at(y0)
-        move, velocity = linalg.apply(to_move, slope)
-        there = self.init(terms, t1, t1, y0 + move, args)
+        def times(coefficients: np.ndarray, vector: Vector) -> Array:
+            """A function of hJ, times h and the vector."""
+            return coefficients.astype(y0.dtype) @ linalg.apply(powers, size * vector)
 
-        jacobian_change = size * (there.jacobian - here.jacobian)
-        remainder = size * (there.slope - here.at(there.point))
-        # Where the field is stiff, g at U differs from g at the step's true end.
-        correction = linalg.apply(to_correction[0], remainder)
-        remainder += linalg.apply(jacobian_change, correction)
-        remainder_slope = linalg.apply(jacobian_change, velocity)
+        slope = here.at(y0)
+        there = self.init(terms, t1, t1, y0 + times(_phi(1), slope), args)
 
-        forcings = jnp.concatenate([slope, remainder, remainder_slope])
-        outputs = linalg.apply(jnp.swapaxes(to_outputs, 1, 2).reshape(4 * dimension, -1), forcings)
-        outputs = outputs.reshape(4, dimension)
-        cubic, error = jnp.split(outputs, [3])
-        dense = {"y0": y0, "terms": cubic}
-        return y0 + cubic[0], error[0], dense, there, SOLVED
+        # g and its derivative in θ at the step's end. Where the field is stiff, U is not near
+        # enough to that end, so g is first carried the rest of the way.
+        jacobian_change = there.jacobian - here.jacobian
+        remainder = there.slope - here.at(there.point)
+        remainder += linalg.apply(jacobian_change, times(2 * _phi(3), remainder))
+        remainder_slope = linalg.apply(jacobian_change, times(_phi(0), slope))
+        a = 3 * remainder - remainder_slope
+        b = remainder_slope - 2 * remainder
 
-
-def shortened(dense: dict[str, Array], share: Float[Array, ""]) -> dict[str, Array]:
-    """The interpolant of a step's first part."""
-    chord, bend, twist = jnp.unstack(dense["terms"])
-    terms = [
-        share * (chord + (1 - share) * (bend + share * twist)),
-        share**2 * (bend - (1 - share) * twist),
-        share**3 * twist,
-    ]
-    return {"y0": dense["y0"], "terms": jnp.stack(terms)}
-
-
-def with_clock(dense: dict[str, Array], time: Array, size: Array) -> dict[str, Array]:
-    """A step's interpolant, with one more coordinate that starts at `time` and has speed one."""
-    terms = jnp.column_stack([dense["terms"], jnp.pad(size[None], (0, 2))])
-    return {"y0": jnp.append(dense["y0"], time), "terms": terms}
+        moves = times(_at_thirds(1), slope) + times(2 * _at_thirds(3), a)
+        moves += times(6 * _at_thirds(4), b)
+        third_order = times(_phi(1, terms=4), slope) + times(2 * _phi(3), a + b)
+        cubic = Cubic.through(y0, moves)
+        return cubic.end, moves[-1] - third_order, {"cubic": cubic}, there, SOLVED

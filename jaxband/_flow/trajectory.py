@@ -8,18 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.surface import Surface
+from jaxband._flow.accuracy import Accuracy
+from jaxband._flow.curve import Cubic, Curve
 from jaxband._flow.field import Field
 from jaxband._flow.flows import Flow
-from jaxband._flow.settings import Settings
-from jaxband._flow.solution import Solution
-from jaxband._flow.solver import integrate
+from jaxband._flow.solver import Solution, integrate
 from jaxband._sample.frame import Magnitude
 from jaxband._status import Status, combine, flag
 from jaxband._xla import linalg
 from jaxband._xla.control import fetch, is_traced
 from jaxband._xla.placement import namespace
+
+# In bandwidths: a line that ends this near a critical point has reached it.
+_AT_CRITICAL_POINT = 0.02
+# The places in each of the solver's steps at which the line's progress is measured.
+_SAMPLES = 8
 
 
 class Trajectory(eqx.Module):
@@ -35,7 +39,7 @@ class Trajectory(eqx.Module):
     #: One that leaves them. It is costly, and kept apart so that XLA drops it if it is not read.
     doubt: Int[Array, ""]
     #: The solver's record, which `at` needs. Draws and bands do not keep it.
-    solution: Solution | None
+    curve: Curve | None
 
     @property
     def status(self) -> Int[Array, ""]:
@@ -59,12 +63,12 @@ class Trajectory(eqx.Module):
 
     def at(self, fraction: Float[Array, ""]) -> Float[Array, " d"]:
         """The point at a fraction of the horizon, by the solver's interpolant."""
-        assert self.solution is not None
-        return self.solution.at(fraction * self.times[-1])
+        assert self.curve is not None
+        return self.curve.at(fraction * self.times[-1])
 
 
 class _End(NamedTuple):
-    """The place on a solution where its line ends."""
+    """The place on a curve where its line ends."""
 
     step: Int[Array, ""]
     fraction: Float[Array, ""]
@@ -75,14 +79,11 @@ def _arrival(solution: Solution, threshold: Array | float) -> _End:
 
     Interpolating in the logarithm makes the horizon a continuous function of the inputs.
     """
-    taken = solution.steps.sizes > 0
-    number = jnp.max(jnp.where(taken, jnp.arange(len(taken)), 0))
-    last = solution.step(number)
-    assert last.gaps is not None and solution.gap is not None
-    gaps = jnp.stack([last.gaps, solution.gap]) / threshold
-    crossed = solution.finished & (last.sizes > 0) & (gaps[0] > 1) & (gaps[1] < 1)
+    gaps = solution.gaps[1:] / threshold
+    last_step = solution.curve.last_step
+    crossed = solution.finished & (last_step > 0) & (gaps[0] > 1) & (gaps[1] < 1)
     before, after = jnp.log(jnp.where(crossed, gaps, np.array([2, 1], gaps.dtype)) + 1e-6)
-    return _End(number, jnp.where(crossed, before / (before - after), 1))
+    return _End(last_step, jnp.where(crossed, before / (before - after), 1))
 
 
 def _progress(field: Field, solution: Solution, end: _End) -> Float[Array, " steps*samples"]:
@@ -91,29 +92,25 @@ def _progress(field: Field, solution: Solution, end: _End) -> Float[Array, " ste
     Length resolves the bends, the logarithm of time resolves a stiff start, and the logarithm
     of the remaining length resolves the approach to the mode.
     """
-    steps = solution.steps
-    samples = recipe.LINE.samples
-    numbers = jnp.arange(len(steps.sizes))
+    curve = solution.curve
+    numbers = jnp.arange(len(curve.sizes))
     extents = jnp.where(numbers == end.step, end.fraction, numbers < end.step)
-    fractions = extents[:, None] * np.linspace(0, 1, samples + 1, dtype=extents.dtype)
-    points = jax.vmap(jax.vmap(solution.within, (None, 0)))(steps, fractions)
-    lengths = field.length(jnp.diff(points[..., :-1], axis=1))
-    durations = jnp.broadcast_to((steps.sizes * extents / samples)[:, None], lengths.shape)
-    length, clock = linalg.running_sum(jnp.stack([lengths, durations]))
+    fractions = extents[:, None] * np.linspace(0, 1, _SAMPLES + 1, dtype=extents.dtype)
+    points = jax.vmap(jax.vmap(Cubic.at, (None, 0)))(curve.cubics, fractions)
+    length = jnp.cumsum(field.length(jnp.diff(points[..., :-1], axis=1)))
+    clock = jnp.cumsum(jnp.repeat(curve.sizes * extents / _SAMPLES, _SAMPLES))
 
-    travelled = length / (length[-1] + 1e-4)
-    quickest = steps.rates[0] + 10 / jnp.where(clock[-1] > 0, clock[-1], 1)
+    by_length = length / (length[-1] + 1e-4)
+    quickest = solution.first_rate + 10 / jnp.where(clock[-1] > 0, clock[-1], 1)
     elapsed = jnp.log1p(clock * quickest)
-    return (
-        recipe.LINE.by_length * travelled
-        + recipe.LINE.by_time * elapsed / jnp.where(elapsed[-1] > 0, elapsed[-1], 1)
-        - recipe.LINE.by_remainder * jnp.log1p(-0.98 * travelled)
-    )
+    by_time = elapsed / jnp.where(elapsed[-1] > 0, elapsed[-1], 1)
+    by_remainder = -jnp.log1p(-0.98 * by_length)
+    return 0.55 * by_length + 0.35 * by_time + 0.025 * by_remainder
 
 
 def _grid(field: Field, solution: Solution, end: _End, count: int) -> Float[Array, "count d+1"]:
     """Points (x, t) up to the end, evenly spaced in `_progress`."""
-    samples = recipe.LINE.samples
+    curve = solution.curve
     progress = _progress(field, solution, end)
     targets = np.linspace(0, 1, count, dtype=progress.dtype)[1:] * progress[-1]
     pieces = jnp.sum(progress[:-1] < targets[:, None], axis=1, dtype=jnp.int32)
@@ -121,19 +118,19 @@ def _grid(field: Field, solution: Solution, end: _End, count: int) -> Float[Arra
     shares = (targets - before) / jnp.where(after > before, after - before, 1)
 
     is_last = np.arange(1, count) == count - 1
-    numbers = jnp.where(is_last, end.step, jnp.minimum(pieces // samples, end.step))
-    fractions = (pieces - numbers * samples + shares) / samples
+    numbers = jnp.where(is_last, end.step, jnp.minimum(pieces // _SAMPLES, end.step))
+    fractions = (pieces - numbers * _SAMPLES + shares) / _SAMPLES
     fractions = jnp.where(is_last | (fractions > 1), 1, fractions)
     fractions *= jnp.where(numbers == end.step, end.fraction, 1)
-    later = jax.vmap(solution.within)(jax.vmap(solution.step)(numbers), fractions)
-    return jnp.concatenate([solution.start[None], later])
+    later = jax.vmap(Cubic.at)(jax.vmap(curve.step)(numbers), fractions)
+    return jnp.concatenate([curve.cubics.end[:1], later])
 
 
 def _horizon_failure(
     solution: Solution, horizon: Magnitude, limit: Float[Array, ""]
 ) -> Int[Array, ""]:
     possible = (horizon.mantissa > 0) & (horizon.mantissa < jnp.inf)
-    short = solution.end[-1] < limit * (1 - 1e-4)
+    short = solution.curve.times[-1] < limit * (1 - 1e-4)
     return combine(
         flag(~possible, Status.INVALID_HORIZON),
         flag(short & solution.finished, Status.HORIZON_PAST_MODE),
@@ -145,11 +142,9 @@ def _judge_end(
     surface: Surface, field: Field, solution: Solution, end: Float[Array, " d"]
 ) -> tuple[Bool[Array, ""], Int[Array, ""]]:
     """Whether the line ends at a critical point, and a status if that is no true mode."""
-    assert solution.jet is not None and solution.gap is not None
     # The solver's last step ends a little past the line.
-    stop = solution.end[:-1]
-    at_critical = solution.gap + field.length(end - stop) < recipe.LINE.at_critical_point
-    hessian = field.slid(stop, solution.jet.scaled(field.inverse_height)).hessian
+    at_critical = solution.gaps[-1] + field.length(end - solution.end) < _AT_CRITICAL_POINT
+    hessian = field.slid(solution.end, solution.jet.scaled(field.inverse_height)).hessian
     concave = linalg.is_positive_definite(-hessian - hessian.T)
     return at_critical, combine(
         flag(at_critical & ~concave, Status.SADDLE),
@@ -157,32 +152,41 @@ def _judge_end(
     )
 
 
+class Course(NamedTuple):
+    """A line, with the field that it follows."""
+
+    field: Field
+    trajectory: Trajectory
+    #: The length of Newton's step from the start to a critical point, in local bandwidths.
+    first_gap: Float[Array, ""]
+
+
 def follow(
     surface: Surface,
     start: Float[Array, " d"],
     horizon: Magnitude | None,
     flow: Flow,
-    settings: Settings,
+    accuracy: Accuracy,
     count: int,
-) -> tuple[Field, Trajectory]:
-    """The flow's field, and its line up to the horizon or the mode, at `count` times."""
-    field, far = Field.at(surface, start, flow, settings.arrival)
+) -> Course:
+    """The flow's line up to the horizon or the mode, at `count` times."""
+    field, far = Field.at(surface, start, flow, accuracy.arrival)
     if horizon is None:
-        solution = integrate(field, surface, start, settings, None, skip=far)
-        end = _arrival(solution, settings.arrival)
+        solution = integrate(field, surface, start, accuracy, None, skip=far)
+        end = _arrival(solution, accuracy.arrival)
         end_failure: Array | int = 0
         unfinished = flag(~solution.finished, Status.MODE_NOT_REACHED)
     else:
         limit = horizon.over(field.log_unit)
-        solution = integrate(field, surface, start, settings, limit, skip=far)
-        end = _End(*solution.locate(limit))
+        solution = integrate(field, surface, start, accuracy, limit, skip=far)
+        end = _End(*solution.curve.locate(limit))
         end_failure = _horizon_failure(solution, horizon, limit)
         unfinished = jnp.int32(0)
 
     grid = _grid(field, solution, end, count)
     points = grid[:, :-1]
     times = grid[:, -1]
-    if not solution.uniform:
+    if not flow.is_uniform:
         # Where a large φ all but stops the clock, rounding could turn it back.
         times = linalg.running_maximum(times)
     at_mode, false_mode = _judge_end(*jax.lax.stop_gradient((surface, field, solution, points[-1])))
@@ -191,23 +195,21 @@ def follow(
     if field.walls is not None:
         points = field.walls.clip(points)
         valid_start &= ~(field.clearances(start).min() < -1e-4)
-    assert solution.steps.gaps is not None
-    first_gap = solution.steps.gaps[0]
-    return field, Trajectory(
+    first_gap, _, last_gap = solution.gaps
+    trajectory = Trajectory(
         times=times,
         log_unit=field.log_unit,
         points=points,
         at_mode=at_mode,
         failure=combine(
             flag(~valid_start, Status.INVALID_START),
-            flag(far | (first_gap == jnp.inf) | (solution.gap == jnp.inf), Status.FAR_FROM_DATA),
+            flag(far | (first_gap == jnp.inf) | (last_gap == jnp.inf), Status.FAR_FROM_DATA),
             flag(~solution.defined, Status.FLOW_UNDEFINED),
             end_failure,
         ),
         doubt=combine(
-            flag(first_gap < settings.arrival, Status.CRITICAL_START),
-            false_mode,
-            unfinished,
+            flag(first_gap < accuracy.arrival, Status.CRITICAL_START), false_mode, unfinished
         ),
-        solution=solution,
+        curve=solution.curve,
     )
+    return Course(field, trajectory, first_gap)

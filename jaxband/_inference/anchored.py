@@ -4,66 +4,116 @@ A draw's line costs nothing in n, and can stall at a mode or linger on a plateau
 runs through, which linear draws cannot.
 """
 
+import dataclasses
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxband import _recipe as recipe
+from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.interpolant import Interpolant
-from jaxband._inference.anchors import NoisyFields
-from jaxband._inference.bootstrap import Followed, follow_again
-from jaxband._inference.diagnostics import has_nowhere_to_go
+from jaxband._estimators.ladder import finer_ladder
+from jaxband._estimators.local_fit import LocalFits
+from jaxband._flow.accuracy import Accuracy
+from jaxband._inference.anchors import bumps_around, pattern
+from jaxband._inference.diagnostics import has_nowhere_to_go, is_flat
+from jaxband._inference.ensemble import Densities
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._inference.linearization import FittedLine
+from jaxband._inference.uncertainty import Uncertainty
 from jaxband._status import Status, combine, flag
-from jaxband._xla import linalg, plan
-from jaxband._xla.batching import chunk_size, map_chunks
-from jaxband._xla.control import lean_scan
+from jaxband._xla import linalg, random
 
-_WINSOR_ROUNDS = 3
+# The reach, and not the error, sets nearly every step. A wall takes some steps to meet and leave.
+_ACCURACY = Accuracy(tolerance=4e-2, arrival=2e-2, max_steps=128, reach=0.25)
+_ACCURACY_AT_WALLS = dataclasses.replace(_ACCURACY, tolerance=1e-2)
+# Added to the noise's correlation matrix, which float32 could not factor without.
+_JITTER = 3e-4
+# In z: joint bands that start further apart than this have about independent biases.
+_BIAS_REACH = 0.5
+_WAVES = 32
+# Under the kernel of a draw's noise, at the anchors beside the line.
+_FEWEST_ROWS = 3.0
 
 
-def draw_accuracy(line: FittedLine) -> recipe.Accuracy:
-    """That of the draws around a line."""
-    return (
-        recipe.ACCURACY.anchored if line.field.walls is None else recipe.ACCURACY.anchored_at_walls
+class _Noise(NamedTuple):
+    """The sampling noise of the fits at the anchors, and what that at the start allows."""
+
+    factor: Float[Array, "k 1+d sources"]
+    #: N, the rows under each kernel.
+    counts: Float[Array, " k"]
+    flat_start: Bool[Array, ""]
+
+    @classmethod
+    def at(
+        cls, fits: LocalFits, z: Float[Array, "k+1 d"], widths: Float[Array, "k+1 1"], joint: bool
+    ) -> "_Noise":
+        """From one pass over the rows. The last point is the start."""
+        sums = fits.sums(z, widths, 3)
+        gradients, slopes = fits.linearized(z, sums, widths)
+        effects = fits.effects(z, widths, slopes)
+        if joint:
+            sketch = fits.over_sources(lambda rows: rows.sketch(effects))
+            factor = sketch[:-1]
+            at_start = sketch[-1, 1:] @ sketch[-1, 1:].T
+        else:
+            covariance = fits.over_sources(lambda rows: rows.covariance(effects))
+            at_anchors = covariance[:-1, :, :-1]
+            size = math.prod(at_anchors.shape[:2])
+            factor = linalg.jittered_cholesky(at_anchors.reshape(size, size), _JITTER)
+            factor = factor.reshape(*at_anchors.shape[:2], size)
+            at_start = covariance[-1, 1:, -1, 1:]
+        return cls(factor, sums[:-1, 0, 0], is_flat(gradients[-1, 0], at_start))
+
+
+def _waves(start: Float[Array, " d"]) -> Float[Array, " waves"]:
+    """A unit vector of random waves at a start. Those of distant starts are about orthogonal."""
+    frequencies = np.random.default_rng(0).normal(size=(_WAVES, len(start))).astype(start.dtype)
+    phases = linalg.apply(jnp.asarray(frequencies / _BIAS_REACH), start)
+    return jnp.append(jnp.cos(phases), jnp.sin(phases)) / math.sqrt(_WAVES)
+
+
+def plausible_densities(
+    key: PRNGKeyArray, line: FittedLine, num_draws: int, joint: bool
+) -> tuple[Densities, Int[Array, ""]]:
+    """The ensemble around a line, and a status. With `joint`, all lines share a key's noise."""
+    estimator = line.estimator
+    if not isinstance(estimator, Adaptive):
+        raise ValueError('AdaptiveBootstrap needs bandwidth="adaptive" or "auto".')
+    _, _, scales, extents = line.surroundings
+    assert scales is not None and extents is not None
+    z = linalg.apply(estimator.whiten, line.trajectory.points)
+    layout = pattern(z.shape[1])
+    bumps = bumps_around(z, extents, estimator.fits.rows.walls)
+
+    view = estimator.around_line(bumps.anchors, layout.at_end)
+    widths = jnp.append(view.noise_widths, recipe.START_TEST.widening * scales[0])
+    noise = _Noise.at(estimator.fits, jnp.vstack([bumps.anchors, z[0]]), widths[:, None], joint)
+    uncertainty = Uncertainty.of(noise.factor, view.bias_guess, view.noise_widths, noise.counts)
+
+    waves = _waves(z[0]) if joint else jnp.ones(1, z.dtype)
+    normals = random.normal(key, (num_draws, len(waves) + noise.factor.shape[-1]), z.dtype)
+    bias_normals = normals[:, : len(waves)] @ waves
+    changes = uncertainty.draws(normals[:, len(waves) :], bias_normals)
+
+    level = view.logs[:, 0].mean()
+    regression = bumps.regression()
+    own = (regression @ view.logs.at[:, 0].add(-level)).T
+    draws = own + jnp.einsum("jk,bkc->bcj", regression, changes)
+    estimate = Interpolant(estimator.whiten, bumps, level + estimator.log_constant, scales[0], own)
+
+    # A tip at the line's end does not make the rows along it any sparser.
+    support = noise.counts / view.narrowing ** z.shape[1]
+    status = combine(
+        flag(jnp.any(layout.beside_line & (support < _FEWEST_ROWS)), Status.FEW_OBSERVATIONS),
+        flag(noise.flat_start & has_nowhere_to_go(line), Status.CRITICAL_START),
+        # Past halfway to the ladder's end, nothing finer is left to measure the bias by.
+        flag(scales.min() < math.sqrt(finer_ladder()[-2:].prod()), Status.UNRESOLVED),
     )
-
-
-def _strays(surface: Interpolant, ends: Float[Array, "draws d"]) -> Bool[Array, " draws"]:
-    """Whether each end is out of the anchors' reach, or across a valley from the first."""
-    midpoints = (ends + ends[0]) / 2
-    (at_end, between), (reached, _) = surface.log_height(jnp.stack([ends, midpoints]))
-    valley = between < jnp.minimum(at_end, at_end[0]) + math.log(recipe.BASIN.other_mode_valley)
-    return valley | ~reached
-
-
-def winsorized(errors: Float[Array, "draws m d"], whiten: Array) -> Float[Array, "m d d"]:
-    """The errors' second moments, with the longest ones shortened.
-
-    One draw in a thousand that ends at another mode would otherwise set the band's shape.
-    """
-    squares = linalg.squared_norm(linalg.apply(whiten, errors)) + 1e-18
-
-    def shorten(factors: Array, _: None) -> tuple[Array, None]:
-        longest = recipe.NOISE.longest_draw * jnp.mean(factors**2 * squares, axis=0)
-        return jnp.exp(-jnp.log1p((squares / longest) ** 4) / 8), None
-
-    factors, _ = lean_scan(shorten, jnp.ones_like(squares), None, _WINSOR_ROUNDS)
-    shortened = jnp.moveaxis(errors * factors[..., None], 0, -1)
-    return jnp.einsum("mab,mcb->mac", shortened, shortened) / len(errors)
-
-
-def _rounding_variances(line: FittedLine) -> Float[Array, "m d d"]:
-    """A line's own rounding, which keeps the band open where the draws are too close to differ."""
-    points = jax.lax.stop_gradient(line.trajectory.points)
-    extent = (points**2 + points[0] ** 2)[:, None] + jax.lax.stop_gradient(line.bandwidths[0])
-    eye = jnp.eye(points.shape[1], dtype=points.dtype)
-    has_moved = line.trajectory.times[:, None, None] > 0
-    return has_moved * float(jnp.finfo(points.dtype).eps) ** 2 * extent * eye
+    return Densities(estimate, draws), status
 
 
 class AdaptiveBootstrap(Method):
@@ -87,31 +137,8 @@ class AdaptiveBootstrap(Method):
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
         line = fit.line
-        fields = NoisyFields.near(key, line, num_draws, fit.joint)
-        at_once = chunk_size(4 * fields.surface.coefficients.size)
-        # An accelerator would wait on every chunk's solver, so with several it never asks.
-        fixed_steps = not plan.current().cheap_branches and num_draws >= at_once
-
-        def follow(coefficients: Array) -> Followed:
-            drawn = fields.surface.with_values(coefficients)
-            return follow_again(
-                drawn, line.field, line.trajectory, draw_accuracy(line), fixed_steps
-            )
-
-        lines = map_chunks(follow, fields.coefficients, at_once, fit.schedule)
-        # Measured from the line without noise, the error of interpolating cancels.
-        errors = lines.points[0] - lines.points[1:]
-        covariance = winsorized(errors, fields.surface.whiten) + _rounding_variances(line)
-
-        # A draw that ran out of steps has no end, so it says nothing of the basins.
-        strays = _strays(*jax.lax.stop_gradient((fields.surface, lines.points[:, -1])))
-        kinds = jnp.stack([strays & lines.finished, ~lines.finished])
-        stray_share, unfinished_share = jnp.mean(kinds[:, 1:], axis=1, dtype=errors.dtype)
-        unfinished = ~lines.finished[0] | (unfinished_share > recipe.RESAMPLING.most_unfinished)
-        status = combine(
-            fields.status,
-            flag(fields.flat_start & has_nowhere_to_go(line), Status.CRITICAL_START),
-            flag(unfinished, Status.UNFINISHED_DRAWS),
-        )
-        process = Process(errors, covariance, status=status, stray_share=stray_share)
+        densities, status = plausible_densities(key, line, num_draws, fit.joint)
+        accuracy = _ACCURACY if line.field.walls is None else _ACCURACY_AT_WALLS
+        process = densities.errors(line.field, line.trajectory, accuracy, fit.schedule)
+        process = dataclasses.replace(process, status=combine(status, process.status))
         return process.converted(fit.frame.outward)

@@ -23,25 +23,27 @@ from jaxband._xla.control import cond_any
 from jaxband._xla.jet import Jet
 
 
-def _start_is_flat(model: FittedLine) -> Bool[Array, ""]:
-    """Whether a Wald test fails to reject a zero gradient at the start.
+def is_flat(gradient: Float[Array, " d"], covariance: Float[Array, "d d"]) -> Bool[Array, ""]:
+    """Whether a Wald test fails to reject a zero gradient."""
+    statistic = linalg.dot(gradient, linalg.apply(linalg.inverse(covariance), gradient))
+    return statistic < chi_square_quantile(recipe.START_TEST.level, len(gradient))
 
-    The test smooths a little more than the line does, which gives it far more power.
-    """
+
+def _start_is_flat(model: FittedLine) -> Bool[Array, ""]:
+    """`is_flat` with a little more smoothing than the line has, which gives it far more power."""
     start, widening = model.trajectory.points[:1], recipe.START_TEST.widening
     gradient = Jet(
         None, model.field.inverse_height * linalg.inverse(model.field.to_bandwidths).T[None]
     )
 
-    def statistic(own: KernelEstimator) -> Array:
+    def test(own: KernelEstimator) -> Array:
         wide = KernelEstimator.of(own.sample, widening**2 * own.bandwidth, own.kernel)
         terms = wide.influence(start, gradient)
         mean = own.sample.total(lambda points, weights, _: terms(points)[0] @ weights)
         noise = own.sample.covariance(terms, centred=False)[0, :, 0]
-        return mean @ linalg.inverse(noise) @ mean
+        return is_flat(mean, noise)
 
-    threshold = chi_square_quantile(recipe.START_TEST.level, start.shape[1])
-    return model.estimator.locally(start, statistic, widening) < threshold
+    return model.estimator.locally(start, test, widening)
 
 
 @functools.cache
@@ -101,9 +103,7 @@ def _probed_share(model: FittedLine, covariance: Array, probed: Array | bool) ->
 
 def has_nowhere_to_go(model: FittedLine) -> Bool[Array, ""]:
     """Whether it starts near a critical point. Else draws followed in full need no direction."""
-    solution = model.trajectory.solution
-    assert solution is not None and solution.steps.gaps is not None
-    return solution.steps.gaps[0] < recipe.START_TEST.near_critical_point
+    return model.first_gap < recipe.START_TEST.near_critical_point
 
 
 def _start_doubt(model: FittedLine, followed_in_full: bool) -> Int[Array, ""]:
@@ -116,6 +116,11 @@ def _start_doubt(model: FittedLine, followed_in_full: bool) -> Int[Array, ""]:
     if followed_in_full:
         flat &= has_nowhere_to_go(model)
     return flag(flat, Status.CRITICAL_START)
+
+
+def stray_status(share: Float[Array, ""]) -> Int[Array, ""]:
+    """`BASIN_BOUNDARY` if this share of draws at other modes is too large."""
+    return flag(share > recipe.BASIN.most_strays, Status.BASIN_BOUNDARY)
 
 
 def diagnose(
@@ -136,6 +141,6 @@ def diagnose(
             Status.FEW_OBSERVATIONS,
         ),
         start_doubt,
-        flag(share > recipe.BASIN.most_strays, Status.BASIN_BOUNDARY),
+        stray_status(share),
     )
     return status, share

@@ -14,11 +14,11 @@ from jaxband._estimators.choice import estimate_in_frame
 from jaxband._estimators.estimator import Estimator, EstimatorFactory
 from jaxband._estimators.kernels import Kernel
 from jaxband._estimators.tables import summarized
+from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.flows import Flow
-from jaxband._flow.settings import Settings
 from jaxband._flow.trajectory import Trajectory, follow
 from jaxband._inference.diagnostics import diagnose
-from jaxband._inference.fit import Fit, Method
+from jaxband._inference.fit import Fit, Method, Process
 from jaxband._inference.line_bandwidth import for_line
 from jaxband._inference.linearization import FittedLine
 from jaxband._sample.frame import Magnitude
@@ -36,7 +36,7 @@ class Problem(eqx.Module):
     horizon: Magnitude | None
     flow: Flow
     estimator: EstimatorFactory | None
-    settings: Settings
+    accuracy: Accuracy
     kernel: Kernel = eqx.field(static=True)
     bias_correction: bool = eqx.field(static=True)
     num_points: int = eqx.field(static=True)
@@ -58,14 +58,13 @@ class Problem(eqx.Module):
             bias = bias_estimator(reference, pilot_ratio(reference, self.pilot))
         else:
             estimator = summarized(estimator, start)
-        field, line = follow(
-            estimator, start, self.horizon, self.flow, self.settings, self.num_points
-        )
+        course = follow(estimator, start, self.horizon, self.flow, self.accuracy, self.num_points)
+        field, line, _ = course
         matrices = field.to_bandwidths.T @ field.to_bandwidths
         matrices = matrices if self.pilot is None else jnp.stack([matrices, self.pilot])
         invalid = flag(~linalg.is_positive_definite(matrices).all(), Status.INVALID_BANDWIDTH)
         line = dataclasses.replace(line, failure=combine(line.failure, invalid))
-        return FittedLine.of(estimator, bias, field, line)
+        return FittedLine.of(estimator, bias, course._replace(trajectory=line))
 
 
 class Draws(eqx.Module):
@@ -81,6 +80,48 @@ class Draws(eqx.Module):
     stray_share: Float[Array, ""]
     #: The logarithm of n h^(d+1), the rate of the paper's theorems.
     log_rate: Float[Array, ""]
+    #: As in `Process`, and so in the data's units.
+    drift: Float[Array, "m d d"] | None = None
+    diffusion: Float[Array, "m d d"] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        line: Trajectory,
+        process: Process,
+        *,
+        doubt: Int[Array, ""],
+        bias: Float[Array, "m d"],
+        bandwidths: Float[Array, "m d d"],
+        log_rate: Float[Array, ""],
+    ) -> "Draws":
+        """From a process in the frame that has all its parts. After a failure they are NaN."""
+        assert process.covariance is not None and process.stray_share is not None
+        overflow = flag(~jnp.isfinite(process.covariance).all(), Status.NOT_FINITE)
+        failure = combine(line.failure, process.status, overflow)
+
+        def known(values: Array) -> Array:
+            return jnp.where(failed(failure), jnp.nan, values)
+
+        center = dataclasses.replace(
+            line,
+            points=known(line.points - bias),
+            failure=failure,
+            doubt=combine(line.doubt, doubt),
+            curve=None,
+        )
+        return cls(
+            trajectory=center,
+            errors=known(process.errors),
+            covariance=known(process.covariance),
+            roughness=process.roughness,
+            bias=bias,
+            bandwidths=bandwidths,
+            stray_share=process.stray_share,
+            log_rate=log_rate,
+            drift=jax.tree.map(known, process.drift),
+            diffusion=jax.tree.map(known, process.diffusion),
+        )
 
     def until(self, fraction: Float[Array, ""]) -> "Draws":
         """The draws up to a fraction of the horizon, where they are interpolated linearly."""
@@ -107,7 +148,9 @@ class Draws(eqx.Module):
             covariance=cut(self.covariance),
             bias=cut(self.bias),
             bandwidths=cut(self.bandwidths),
-            roughness=None if self.roughness is None else cut(self.roughness),
+            roughness=jax.tree.map(cut, self.roughness),
+            drift=jax.tree.map(cut, self.drift),
+            diffusion=jax.tree.map(cut, self.diffusion),
         )
 
 
@@ -145,26 +188,15 @@ def draw_errors(key: PRNGKeyArray, fit: Fit, method: Method, num_draws: int) -> 
     # The probes for other basins start from the linear draws, and so fail with them at a wall.
     probed = model.field.walls is None or jnp.logical_not(singular)
     doubt, stray_share = diagnose(model, method, covariance, process.stray_share, probed)
-    overflow = flag(~jnp.isfinite(covariance).all(), Status.NOT_FINITE)
-    failure: Int[Array, ""] = combine(fit.frame.status, line.failure, process.status, overflow)
-
-    def known(values: Array) -> Array:
-        return jnp.where(failed(failure), jnp.nan, values)
 
     bias = model.estimated_bias()
     if model.bias is not None:  # It is of first order, whatever the method.
         singular |= model.is_singular() | model.is_too_far(-bias)
-    doubt = combine(line.doubt, doubt, flag(singular, Status.SINGULAR_END))
-    center = dataclasses.replace(
-        line, solution=None, points=known(line.points - bias), failure=failure, doubt=doubt
-    )
-    return Draws(
-        trajectory=center,
-        errors=known(errors),
-        covariance=known(covariance),
-        roughness=process.roughness,
+    return Draws.of(
+        dataclasses.replace(line, failure=combine(fit.frame.status, line.failure)),
+        dataclasses.replace(process, covariance=covariance, stray_share=stray_share),
+        doubt=combine(doubt, flag(singular, Status.SINGULAR_END)),
         bias=bias,
         bandwidths=model.bandwidths,
-        stray_share=stray_share,
         log_rate=_log_rate(model),
     )

@@ -5,6 +5,7 @@ methods work on `Fit.line`, in the frame, and convert their result with `convert
 """
 
 import abc
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
@@ -84,6 +85,8 @@ class Process(eqx.Module):
             step adds. Calibration then allows for the excursions between the m times.
         status: a `Status` code.
         stray_share: the share of draws that end at another mode, or None to have it estimated.
+        drift: `(m, d, d)`, A if the errors solve dU = A U dt + B dW at `Fit.times`; or None.
+        diffusion: `(m, d, d)`, B; or None.
 
     Example:
         >>> steps = 0.01 * jax.random.normal(jax.random.key(0), (1000, 64, 2))
@@ -97,12 +100,16 @@ class Process(eqx.Module):
     roughness: Float[Array, "m d d"] | None = None
     status: Int[Array, ""] | int = 0
     stray_share: Float[Array, ""] | None = None
+    drift: Float[Array, "m d d"] | None = None
+    diffusion: Float[Array, "m d d"] | None = None
 
     def converted(self, conversion: Conversion) -> "Process":
-        """The process in the data's units, or in the frame."""
-        covariance, roughness = map(conversion.matrix, (self.covariance, self.roughness))
-        return Process(
-            conversion(self.errors), covariance, roughness, self.status, self.stray_share
+        """With its errors in the data's units, or in the frame. Its equation stays as it is."""
+        return dataclasses.replace(
+            self,
+            errors=conversion(self.errors),
+            covariance=conversion.matrix(self.covariance),
+            roughness=conversion.matrix(self.roughness),
         )
 
 

@@ -5,6 +5,7 @@ estimate has no bias for a normal density, and a kernel has, so the bandwidth th
 normal density bounds it.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -14,9 +15,19 @@ from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.bandwidth import fitted, independent_count, normal_length
 from jaxband._estimators.estimator import KernelEstimator
 from jaxband._estimators.kernels import GAUSSIAN, Gaussian, Kernel
-from jaxband._estimators.surface import EMPTY, Logarithm
+from jaxband._estimators.surface import EMPTY, Logarithm, Surface
 from jaxband._flow.solver import rough_line
 from jaxband._xla import linalg
+
+
+def _stations(
+    surface: Surface, to_widths: Float[Array, "d d"], start: Float[Array, " d"]
+) -> Float[Array, "stations d"]:
+    """Points half a width apart on a rough line. Those that are left over lie at its mode."""
+    steps = rough_line(surface, to_widths, None, start)
+    strides = linalg.norm(linalg.apply(to_widths, jnp.diff(steps, axis=0, prepend=steps[:1])))
+    wanted = jnp.arange(len(steps), dtype=start.dtype) / 2
+    return jax.vmap(jnp.interp, (None, None, 1), 1)(wanted, jnp.cumsum(strides + 1e-4), steps)
 
 
 def for_line(estimator: Adaptive, start: Float[Array, " d"], kernel: Kernel) -> Float[Array, "d d"]:
@@ -30,7 +41,7 @@ def for_line(estimator: Adaptive, start: Float[Array, " d"], kernel: Kernel) -> 
     pilot_length = normal_length(GAUSSIAN, dimension, few.effective_count)
     pilot = KernelEstimator.of(few, pilot_length**2 * shape)
     surface = Logarithm(pilot, EMPTY * pilot.normalizer)
-    points = rough_line(surface, estimator.whiten / pilot_length, None, start)
+    points = _stations(surface, estimator.whiten / pilot_length, start)
     squared_scales = estimator.scales(points)[:, 0, 0] / shape[0, 0]
     finest = jnp.mean(squared_scales**-2)[None] ** -0.25
 

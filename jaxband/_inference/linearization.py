@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from jaxband import _recipe as recipe
 from jaxband._estimators.estimator import Estimator, Surroundings
 from jaxband._flow.field import Field
-from jaxband._flow.trajectory import Trajectory
+from jaxband._flow.trajectory import Course, Trajectory
 from jaxband._inference.propagate import Propagator
 from jaxband._sample.sample import Sample, Terms
 from jaxband._xla import linalg
@@ -26,17 +26,17 @@ class FittedLine(eqx.Module):
     bias: Estimator | None
     field: Field
     trajectory: Trajectory
+    first_gap: Float[Array, ""]
     surroundings: Surroundings
 
     @classmethod
-    def of(
-        cls, estimator: Estimator, bias: Estimator | None, field: Field, trajectory: Trajectory
-    ) -> "FittedLine":
+    def of(cls, estimator: Estimator, bias: Estimator | None, course: Course) -> "FittedLine":
         """With the field's lengths measured in the estimate's bandwidth at the start."""
+        field, trajectory, first_gap = course
         surroundings = estimator.surroundings(trajectory.points)
         if surroundings.widths is not None:
             field = field.widened(surroundings.widths[0])
-        return cls(estimator, bias, field, trajectory, surroundings)
+        return cls(estimator, bias, field, trajectory, first_gap, surroundings)
 
     @property
     def bandwidths(self) -> Float[Array, "m d d"]:

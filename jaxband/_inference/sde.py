@@ -1,5 +1,6 @@
 """The plug-in stochastic differential equation."""
 
+import dataclasses
 from typing import ClassVar
 
 import diffrax
@@ -54,7 +55,7 @@ class PluginSDE(Method):
     """Draws from the paper's stochastic differential equation for the line's error.
 
     The equation is dÛ = A Û dt + B dW, with A and B estimated along the line, and the error is
-    Û/√(n h^(d+1)).
+    Û/√(n h^(d+1)). The draws from `error_draws` give the equation too, as `drift` and `diffusion`.
 
     Args:
         diffusion: `"finite"`, the default, takes the B that the paper gives for a finite bandwidth.
@@ -105,5 +106,8 @@ class PluginSDE(Method):
         if self.diffusion == "limit" and model.estimator.sample.sources is not None:
             raise ValueError('PluginSDE("limit") is for independent rows. Use PluginSDE("finite").')
         rates = limit_rates(model) if self.diffusion == "limit" else finite_rates(model)
-        keys, equation = jax.random.split(key, num_draws), (fit.times, model.drift, rates)
-        return simulate(keys, equation, fit.schedule, self.solver).converted(fit.frame.outward)
+        keys = jax.random.split(key, num_draws)
+        process = simulate(keys, (fit.times, model.drift, rates), fit.schedule, self.solver)
+        diffusion = fit.frame.outward.axes(spectra.covariance_factor(rates[::2]))
+        outward = process.converted(fit.frame.outward)
+        return dataclasses.replace(outward, drift=fit.drift, diffusion=diffusion)

@@ -16,7 +16,6 @@ from jaxband._estimators.tables import Table
 from jaxband._inference.bootstrap import (
     Followed,
     follow_again,
-    follow_quickly,
     resampled_lines,
     table_around,
 )
@@ -41,7 +40,7 @@ def _expected_line(key: PRNGKeyArray, model: FittedLine, sampler: PositivePart) 
         count = sample.count * jnp.clip(recipe.RESAMPLING.pooled_rows // sample.count, fewest, most)
         room = min(most * capacity, max(recipe.RESAMPLING.pooled_rows, fewest * capacity))
         expected = estimator.refit(sampler.resample(key, count, room))
-    return follow_again(expected, model.field, model.trajectory, recipe.ACCURACY.resampled).points
+    return follow_again(expected, model.field, model.trajectory).points
 
 
 def _counted_lines(
@@ -65,12 +64,12 @@ def _counted_lines(
         noise = (number > 0) * deviations * random.normal(own, shares.shape, shares.dtype)
         masses = shares + noise - shares * (noise.sum() + elsewhere * outside)
         drawn = table.with_spread(grid.splined(masses))
-        return follow_quickly(drawn, model.field, model.trajectory)
+        return follow_again(drawn, model.field, model.trajectory)
 
     numbers, size = jnp.arange(num_draws + 1), chunk_size(shares.size)
     first = jax.random.fold_in(jax.random.clone(key), 0)  # The line without noise needs no key.
     outsides = (numbers > 0) * random.normal(first, numbers.shape, shares.dtype)
-    lines, finished, final = map_chunks(follow, (numbers, outsides), size, fit.schedule)
+    lines, finished, _, final = map_chunks(follow, (numbers, outsides), size, fit.schedule)
     return lines, final[0] & (jnp.mean(~(finished & final)) <= recipe.RESAMPLING.most_unfinished)
 
 

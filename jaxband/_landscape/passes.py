@@ -18,6 +18,10 @@ from jaxband._clusters.peaks import drawn_peaks
 from jaxband._clusters.relief import Places, Relief
 from jaxband._clusters.saddles import Saddles
 from jaxband._clusters.tree import spanning
+from jaxband._flow.accuracy import Accuracy
+
+#: That of a line from a saddle to a mode, whose every step is kept.
+ALONG_PATH = Accuracy(tolerance=5e-3, arrival=2e-2)
 
 Curves = Float[np.ndarray, "... points d"]
 
@@ -87,7 +91,7 @@ def _half_paths(atlas: Atlas, points: Places, directions: Places, widths: np.nda
     both = [pushed(atlas, points[:, None], sign * directions, widths) for sign in (-1, 1)]
     starts = np.concatenate(both, axis=1)
     flat = starts.reshape(-1, points.shape[1])
-    trails = atlas.ends(flat, recipe.ACCURACY.path, with_trails=True).trails
+    trails = atlas.ends(flat, ALONG_PATH, with_trails=True).trails
     first = np.repeat(points[:, None, None], 2, axis=1)
     return np.concatenate([first, trails.reshape(len(points), 2, -1, points.shape[1])], axis=2)
 

@@ -12,7 +12,7 @@ from jaxband._clusters.relief import PerPlace, Places, Relief
 from jaxband._clusters.tree import spanning
 from jaxband._landscape.barriers import filling
 from jaxband._landscape.estimates import Estimates
-from jaxband._landscape.passes import Curves, Passes, evenly, pushed, route
+from jaxband._landscape.passes import ALONG_PATH, Curves, Passes, evenly, pushed, route
 
 
 class Path(NamedTuple):
@@ -33,7 +33,7 @@ def _drawn_halves(partition: Partition, passes: Passes, number: int) -> Curves:
     saddles = np.repeat(passes.points[None, number], 2, axis=0)
     directions = np.outer([-1, 1], passes.directions[number])
     starts = pushed(draws.atlas, saddles, directions, passes.widths[[number] * 2])
-    trails = draws.lines(starts, recipe.ACCURACY.path, with_trails=True).trails
+    trails = draws.lines(starts, ALONG_PATH, with_trails=True).trails
     ends = trails[:, :, -1].copy()
     for end, basin in zip(ends, passes.saddles.pairs[number], strict=True):
         if basin in partition.kept:

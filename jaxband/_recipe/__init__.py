@@ -15,5 +15,4 @@ from jaxband._recipe.landscape import *
 from jaxband._recipe.lattices import *
 from jaxband._recipe.memory import *
 from jaxband._recipe.sample import *
-from jaxband._recipe.solver import *
 from jaxband._recipe.symptoms import *

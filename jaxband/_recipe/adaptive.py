@@ -67,59 +67,9 @@ class _Noise(NamedTuple):
     small_sample_margin: float = 6.7
     #: In standard errors: the dropped detail at a line's end that half counts as a tip.
     tip_score: float = 3.0
-    #: The standard deviation of the factor by which the estimate's guess at its bias is off.
-    bias_doubt: float = 3.8
-    #: That is halved where the guess's squared gradient is this share of the noise's variance.
-    doubt_fades: float = 0.45
-    #: In z: joint bands that start further apart than this have about independent factors.
-    doubt_reach: float = 0.5
-    #: Added to the noise's correlation matrix, which float32 could not factor without.
-    jitter: float = 3e-4
-    #: In mean squares: the most that one draw counts for in the covariance.
-    longest_draw: float = 30.0
 
 
 NOISE = _Noise()
-
-
-class _Anchors(NamedTuple):
-    """The points at which a draw's noise is taken. Distances are in the line's local scale."""
-
-    in_one_column: int = 24
-    in_two_columns: int = 96
-    in_more_columns: int = 128
-    #: The share of them that surround the line's end.
-    at_end: float = 2 / 7
-    #: Where the rows under a kernel grow as a smaller power than this of its volume, the kernel is
-    #: wider than their cluster, and the anchors draw in.
-    growth: float = 0.55
-    #: The least distance from the line.
-    nearest: float = 0.15
-    #: How much further they may lie, at the start
-    first_reach: float = 1.3
-    #: and at the end.
-    last_reach: float = 4.0
-    #: Those within this distance must have rows under their kernels.
-    beside: float = 0.5
-
-
-ANCHORS = _Anchors()
-
-
-class _Bumps(NamedTuple):
-    """The basis that interpolates between the anchors."""
-
-    #: A bump's width, in the line's local scale, is this
-    base_width: float = 0.55
-    #: plus this times its anchor's distance from the line.
-    widening: float = 0.2
-    #: The sum of bumps at which the field has faded by half.
-    floor: float = 0.02
-    #: The penalty on their coefficients.
-    ridge: float = 2e-5
-
-
-BUMPS = _Bumps()
 
 
 class _KernelShape(NamedTuple):

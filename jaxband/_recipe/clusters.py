@@ -226,6 +226,9 @@ class _Atlas(NamedTuple):
     #: Further sites around a mode or a saddle, and how far they go.
     around_a_centre: int = 32
     detailed_reach: float = 1.2
+    #: The steps in one leg of a line, and the furthest that each goes.
+    steps: int = 12
+    reach: float = 1.5
     #: Where the kernel's axes differ by this factor in the metric, a leg has so many steps.
     stiff_from: float = 10.0
     stiff_steps: int = 64

@@ -61,18 +61,6 @@ class _Resampling(NamedTuple):
 RESAMPLING = _Resampling()
 
 
-class _Sde(NamedTuple):
-    """A caller's solver of the error's stochastic equation."""
-
-    #: Its steps in each half step of the line's grid.
-    substeps: int = 16
-    #: The largest ‖A‖ Δt of such a step that is trusted.
-    longest_step: float = 0.25
-
-
-SDE = _Sde()
-
-
 class _Support(NamedTuple):
     """Whether enough rows lie near a line. A point at z bandwidths from a row has s = ‖z‖²/2."""
 
@@ -82,8 +70,6 @@ class _Support(NamedTuple):
     far_per_column: float = 3.0
     #: but at most this.
     far_limit: float = 70.0
-    #: Under the kernel of a draw's noise, at the anchors beside the line.
-    fewest_rows: float = 3.0
     #: Rows needed near each place that is checked.
     fewest_neighbours: float = 4.0
     #: The number of those places along the line.

@@ -135,11 +135,6 @@ class WeightedRows(eqx.Module):
         return self.squared_weights * self.rounding_inflation
 
     @property
-    def squares(self) -> ByRow:
-        """`variance_weights`, by the name that `total` gives them."""
-        return self.variance_weights
-
-    @property
     def walls(self) -> Domain | None:
         """The domain, if it has a wall."""
         return self.domain if self.domain is not None and self.domain.walls else None
@@ -266,11 +261,6 @@ class WeightedRows(eqx.Module):
             domain=self.domain and self.domain.mapped(matrix),
             pairs=self.pairs and self.pairs.mapped(matrix),
         )
-
-    def scaled(self, factor: Array | float) -> Self:
-        """The rows `factor × Xᵢ`."""
-        others = self.mapped(factor * jnp.eye(self.dimension, dtype=self.points.dtype))
-        return dataclasses.replace(others, points=self.points * factor)
 
     def thin(self, most: int, wanted: Count | None = None) -> Self:
         """At most `most` rows, or a traced `wanted` below that, spread evenly over the sample."""

@@ -1,10 +1,12 @@
 """Compilation, and control flow that survives `vmap`."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import chex
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,6 +35,11 @@ def self_contained(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return scoped
+
+
+def making_constants() -> contextlib.AbstractContextManager[None]:
+    """A block in which diffrax may make its result codes, under a caller's `transfer_guard`."""
+    return jax.transfer_guard("allow")
 
 
 def placed(tree: T) -> T:
@@ -156,3 +163,12 @@ def as_pytree(function: PyTree) -> PyTree:
     if callable(function) and jax.tree_util.all_leaves([function]):
         return jax.tree_util.Partial(function)
     return function
+
+
+def with_open_closure(function: Callable[..., T], *examples: PyTree) -> Callable[..., T]:
+    """The function of such arguments, as a pytree whose leaves are the arrays that it closes over.
+
+    A custom derivative rule sees its arguments alone, and a caller's function may hold tracers.
+    """
+    arrays, rest = eqx.partition(eqx.filter_closure_convert(function, *examples), eqx.is_array)
+    return jax.tree_util.Partial(lambda arrays, *args: eqx.combine(arrays, rest)(*args), arrays)

@@ -329,11 +329,6 @@ def _solve_definite_jvp(
     return solution, solve(right_change - matrix_change @ solution)
 
 
-def running_sum(values: Float[Array, "... groups size"]) -> Float[Array, "... groups*size"]:
-    """The cumulative sum along the last two axes, taken as one."""
-    return jnp.cumsum(values.reshape(*values.shape[:-2], -1), axis=-1)
-
-
 def regular_cholesky(covariance: Float[Array, "... d d"], share: Array | float = 1e-5) -> Array:
     """The Cholesky factor after inflating each variance by a share; a zero variance stays zero."""
     variance = diagonal(covariance)

@@ -31,8 +31,6 @@ class Plan:
     #: Whether to factor a batch of matrices in one call. On a CPU such a call waits for more
     #: threads, and a mesh's devices may hold them all.
     batched_factors: bool
-    #: Steps that a solver makes between two looks at whether its line is done.
-    steps_between_looks: int
     #: Starts that one program follows, with the default numbers of draws and times in the plane.
     starts_at_once: int
     #: The most calls of a program that the host makes side by side.
@@ -47,7 +45,6 @@ CPU = Plan(
     cheap_launches=True,
     cheap_scatters=False,
     batched_factors=False,
-    steps_between_looks=1,
     starts_at_once=1,
     host_threads=recipe.CPU.most_threads,
 )
@@ -59,7 +56,6 @@ ACCELERATOR = Plan(
     cheap_launches=False,
     cheap_scatters=True,
     batched_factors=True,
-    steps_between_looks=recipe.STEPS.between_looks,
     starts_at_once=recipe.ACCELERATOR.starts_at_once,
     host_threads=1,
 )

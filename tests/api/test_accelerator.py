@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxband as jb
-from jaxband import _recipe as recipe
 from jaxband._inputs.data import as_checked
 from jaxband._xla import control, plan, random
 from tests.helpers import KEY, START, quiet, sample
@@ -18,7 +17,7 @@ SMALL = {"bandwidth": 0.45, "num_points": 16, "num_draws": 203}
 STARTS = [START, [0.7, -0.8], [-2.0, 1.0]]
 PROGRAMS = {
     "starts at once": (600, STARTS, {"method": jb.LinearBootstrap(), **SMALL}),
-    "resamples that need more steps": (600, START, {"method": jb.Bootstrap(), **SMALL}),
+    "resamples": (600, START, {"method": jb.Bootstrap(), **SMALL}),
     "default": (3000, START, {}),
     "default, starts at once": (600, STARTS, {"num_points": 16, "num_draws": 203}),
     "stabilized": (600, START, {"method": jb.StabilizedBootstrap(), **SMALL}),
@@ -34,7 +33,6 @@ def test_an_accelerators_program_gives_the_same_band(monkeypatch, program):
     monkeypatch.setattr(
         plan, "ACCELERATOR", dataclasses.replace(plan.ACCELERATOR, starts_at_once=2)
     )
-    monkeypatch.setattr(recipe, "STEPS", recipe.STEPS._replace(fixed_for_resamples=5))
     band = jb.confidence_band(KEY, sample(rows), start, 8.0, **options)
     np.testing.assert_array_equal(band.status, expected.status)
     np.testing.assert_allclose(band.center, expected.center, atol=1e-3)

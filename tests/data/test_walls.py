@@ -7,10 +7,9 @@ from scipy import stats
 
 import jaxband as jb
 from benchmarks import kinds
-from jaxband import _recipe as recipe
 from jaxband._estimators.local_fit import LocalFits
+from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.field import Field
-from jaxband._flow.settings import Settings
 from jaxband._flow.solver import integrate
 from jaxband._inputs.data import as_checked
 from jaxband._xla.control import compiled
@@ -76,7 +75,10 @@ def test_line_slides_along_a_wall_as_the_projected_flow_does(metric):
 
 def test_no_step_jumps_through_a_wall():
     walls = jb.kde(rows(kinds.CORNER, 3000), bandwidth=0.6, bounds=CORNER).surface.walls
-    corner, accuracy = -np.asarray(walls.distances(np.zeros(2, "f4"))), recipe.ACCURACY.adaptive
+    corner, accuracy = (
+        -np.asarray(walls.distances(np.zeros(2, "f4"))),
+        Accuracy(2e-3, 2e-3, reach=0.2),
+    )
     field, slope = (
         Field.plain(np.eye(2, dtype="f4"), walls, accuracy.arrival),
         np.float32([0, -0.2]),
@@ -89,8 +91,8 @@ def test_no_step_jumps_through_a_wall():
 
     @compiled
     def line(start, times):
-        solution = integrate(field, Formula(source), start, Settings.of(None, accuracy), times[-1])
-        return jax.vmap(solution.at)(times)
+        solution = integrate(field, Formula(source), start, accuracy, times[-1])
+        return jax.vmap(solution.curve.at)(times)
 
     times = np.linspace(0, 80, 400, dtype="f4")
     for x, y in np.random.default_rng(0).uniform(1, 4, (40, 2)):
@@ -134,7 +136,7 @@ def test_derivatives_of_lines_that_meet_a_wall_are_those_of_the_true_lines(x64):
     # Towards a mode behind the wall, x₀ decays as exp(−t) whenever and wherever the wall is met.
     data = np.abs(np.random.default_rng(0).normal(size=(50, 2)))
     walls = as_checked(data, {"bounds": [None, (0, None)]}, 1.0).dataset.sample.walls
-    wall, accuracy = float(walls.limits()[0, 1]), recipe.ACCURACY.resampled
+    wall, accuracy = float(walls.limits()[0, 1]), Accuracy(2e-3, 2e-2, reach=0.6)
 
     def source(x, order):
         return Jet(1 + 0 * x[0], np.array([0, wall - 1]) - x, -np.eye(2) + 0 * x[0])
@@ -142,8 +144,8 @@ def test_derivatives_of_lines_that_meet_a_wall_are_those_of_the_true_lines(x64):
     def end(start):
         field = Field.plain(jax.numpy.eye(2), walls, accuracy.arrival)
         horizon = jax.numpy.asarray(3.0)  # The field's pace is one half.
-        solution = integrate(field, Formula(source), start, Settings.of(None, accuracy), horizon)
-        return solution.at(horizon)
+        solution = integrate(field, Formula(source), start, accuracy, horizon)
+        return solution.curve.at(horizon)
 
     starts = np.random.default_rng(1).uniform([-3, wall + 0.1], [3, wall + 1], (1000, 2))
     slopes = np.asarray(compiled(jax.vmap(jax.jacfwd(end)))(starts))

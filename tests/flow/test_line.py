@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 
 import jaxband as jb
+from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.field import Field
 from jaxband._flow.rosenbrock import Rosenbrock
-from jaxband._flow.settings import Settings
 from jaxband._flow.solver import integrate
-from jaxband._recipe import Accuracy
 from jaxband._xla.control import self_contained
 from tests.helpers import (
     CASES,
@@ -163,9 +162,9 @@ def test_an_attempt_that_leaves_the_fields_domain_does_not_spoil_derivatives():
         return jb.Jet(x[0], speed(x), jax.jacfwd(speed)(x))
 
     def end(start):
-        field, settings = Field.plain(jnp.eye(1), None, 0.0), Settings.of(None, Accuracy(1e-5, 0))
-        solution = integrate(field, Formula(source), start[None], settings, jnp.float32(3.9))
-        return solution.at(jnp.float32(3.9))[0]
+        field, accuracy = Field.plain(jnp.eye(1), None, 0.0), Accuracy(1e-5, 0.0)
+        solution = integrate(field, Formula(source), start[None], accuracy, jnp.float32(3.9))
+        return solution.curve.at(jnp.float32(3.9))[0]
 
     run = jax.jit(self_contained(lambda x: (end(x), jax.grad(end)(x), jax.hessian(end)(x))))
     # The flow of a speed v has the derivative v(end)/v(start), and here v(start) is one.

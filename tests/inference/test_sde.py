@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, optimize, sparse, stats
+from scipy import integrate, interpolate, optimize, sparse, stats
 from scipy.sparse.linalg import splu
 
 import jaxband as jb
@@ -169,6 +169,29 @@ def test_diffrax_solver_agrees_with_the_exact_propagator(diffusion, solver):
     ours, theirs = (jb.calibrate(d, 0.9, shape=jb.Constant()) for d in (solved, exact))
     error = np.hypot(ours.critical_value_error, theirs.critical_value_error)
     assert ours.critical_value == approx(theirs.critical_value, abs=3 * error)
+
+
+@pytest.mark.parametrize("diffusion", ["finite", "limit"])
+def test_drift_and_diffusion_give_the_errors_in_the_callers_units(diffusion):
+    """The covariance of dU = A U dt + B dW solves Σ′ = A Σ + Σ Aᵀ + B Bᵀ."""
+    units = np.array([30.0, 0.2])
+    options = {"method": jb.PluginSDE(diffusion), "bandwidth": 0.35 * units, "metric": units}
+    draws = jb.error_draws(KEY, sample() * units, START * units, 120.0, **options).until(90.0)
+    times, kept = np.unique(draws.times, return_index=True)
+    drift, root = (
+        interpolate.make_interp_spline(times, np.asarray(part)[kept], k=1)
+        for part in (draws.drift, draws.diffusion)
+    )
+
+    def slope(t, flat):
+        moved = drift(t) @ flat.reshape(2, 2)
+        return (moved + moved.T + root(t) @ root(t).T).ravel()
+
+    solved = integrate.solve_ivp(slope, times[[0, -1]], np.zeros(4), rtol=1e-6, atol=1e-12)
+    errors = np.asarray(draws.errors)[:, -1]
+    expected = solved.y[:, -1].reshape(2, 2)
+    assert_close_matrices(draws.covariance[-1], expected, 0.02)
+    assert_close_matrices(errors.T @ errors / len(errors), expected, 3 * np.sqrt(2 / len(errors)))
 
 
 @quiet
