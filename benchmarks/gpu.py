@@ -1,21 +1,18 @@
-"""What a GPU would have to do, from its compiler: python -m benchmarks.gpu [--check] [jobs]
+"""What a GPU would need, from its compiler: python -m benchmarks.gpu [--check] [jobs]
 
-No card is needed, and nothing is timed. Each job is compiled for a T4, and its optimised program is
-walked: a loop counts as often as its trip count says, and a branch as often as a run of the same
-program on the CPU took it. It needs Python 3.13 and the `gpu-counts` extra.
+No card is needed, and nothing is timed. Each job is the call that a user makes, laid out for an
+accelerator. Its programs are compiled for a T4, and the largest gives its memory. They are run on
+the CPU to count how often the host would wait: for each program, each branch, and each round of a
+loop whose length is not known. It needs Python 3.13 and the `gpu-counts` extra.
 """
 
 import argparse
 import collections
 import contextlib
-import json
+import math
 import os
-import pathlib
-import re
 import sys
-import tempfile
 import traceback
-import zlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -33,8 +30,9 @@ from jax.interpreters import mlir
 
 import jaxband as jb
 from benchmarks import common
+from jaxband._xla.programs import Program
 
-# The card's figures are approximate, which is enough for counting launches and bytes.
+# The card's figures are approximate, which is enough for counting bytes.
 T4 = {
     "threads_per_block_limit": 1024,
     "threads_per_warp": 32,
@@ -54,52 +52,56 @@ T4 = {
     "registers_per_core_limit": 65536,
     "registers_per_block_limit": 65536,
 }
-FREE = {
-    "parameter",
-    "constant",
-    "tuple",
-    "get-tuple-element",
-    "bitcast",
-    "opt-barrier",
-    "after-all",
-}
-KEY, STARTS = jax.random.key(0), np.float32(common.START - np.linspace([0, 0], [1, 0], 100))
+KEY = jax.random.key(0)
+
+
+class _Seen(Exception):
+    """The last program of a job that is not run has been seen."""
 
 
 class Job(NamedTuple):
     """A function of the data, and the limits that `--check` holds it to."""
 
-    function: Callable[[jax.Array], Any]
-    rows: int = 10_000
-    gradient: bool = False
-    limits: tuple[float, float] = (np.inf, np.inf)
+    function: Callable[[Any], Any]
+    rows: int
+    columns: int = 2
+    most_gib: float = 1.0
+    #: None for a job that is compiled, and not run.
+    most_waits: float | None = None
+    under_jit: bool = False
 
 
-def _band(start: Any = common.START, **options: Any) -> Callable[[jax.Array], jb.Band]:
-    return lambda data: jb.confidence_band(KEY, data, start, **options)
+def _bands(starts: int, **options: Any) -> Callable[[Any], jb.Band]:
+    def call(data: Any) -> jb.Band:
+        points = common.paper_rows(starts, data.shape[1], seed=1)
+        return jb.confidence_band(KEY, data, points[0] if starts == 1 else points, **options)
+
+    return call
 
 
 def _mapped(data: jax.Array) -> jb.Band:
-    return jax.vmap(lambda start: _band(start)(data))(STARTS)
+    return jax.vmap(lambda start: jb.confidence_band(KEY, data, start))(common.paper_rows(100))
+
+
+def _described(rows: int, columns: int) -> dict[str, Any]:
+    return {
+        "groups": np.arange(rows) // 5,
+        "periodic": {0: (-9, 9), 1: (-9, 9)},
+        "bounds": dict.fromkeys(range(2, columns), (-9, 9)),
+    }
 
 
 JOBS = {
-    "default": Job(_band(), limits=(3000, 20)),
-    "gradient": Job(_band(), gradient=True, limits=(12_000, np.inf)),
-    "100 starts": Job(_band(STARTS)),
-    "20,000 draws": Job(_band(num_draws=20_000)),
-    **{
-        f"{method.__name__}, {draws:,} draws": Job(_band(method=method(), num_draws=draws))
-        for method, draws in (
-            (jb.StabilizedBootstrap, 1000),
-            (jb.LinearBootstrap, 1000),
-            (jb.PluginSDE, 1000),
-            (jb.Bootstrap, 2000),
-            (jb.SmoothedBootstrap, 2000),
-        )
-    },
-    "100 starts, a million rows": Job(_band(STARTS), 10**6),
-    "the same by vmap": Job(_mapped, 10**6),
+    "default": Job(_bands(1), 10_000, most_waits=20),
+    "2 starts": Job(_bands(2), 500, most_waits=20),
+    "2 starts, groups": Job(_bands(2, groups=np.arange(500) // 5, num_draws=500), 500, 4),
+    "200 starts": Job(_bands(200), 10_000),
+    "200 starts, 8 columns": Job(_bands(200), 10_000, 8),
+    "the same with groups, periods and walls": Job(_bands(200, **_described(10_000, 8)), 10_000, 8),
+    "100 starts": Job(_bands(100), 10**6, most_gib=2),
+    "the same under jit": Job(_bands(100), 10**6, most_gib=2, under_jit=True),
+    "the same by vmap": Job(_mapped, 10**6, most_gib=2, under_jit=True),
+    "landscape": Job(lambda data: jb.landscape(KEY, data), 10_000, most_waits=200),
 }
 
 
@@ -115,89 +117,67 @@ def card() -> jax.Device:
     return topology.devices[0]
 
 
+def _gib(function: Any, arrays: list[Any], device: jax.Device) -> float:
+    """What a jitted function holds on the device."""
+    there = jax.sharding.SingleDeviceSharding(device)
+    shapes = [jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=there) for array in arrays]
+    # The assembler's optimisations take time, and change no size.
+    program = function.lower(*shapes).compile({"xla_gpu_disable_gpuasm_optimizations": True})
+    sizes = program.memory_analysis()
+    total = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
+    return total / 2**30
+
+
 @contextlib.contextmanager
-def _for_a_gpu(seen: dict[str, list[bool]] | None = None) -> Iterator[None]:
-    """Trace as on a GPU, with each branch named after its place. `seen` collects the choices."""
-    cond, visits = jax.lax.cond, collections.Counter[str]()
+def _counting_flags(waits: collections.Counter) -> Iterator[None]:
+    """Count each flag that a program would hand to the host."""
+    cond, while_loop = jax.lax.cond, jax.lax.while_loop
 
-    def named(flag: jax.Array, *branches: Any) -> Any:
-        frames = [
-            f"{f.name}{f.lineno}" for f in traceback.extract_stack() if "jaxband/" in f.filename
-        ]
-        visits[place := "".join(frames)] += 1  # Derivative rules share a place among their uses.
-        name = f"branch{zlib.crc32(f'{place}{visits[place]}'.encode())}"
-        if seen is not None:
-            jax.debug.callback(lambda taken: seen[name].append(bool(taken)), flag)
-        with jax.named_scope(name):
-            return cond(flag, *branches)
+    def counted(flag: jax.Array) -> jax.Array:
+        jax.debug.callback(lambda _: waits.update(["flags"]), flag)
+        return flag
 
-    jax.clear_caches()
-    with (
-        mock.patch.object(jax, "default_backend", lambda: "gpu"),
-        mock.patch.object(jax.lax, "cond", named),
-    ):
+    def counted_cond(flag: jax.Array, *rest: Any) -> Any:
+        # diffrax's own branches are on constants, and so are compiled away.
+        is_ours = "diffrax" not in traceback.extract_stack(limit=2)[0].filename
+        return cond(counted(flag) if is_ours else flag, *rest)
+
+    def counted_loop(goes_on: Callable[[Any], jax.Array], step: Any, state: Any) -> Any:
+        counted(goes_on(state))
+        return while_loop(goes_on, lambda old: (new := step(old), counted(goes_on(new)))[0], state)
+
+    with mock.patch.multiple(jax.lax, cond=counted_cond, while_loop=counted_loop):
         yield
 
 
-def count(program: str, taken: dict[str, float]) -> np.ndarray:
-    """The launches and host synchronisations of an optimised program's text."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*\{\n((?:  .*\n)+)", program, re.M))
-
-    def of(name: str) -> np.ndarray:
-        return sum(map(of_instruction, bodies[name].splitlines()), np.zeros(2))
-
-    def of_instruction(line: str) -> np.ndarray:
-        kind = re.search(r" = .*? ([a-z-]+)\(", line)[1]
-        called = re.findall(r"(?:body|condition|to_apply|calls)=%?([\w.-]+)", line)
-        if kind == "while":
-            if "known_trip_count" not in line:
-                return np.full(2, np.inf)  # It makes the host wait in each round.
-            loop = json.loads(line.split("backend_config=")[1])["known_trip_count"]
-            return int(loop["n"]) * of(re.search(r"body=%?([\w.-]+)", line)[1])
-        if kind == "conditional":
-            share = taken.get(re.findall(r"branch\d+", line)[-1], 0)
-            no, yes = re.findall(r"[\w.-]+", re.search(r"branch_computations=\{(.*?)\}", line)[1])
-            return (
-                np.array([0, 1])
-                + (share * of(yes) if share else 0)
-                + ((1 - share) * of(no) if share < 1 else 0)
-            )
-        if kind == "call":
-            return of(called[0])
-        return np.array([kind not in FREE and not kind.endswith("-done"), 0])
-
-    return of(re.search(r"^ENTRY %?([\w.-]+)", program, re.M)[1])
-
-
-def measure(name: str) -> tuple[float, float, float]:
-    """Launches, synchronisations and GiB. For a million rows, the last alone."""
+def measure(name: str) -> tuple[float, float]:
+    """The GiB of the job's largest program, and its waits; NaN if it is not run."""
     job, device = JOBS[name], card()
+    data = common.paper_rows(job.rows, job.columns)
+    waits = collections.Counter[str]()
+    programs: dict[Program, list[Any]] = {}
+    run = Program.run
 
-    def width(data: jax.Array) -> jax.Array:
-        return job.function(data).radius.mean()
+    def recorded(program: Program, arrays: list[Any], store: None) -> Any:
+        programs[program] = arrays
+        waits.update(["programs"])
+        if job.most_waits is None and program.source.name == "_confidence_band":
+            raise _Seen
+        return run(program, arrays, store)
 
-    function = jax.value_and_grad(width) if job.gradient else job.function
-    shape = jax.ShapeDtypeStruct(
-        (job.rows, 2), "f4", sharding=jax.sharding.SingleDeviceSharding(device)
-    )
-    with _for_a_gpu(), tempfile.TemporaryDirectory() as folder:
-        traced = jax.jit(function).lower(shape)
-        # The assembler's optimisations take time, and change no count.
-        program = traced.compile(
-            {"xla_dump_to": folder, "xla_gpu_disable_gpuasm_optimizations": True}
-        )
-        text = next(pathlib.Path(folder).glob("*after_optimizations.txt")).read_text()
-    sizes = program.memory_analysis()
-    memory = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
-    if job.rows > 10_000:
-        return np.nan, np.nan, memory / 2**30
-    seen = collections.defaultdict(list)
-    with _for_a_gpu(seen):
-        hurried = jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
-        jax.block_until_ready(hurried(common.paper_rows(job.rows)))
-    jax.effects_barrier()
-    taken = {branch: float(np.mean(choices)) for branch, choices in seen.items()}
-    return *count(text, taken), memory / 2**30
+    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+        if job.under_jit:
+            return _gib(jax.jit(job.function), [data], device), math.nan
+        with (
+            mock.patch.object(Program, "run", recorded),
+            _counting_flags(waits),
+            contextlib.suppress(_Seen),
+        ):
+            job.function(data)
+        jax.effects_barrier()
+        jax.clear_caches()
+        gib = max(_gib(program.nested, arrays, device) for program, arrays in programs.items())
+    return gib, math.nan if job.most_waits is None else waits.total()
 
 
 def main() -> None:
@@ -206,13 +186,14 @@ def main() -> None:
     parser.add_argument("--check", action="store_true", help="fail if a job is over its limits")
     given = parser.parse_args()
     print(f"Compiled for a T4 by jax {jax.__version__}\n")
-    print(common.table(("job", "kernel launches", "host synchronisations", "GiB"), []), end="")
+    print(common.table(("job", "rows", "columns", "GiB", "waits"), []), end="")
     for name in given.jobs:
-        *counts, memory = common.in_fresh_process(measure, name)
-        cells = ["" if np.isnan(value) else f"{value:,.0f}" for value in counts]
-        print("|", " | ".join([name, *cells, f"{memory:.2f}"]), "|", flush=True)
-        if given.check and np.any(np.greater(counts, JOBS[name].limits)):
-            sys.exit(f"{name} is over its limits of {JOBS[name].limits}.")
+        job = JOBS[name]
+        gib, waits = common.in_fresh_process(measure, name)
+        counted = "" if math.isnan(waits) else waits
+        print(f"| {name} | {job.rows:,} | {job.columns} | {gib:.2f} | {counted} |", flush=True)
+        if given.check and (gib > job.most_gib or waits > (job.most_waits or math.inf)):
+            sys.exit(f"{name} is over its limits.")
 
 
 if __name__ == "__main__":

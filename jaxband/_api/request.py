@@ -1,6 +1,7 @@
 """The arguments that bands, draws, studies and tuning share: checked once, and converted once."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -26,11 +27,17 @@ from jaxband._inputs.points import as_starts
 from jaxband._sample.frame import Frame, Magnitude
 from jaxband._types import Data, Points, Scalar
 from jaxband._xla import plan
-from jaxband._xla.batching import Schedule, map_chunks, map_on_host
+from jaxband._xla.batching import Schedule, map_chunks, map_on_host, next_power_of_two
 from jaxband._xla.control import is_nested, is_opaque, is_traced, placed
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Result)
+
+
+def _numbers_for_draws(dimension: int, num_points: int, num_draws: int) -> int:
+    """About how many one start holds for its errors, and for their covariance over all times."""
+    size = num_points * dimension
+    return size * (8 * num_draws + 16 * size)
 
 
 class Request(eqx.Module):
@@ -74,9 +81,13 @@ class Request(eqx.Module):
         """How many starts a device takes at once. Resamples fill it with a single start."""
         if not (self.method.is_linearized or isinstance(self.method, AdaptiveBootstrap)):
             return 1
-        numbers = self.num_draws * self.problem.num_points * self.starts.shape[-1]
-        most = plan.current(self).starts_at_once
-        return max(1, min(most, most * 2**17 // numbers))
+        chosen = plan.current(self)
+        *batch, dimension = self.starts.shape
+        of_draws = _numbers_for_draws(dimension, self.problem.num_points, self.num_draws)
+        # A pass over the rows holds a few working sets, and more in many columns.
+        fitting = chosen.room_for_starts // (of_draws + 2 * dimension * chosen.working_set)
+        # Powers of two keep the programs few, and the padding under a half.
+        return min(next_power_of_two(fitting + 1) // 2, next_power_of_two(math.prod(batch))) or 1
 
     def for_each_start(self, function: Callable[[Array, Schedule], T]) -> T:
         """Inside a program: spread several starts over the mesh, or else one start's draws."""
@@ -125,8 +136,10 @@ def _is_left_to_default(given: DrawOptions) -> bool:
 def _require_memory(starts: Float[Array, "... d"], num_points: int, num_draws: int) -> None:
     dimension = starts.shape[-1]
     lines = starts.size // dimension
-    size = num_points * dimension
-    numbers = size * (8 * num_draws + 16 * size + 4 * starts.size)
+    numbers = (
+        _numbers_for_draws(dimension, num_points, num_draws)
+        + 4 * starts.size * num_points * dimension
+    )
     subject = f"num_draws={num_draws:,} and num_points={num_points:,}, for {lines:,} start(s),"
     require_memory(numbers * starts.dtype.itemsize, subject, "Lower one of them.")
 

@@ -14,7 +14,7 @@ from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.field import Field
 from jaxband._flow.solver import integrate
 from jaxband._sample.domain import Domain
-from jaxband._xla import linalg
+from jaxband._xla import linalg, plan
 from jaxband._xla.control import compiled
 from jaxband._xla.jet import Jet
 
@@ -55,7 +55,13 @@ class Sites(NamedTuple):
             return jnp.minimum(least, (bits & ~number_bits | numbers).min())
 
         farthest = jnp.int32(np.iinfo(np.int32).max)
-        return jax.lax.fori_loop(jnp.int32(0), self.used, search, farthest) & number_bits
+        if plan.current().cheap_branches:
+            return jax.lax.fori_loop(jnp.int32(0), self.used, search, farthest) & number_bits
+        # A loop of unknown length would make the host wait in every step of every line.
+        return (
+            jax.vmap(search, (0, None))(jnp.arange(blocks, dtype=jnp.int32), farthest).min()
+            & number_bits
+        )
 
 
 def _rows(table: Array, *numbers: Array) -> Array:

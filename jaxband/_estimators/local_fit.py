@@ -100,8 +100,7 @@ class LocalFits(eqx.Module):
             return inner(kernels, jnp.stack([weights, variances], axis=-1))
 
         def over(rows: Sample) -> Array:
-            # With no monomials to hold, more points fit at once.
-            size = 8 * chunk_size(rows.block_size * len(widths))
+            size = chunk_size(rows.block_size * len(widths))
             return map_points(lambda z: rows.total(functools.partial(block, z)), size, z)
 
         return self.over_rows(over) * ((widths / narrowed) ** z.shape[-1])[:, None]

@@ -15,8 +15,10 @@ from jaxband._flow.curve import Cubic, Curve, Scalar
 from jaxband._flow.equation import Equation
 from jaxband._flow.field import Field
 from jaxband._flow.stepper import Controller, Stepper, Task
+from jaxband._flow.stretches import InStretches
 from jaxband._flow.variation import response
 from jaxband._sample.domain import Domain
+from jaxband._xla import plan
 from jaxband._xla.control import making_constants, self_contained
 from jaxband._xla.jet import Jet
 
@@ -57,7 +59,7 @@ def _solve(task: Task, start: Float[Array, " d+1"]) -> Solution:
             args=task,
             saveat=diffrax.SaveAt(t1=True, dense=True, solver_state=True),
             stepsize_controller=Controller.of(task.accuracy.solver),
-            adjoint=diffrax.ForwardMode(),
+            adjoint=diffrax.ForwardMode() if plan.current().cheap_branches else InStretches(),
             max_steps=task.accuracy.max_steps,
             throw=False,
         )
@@ -65,7 +67,7 @@ def _solve(task: Task, start: Float[Array, " d+1"]) -> Solution:
     assert solved.ys is not None and solved.interpolation is not None
     end = solved.ys[0]
     steps = solved.interpolation.infos
-    taken = jnp.isfinite(steps["size"])
+    taken = jnp.arange(task.accuracy.max_steps) < solved.stats["num_accepted_steps"]
     cubics = Cubic(
         end=jnp.where(taken[:, None], steps["cubic"].end, end),
         terms=jnp.where(taken[:, None, None], steps["cubic"].terms, 0),

@@ -1,13 +1,12 @@
 """Draws of dU = A U dt + B dW from U(0) = 0, on a line's grid of times."""
 
-from jaxtyping import UInt32
 import functools
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from jaxband._inference.fit import Process
 from jaxband._inference.propagate import half_steps, refine, transitions

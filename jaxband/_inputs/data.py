@@ -107,7 +107,7 @@ def _centre_resident(rows: Rows, declared: Declared, dtype: np.dtype) -> Centred
 
     Rows that turn out bad are fetched after all, so that the error can say where.
     """
-    least, capacity = size_class(len(rows.table))
+    least, capacity = size_class(len(rows.table), rows.table)
     if _may_be_masked(rows.weights):
         least = 0
     table, weights = _padded(rows.table, rows.weights, dtype, capacity)

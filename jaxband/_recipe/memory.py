@@ -22,8 +22,8 @@ class _Accelerator(NamedTuple):
     widening: int = 8
     #: Rows in a block.
     block_rows: int = 2**15
-    #: With the default numbers of draws and times, in the plane.
-    starts_at_once: int = 100
+    #: Elements for the starts that are followed at once: 0.75 GiB in float32.
+    room_for_starts: int = 3 * 2**26
 
 
 ACCELERATOR = _Accelerator()

@@ -10,13 +10,20 @@ from jaxtyping import Array, Float, Int
 from jaxband import _recipe as recipe
 from jaxband._types import Numbers, SameKind
 from jaxband._xla import plan
-from jaxband._xla.batching import ceil_div
+from jaxband._xla.batching import ceil_div, next_power_of_two
 
 _GOLDEN_RATIO = 0.6180339887
+_LEAST_CAPACITY = 256
 
 
-def size_class(count: int) -> tuple[int, int]:
-    """The fewest and the most rows of the samples that share a program with one of `count`."""
+def size_class(count: int, *arrays: object) -> tuple[int, int]:
+    """The fewest and the most rows of the samples that share a program with one of `count`.
+
+    That program takes these arrays. A CPU skips the padding, so its classes can be wide.
+    """
+    if not plan.current(*arrays).cheap_branches:
+        capacity = max(next_power_of_two(count), _LEAST_CAPACITY)
+        return 0 if capacity <= recipe.ROWS.small_capacity else capacity // 2 + 1, capacity
     if count <= recipe.ROWS.small_capacity:
         return 0, recipe.ROWS.small_capacity
     fewest = recipe.ROWS.small_capacity + 1

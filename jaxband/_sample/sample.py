@@ -42,6 +42,12 @@ def _fold(
     return lean_scan(step, (jnp.uint32(0), initial), None, number)[0][1]
 
 
+def _pieces(block: tuple[Array, ...], shape: tuple[int, ...]) -> tuple[Array, ...]:
+    """A block in smaller ones, since each row has terms of this shape."""
+    rows = max(chunk_size(2 * math.prod(shape)), 2 * recipe.ROWS.small_block)
+    return tuple(layout.deal(part, rows) for part in block)
+
+
 def _moments(terms: Terms, points: Array, weights: Array, variances: Array) -> tuple[Array, Array]:
     """Of ψ with a last term that is one: Σᵢ variancesᵢ ψᵢ ψᵢᵀ, and Σᵢ weightsᵢ ψᵢ."""
     values = jnp.pad(terms(points).reshape(-1, len(weights)), ((0, 1), (0, 0)), constant_values=1)
@@ -100,12 +106,14 @@ class Sample(WeightedRows):
         if domain is None or not domain.periodic:
             return function
 
-        def summed(points: Array, *rest: Array) -> T:
-            def image(_: None, shift: Array) -> tuple[None, T]:
-                return None, function(points + shift[:, None], *rest)
+        function = jax.jit(function, inline=True)  # traced once, for its shapes and for the loop
 
-            _, each = lean_scan(image, None, domain.shifts())
-            return jax.tree.map(lambda part: part.sum(axis=0), each)
+        def summed(points: Array, *rest: Array) -> T:
+            def add(total: T, shift: Array) -> tuple[T, None]:
+                return jax.tree.map(jnp.add, total, function(points + shift[:, None], *rest)), None
+
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, points, *rest))
+            return lean_scan(add, zeros, domain.shifts())[0]
 
         return summed
 
@@ -132,11 +140,9 @@ class Sample(WeightedRows):
             factor = self.sketch(terms).reshape(-1, recipe.DEPENDENCE.sources)
             return gram(factor, jnp.ones_like(factor[0])).reshape(shape + shape)
         moments = functools.partial(_moments, self._over_images(terms))
-        # Each row has many terms, so a whole block's would not fit in the cache.
-        piece = max(chunk_size(2 * math.prod(shape)), 2 * recipe.ROWS.small_block)
 
         def in_pieces(*block: Array) -> tuple[Array, Array]:
-            return self._sum(moments, tuple(layout.deal(part, piece) for part in block), None)
+            return self._sum(moments, _pieces(block, shape), None)
 
         products, means = self._sum(in_pieces, self.in_blocks, self._used_rows)
         second = products[:-1, :-1]
@@ -184,9 +190,12 @@ class Sample(WeightedRows):
             slots, signs = sources.slots(numbers)
             return by_slot.at[slots].add((values * (weights * signs)).T), mean + values @ weights
 
+        def in_pieces(totals: tuple[Array, Array], *block: Array) -> tuple[Array, Array]:
+            return _fold(add, totals, _pieces(block, shape), None)
+
         zeros = jnp.zeros((recipe.DEPENDENCE.sources, math.prod(shape) + 1), self.weights.dtype)
         blocks = (self.points, self.weights, sources.numbers)
-        by_slot, mean = _fold(add, (zeros, zeros[0]), blocks, self._used_rows)
+        by_slot, mean = _fold(in_pieces, (zeros, zeros[0]), blocks, self._used_rows)
         centred = by_slot.T[:-1] - mean[:-1, None] * by_slot[:, -1]
         inflation = sources.inflation
         if self.rounding_inflation is not None:

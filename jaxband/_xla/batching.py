@@ -35,6 +35,11 @@ def ceil_div(numerator: Count, denominator: int) -> Count:
     return -(-numerator // denominator)
 
 
+def next_power_of_two(count: int) -> int:
+    """The least that is no smaller than `count`."""
+    return 1 << (count - 1).bit_length()
+
+
 def chunk_size(elements_per_item: int) -> int:
     """How many items fit in the working set at once."""
     return max(1, plan.current().working_set // elements_per_item)

@@ -31,8 +31,8 @@ class Plan:
     #: Whether to factor a batch of matrices in one call. On a CPU such a call waits for more
     #: threads, and a mesh's devices may hold them all.
     batched_factors: bool
-    #: Starts that one program follows, with the default numbers of draws and times in the plane.
-    starts_at_once: int
+    #: Elements for the starts that one program follows at once. With none, it follows one.
+    room_for_starts: int
     #: The most calls of a program that the host makes side by side.
     host_threads: int
 
@@ -45,7 +45,7 @@ CPU = Plan(
     cheap_launches=True,
     cheap_scatters=False,
     batched_factors=False,
-    starts_at_once=1,
+    room_for_starts=0,
     host_threads=recipe.CPU.most_threads,
 )
 ACCELERATOR = Plan(
@@ -56,7 +56,7 @@ ACCELERATOR = Plan(
     cheap_launches=False,
     cheap_scatters=True,
     batched_factors=True,
-    starts_at_once=recipe.ACCELERATOR.starts_at_once,
+    room_for_starts=recipe.ACCELERATOR.room_for_starts,
     host_threads=1,
 )
 

@@ -1,7 +1,5 @@
 """What is done otherwise on a GPU, run on the CPU; and JAX's own checks of a program's manners."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import pytest
 
 import jaxband as jb
 from jaxband._inputs.data import as_checked
-from jaxband._xla import control, plan, random
+from jaxband._xla import control, random
 from tests.helpers import KEY, START, quiet, sample
 
 pytestmark = [pytest.mark.slow, quiet]
@@ -30,9 +28,6 @@ def test_an_accelerators_program_gives_the_same_band(monkeypatch, program):
     rows, start, options = PROGRAMS[program]
     expected = jb.confidence_band(KEY, sample(rows), start, 8.0, **options)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(
-        plan, "ACCELERATOR", dataclasses.replace(plan.ACCELERATOR, starts_at_once=2)
-    )
     band = jb.confidence_band(KEY, sample(rows), start, 8.0, **options)
     np.testing.assert_array_equal(band.status, expected.status)
     np.testing.assert_allclose(band.center, expected.center, atol=1e-3)

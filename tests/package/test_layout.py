@@ -32,7 +32,7 @@ def test_imports_go_one_way():
 
 
 def test_no_file_uses_anothers_private_names():
-    of_libraries = {"_replace", "_getframe", "_fields"}
+    of_libraries = {"_replace", "_getframe", "_fields", "_loop"}
     for path in (*SOURCES, *ROOT.glob("tests/**/*.py"), *ROOT.glob("benchmarks/*.py")):
         used, own = set(), set()
         for node in ast.walk(ast.parse(path.read_text())):
