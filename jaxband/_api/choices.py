@@ -6,7 +6,7 @@ import diffrax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
+from jaxband._estimators.adaptive import MOST_COLUMNS
 from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.choice import is_named
 from jaxband._estimators.estimator import EstimatorFactory
@@ -71,7 +71,7 @@ def _wants_adaptive(given: DrawOptions, bandwidth: object, corrected: bool, colu
         return isinstance(given.get("method"), AdaptiveBootstrap)
     one_bandwidth = corrected or given.get("kernel") is not None
     one_bandwidth |= given.get("estimator") is not None
-    return not one_bandwidth and columns <= recipe.LADDER.columns
+    return not one_bandwidth and columns <= MOST_COLUMNS
 
 
 def _as_method(method: Method | None, problem: Problem, adaptive: bool, walled: bool) -> Method:
@@ -115,7 +115,7 @@ def as_choices(horizon: Scalar | None, given: DrawOptions, checked: Checked) -> 
         )
 
     metric = options.as_metric(given.get("metric"), origin, header)
-    by_line = automatic and len(origin) <= recipe.LADDER.columns
+    by_line = automatic and len(origin) <= MOST_COLUMNS
     if by_line:
         estimation = Estimation("adaptive", GAUSSIAN, None, metric)
     else:

@@ -3,7 +3,6 @@
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxband import _recipe as recipe
 from jaxband._api.on_host import warned
 from jaxband._clusters import labelled
 from jaxband._clusters.ascent import Ascent
@@ -14,6 +13,15 @@ from jaxband._inputs import arrays
 from jaxband._sample.sample import Sample
 from jaxband._status import Status, Verdict
 from jaxband._xla.control import compiled, fetch
+
+# No test is possible with fewer independent rows than this, or than so many for each column,
+_FEWEST_IN_ALL = 16.0
+_FEWEST_PER_COLUMN = 5.0
+# or if a larger share of them lie in basins that are too small to test.
+_MOST_UNTESTED = 0.5
+
+# So many rows beyond one gap earn a status.
+_FEWEST_BEYOND_GAP = 20
 
 
 @compiled
@@ -47,13 +55,12 @@ def of_noise(so_far: Verdict, relief: Relief) -> Verdict:
 
 def _of_support(partition: Partition, ascent: Ascent) -> Verdict:
     """Whether the sample can support a test."""
-    rule = recipe.MODE_TEST
     count = float(fetch(_effective_count(ascent.relief.estimator.sample)))
-    if count < max(rule.fewest_in_all, rule.fewest_per_column * ascent.relief.dimension):
+    if count < max(_FEWEST_IN_ALL, _FEWEST_PER_COLUMN * ascent.relief.dimension):
         text = f"{count:.0f} rows' worth are too few, in these columns, to show a second mode."
         return warned(Status.UNTESTABLE, text)
     share = partition.untested_share(ascent)
-    if share > rule.most_untested:
+    if share > _MOST_UNTESTED:
         text = (
             f"{share:.0%} of the rows lie at modes of a row or two, which no test can judge. "
             "Use more rows, fewer columns or a larger bandwidth."
@@ -68,7 +75,7 @@ def _of_gaps(partition: Partition, relief: Relief) -> Verdict:
     sides = partition.rows_beyond_gap()
     sizes = labelled.totals(sides, partition.observations, len(partition.modes))
     sizes *= is_testable(relief, partition.tests.peaks)  # Rows may weigh nothing.
-    if sizes.max() < recipe.GAPS.fewest_rows:
+    if sizes.max() < _FEWEST_BEYOND_GAP:
         return Verdict()
     text = (
         f"{sizes.max():,.0f} rows of cluster {partition.owners[sizes.argmax()]} lie beyond an "

@@ -2,7 +2,6 @@
 
 import jax
 
-from jaxband import _recipe as recipe
 from jaxband._api import cluster_verdicts
 from jaxband._api.clusters import Clusters
 from jaxband._api.kde import estimate_with
@@ -10,6 +9,7 @@ from jaxband._api.on_host import require_values
 from jaxband._clusters.ascent import OnAtlas, OnEstimate
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relief import Relief
+from jaxband._estimators.adaptive import MOST_COLUMNS
 from jaxband._estimators.bandwidth import RULES
 from jaxband._estimators.choice import MANY_COLUMNS, Bandwidth, is_named
 from jaxband._estimators.estimator import EstimatorFactory
@@ -30,7 +30,7 @@ def _smoothing(checked: Checked, bandwidth: object, kernel: object, estimator: o
         return matrix
     if estimator is not None or kernel is not GAUSSIAN:
         return "plugin"
-    return "adaptive" if len(origin) <= recipe.LADDER.columns else MANY_COLUMNS
+    return "adaptive" if len(origin) <= MOST_COLUMNS else MANY_COLUMNS
 
 
 def clusters_of(

@@ -6,21 +6,25 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxband import _recipe as recipe
 from jaxband._api import cluster_verdicts
 from jaxband._api.cluster_confidence import ClusterConfidence
 from jaxband._api.kde import KDE
 from jaxband._api.on_host import Judged, integers, require_values, warned
 from jaxband._clusters import bootstrap
 from jaxband._clusters.ascent import Ascent
+from jaxband._clusters.draws import MODE_DRAWS
 from jaxband._clusters.ellipsoids import ellipsoids
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relabel import Boundaries
+from jaxband._clusters.significance import HIGHEST_TEST_LEVEL
 from jaxband._inputs import arrays, options
 from jaxband._inputs.points import as_centred
 from jaxband._status import Status
 from jaxband._types import Points
 from jaxband._xla import random
+
+# A mode that persists in a smaller share of the draws has no ellipsoid.
+_LEAST_PERSISTENCE = 0.1
 
 
 class Clusters(Judged):
@@ -143,8 +147,8 @@ class Clusters(Judged):
         rng = random.on_host(options.as_key(key, "significant(key, level)"))
         level = float(options.as_level(level, float))
         progress = options.as_switch(progress, "progress")
-        if level > recipe.MODE_TEST.highest_level:
-            most = recipe.MODE_TEST.highest_level
+        if level > HIGHEST_TEST_LEVEL:
+            most = HIGHEST_TEST_LEVEL
             raise ValueError(f"level={level:g} is too high to simulate. Give at most {most}.")
         return self.tested(rng, level, progress)
 
@@ -193,7 +197,7 @@ class Clusters(Judged):
         progress = options.as_switch(progress, "progress")
         partition = self.partition
         # With one bandwidth, the ellipsoids take no draws.
-        of_modes = recipe.LABELS.draws if self.ascent.relief.is_adaptive else 0
+        of_modes = MODE_DRAWS if self.ascent.relief.is_adaptive else 0
         draws = bootstrap.draw(rng, self.ascent, partition, max(num_draws, of_modes))
         boundaries = Boundaries.traced(rng, self.ascent, partition, draws, num_draws, progress)
         found = bootstrap.assess(rng, self.ascent, partition, boundaries, inner, level)
@@ -202,7 +206,7 @@ class Clusters(Judged):
             verdict = verdict.otherwise(warned(Status.FEW_DRAWS, text))
 
         axes = ellipsoids(rng, self.ascent, partition, draws, level)
-        axes[found.persistence < recipe.ELLIPSOIDS.least_persistence] = np.nan
+        axes[found.persistence < _LEAST_PERSISTENCE] = np.nan
         shares = found.shares
         own = shares.data * (shares.col == found.labels[shares.row])
         return ClusterConfidence(

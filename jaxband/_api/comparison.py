@@ -7,10 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxband import _recipe as recipe
 from jaxband._api.clusters import Clusters
 from jaxband._api.interval import Interval, as_interval, columns_of, laid_out, shown
-from jaxband._api.landscape import relabelled, significant_clusters
+from jaxband._api.landscape import BOUNDARY_DRAWS, relabelled, significant_clusters
 from jaxband._api.on_host import Judged, require_values, warned
 from jaxband._clusters import bootstrap
 from jaxband._inputs import arrays, options
@@ -23,6 +22,9 @@ from jaxband._status import Status, Verdict
 from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Steps
 from jaxband._xla import random
 from jaxband._xla.control import fetch
+
+# In a comparison, the basins of a chain are found with so many stretches of it as the units.
+_STRETCHES_OF_A_CHAIN = 32
 
 _MOST_SHOWN = 10
 _INDEPENDENT = "The rows were taken as independent. If they come from subjects, pass groups."
@@ -99,7 +101,7 @@ class Comparison(Judged):
 
 def _stretches(chains: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     """Labels for equal stretches of each chain."""
-    count = recipe.LANDSCAPE.stretches
+    count = _STRETCHES_OF_A_CHAIN
     order = np.argsort(chains, kind="stable")
     _, firsts, which, sizes = np.unique(
         chains[order], return_index=True, return_inverse=True, return_counts=True
@@ -260,7 +262,7 @@ def compare_shares(
     moved = None
     of_rows = None
     if count > 1:
-        draws = bootstrap.draw(rng, clusters.ascent, partition, recipe.LANDSCAPE.boundary_draws)
+        draws = bootstrap.draw(rng, clusters.ascent, partition, BOUNDARY_DRAWS)
         fates = relabelled(rng, clusters, draws, progress)
         each = _condition_masses(rows, found)
         margin = relief.noise_margin()

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.surface import Surface
 from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
@@ -21,8 +20,11 @@ from jaxband._sample.frame import Frame
 from jaxband._status import failed
 from jaxband._types import Points
 from jaxband._xla import linalg
-from jaxband._xla.batching import map_filled
+from jaxband._xla.batching import POINTS_PER_GROUP, map_filled
 from jaxband._xla.control import compiled, fetch, is_nested
+
+# Points that one call of the program for `pdf` can take.
+_POINTS_PER_PAGE = 2048
 
 
 class Density(eqx.Module):
@@ -78,7 +80,7 @@ class Density(eqx.Module):
         if is_nested(self, offsets) or not isinstance(offsets, np.ndarray):
             return _derivative(self.unnamed(), offsets, order)
         # In pages of one size, so that any number of points needs one compilation.
-        flat, size = offsets.reshape(-1, len(self.origin)), recipe.POINTS.per_page
+        flat, size = offsets.reshape(-1, len(self.origin)), _POINTS_PER_PAGE
         pages = [flat[first : first + size] for first in range(0, max(len(flat), 1), size)]
         padded = ((np.pad(p, ((0, size - len(p)), (0, 0))), np.int32(len(p))) for p in pages)
         values = np.concatenate([fetch(_page(self.unnamed(), *page, order)) for page in padded])
@@ -118,7 +120,7 @@ def _derivative(density: Density, offsets: Array, order: int) -> Array:
 def _page(density: Density, offsets: Array, count: Array, order: int) -> Array:
     """`_derivative` at the first `count` points."""
     at = functools.partial(_derivative, density, order=order)
-    return map_filled(at, offsets, count, recipe.POINTS.per_group)
+    return map_filled(at, offsets, count, POINTS_PER_GROUP)
 
 
 @compiled

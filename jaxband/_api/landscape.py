@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxband import _recipe as recipe
 from jaxband._api.band import Band
 from jaxband._api.clustering import clusters_of
 from jaxband._api.clusters import Clusters
@@ -15,8 +14,10 @@ from jaxband._api.interval import Interval, as_interval, columns_of, laid_out, s
 from jaxband._api.on_host import Judged, integers, require_values, warned
 from jaxband._api.path_band import path_band
 from jaxband._clusters import bootstrap
-from jaxband._clusters.draws import Plausible
+from jaxband._clusters.draws import MODE_DRAWS, Plausible
 from jaxband._clusters.relabel import Boundaries, Located, Relabelled
+from jaxband._clusters.significance import HIGHEST_TEST_LEVEL
+from jaxband._inference.calibration import TAIL_DRAWS
 from jaxband._inputs import arrays, notices, options
 from jaxband._inputs.counts import masses
 from jaxband._inputs.data import Checked, as_checked
@@ -28,6 +29,16 @@ from jaxband._landscape.paths import Path, path_between
 from jaxband._status import Status
 from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Steps
 from jaxband._xla import random
+
+# Modes are tested at the intervals' level, but at no lower one than this.
+_LEAST_MODE_LEVEL = 0.95
+#: Draws in which the boundaries are found again.
+BOUNDARY_DRAWS = 100
+# The most draws of modes and saddles, however high the level.
+_MOST_DRAWS = 10_000
+
+# A larger share of draws that take another route earns a status.
+_MOST_ON_OTHER_ROUTES = 0.1
 
 _MOST_SHOWN = 10
 
@@ -96,7 +107,7 @@ class Landscape(Judged):
         doubts = {
             Status(int(self.status)): bool(self.status),
             Status.FEW_OBSERVATIONS: self.valleys.empty[path.crossed].any(),
-            Status.UNSURE_ROUTE: path.stray_share > recipe.PATHS.most_strays,
+            Status.UNSURE_ROUTE: path.stray_share > _MOST_ON_OTHER_ROUTES,
         }
         status = min((status for status, holds in doubts.items() if holds), default=Status.OK)
         band = path_band(path, self.clusters.ascent, self.clusters.density, self.own_level, status)
@@ -159,8 +170,8 @@ def significant_clusters(
     clusters = clusters_of(checked, metric, progress)
     if not len(clusters.partition.modes):
         raise ValueError(f"data has no basins. {clusters.message}")
-    least = recipe.LANDSCAPE.least_mode_level
-    return clusters.tested(rng, min(max(level, least), recipe.MODE_TEST.highest_level), progress)
+    least = _LEAST_MODE_LEVEL
+    return clusters.tested(rng, min(max(level, least), HIGHEST_TEST_LEVEL), progress)
 
 
 def relabelled(
@@ -168,7 +179,7 @@ def relabelled(
 ) -> Relabelled:
     """The rows' clusters in the first draws."""
     partition = clusters.partition
-    count = recipe.LANDSCAPE.boundary_draws
+    count = BOUNDARY_DRAWS
     boundaries = Boundaries.traced(rng, clusters.ascent, partition, draws, count, progress)
     rows = Located(partition.points, partition.basins)
     return boundaries.relabel(rows, boundaries.around(rows.points))
@@ -259,8 +270,8 @@ def landscape(
     passes = None
     valleys = None
     if count > 1:
-        needed = math.ceil(recipe.CALIBRATION.tail_draws / (1 - own_level))
-        num_draws = min(max(needed, recipe.LABELS.draws), recipe.LANDSCAPE.most_draws)
+        needed = math.ceil(TAIL_DRAWS / (1 - own_level))
+        num_draws = min(max(needed, MODE_DRAWS), _MOST_DRAWS)
         draws = bootstrap.draw(rng, ascent, partition, num_draws)
         labels = partition.clusters_of(partition.basins)
         by_row = masses(checked.rows)

@@ -10,10 +10,10 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxband import _recipe as recipe
 from jaxband._api.choices import DrawOptions, Estimation, as_choices
 from jaxband._api.kde import KDE, estimate
 from jaxband._api.result import Result, with_header
+from jaxband._estimators.adaptive import MOST_COLUMNS
 from jaxband._estimators.choice import is_named
 from jaxband._estimators.estimator import Estimator
 from jaxband._inference.anchored import AdaptiveBootstrap
@@ -151,9 +151,9 @@ def _warn(checked: Checked, given: DrawOptions) -> None:
     elif is_named(given.get("metric"), "std"):
         advice.warn_about_scales(checked)
     dimension = len(checked.dataset.origin)
-    if dimension > recipe.LADDER.columns and _is_left_to_default(given):
+    if dimension > MOST_COLUMNS and _is_left_to_default(given):
         notices.warn(
-            f"The default band serves up to {recipe.LADDER.columns} columns. With {dimension} "
+            f"The default band serves up to {MOST_COLUMNS} columns. With {dimension} "
             "you get StabilizedBootstrap with one bandwidth, which is very wide and may miss. "
             "Select fewer columns, or name that method to silence this."
         )

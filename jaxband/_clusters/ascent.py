@@ -8,12 +8,34 @@ import numpy as np
 from jaxtyping import Bool, Int
 from tqdm.auto import tqdm
 
-from jaxband import _recipe as recipe
 from jaxband._clusters import exact, graph, newton
 from jaxband._clusters.atlas import Atlas
-from jaxband._clusters.relief import PerPlace, Places, Relief
+from jaxband._clusters.relief import SAME_MODE, PerPlace, Places, Relief
 from jaxband._estimators.tables import Table
 from jaxband._flow.accuracy import Accuracy
+
+# Ends on an atlas in one cell of this side lead to one mode.
+_SAME_END = 0.25
+# Times that a line is taken up again, if Newton's method finds no mode near its end.
+_CLIMBS = 4
+# A point that is further from all of an atlas' sites has no cluster.
+_FARTHEST = 12.0
+
+# So many rows get lines of their own in any case.
+_FIRST_ROWS = 4096
+# Each round labels this many times as many rows as the last.
+_ROUND_GROWTH = 4
+# A row takes the basin of the labelled rows around it if so many agree,
+_VOTERS = 12
+# within this distance.
+_VOTERS_REACH = 1.0
+# In more columns no row has so many others near.
+_MOST_VOTING_COLUMNS = 6
+
+# In local widths: each row is this near a site of the atlas, as far as there is room.
+_SITE_SPACING = 1.0
+#: The same for an estimate of one bandwidth, which is rougher.
+ONE_BANDWIDTH_SPACING = 0.4
 
 #: That of the line from a row to its mode, of the last steps to that mode, and of a row's line on
 #: an atlas.
@@ -58,7 +80,7 @@ class Ascent(eqx.Module):
         places, at_saddle = self.modes_of(points, known)
         found = np.isfinite(places).all(axis=-1)
         distinct, which = np.unique(places[found], axis=0, return_inverse=True)
-        tolerances = recipe.CLUSTERS.same_mode * self.widths(distinct)
+        tolerances = SAME_MODE * self.widths(distinct)
         modes = known
         numbers = np.empty(len(distinct), int)
         for k, place in enumerate(distinct):
@@ -73,19 +95,16 @@ class Ascent(eqx.Module):
 
     def _inherited(self, points: Places, labelled: Places, basins: np.ndarray) -> np.ndarray:
         """The basin of the labelled points around each one, or −1 if those are few or disagree."""
-        rule = recipe.INHERITANCE
         inherited = np.full(len(points), -1)
-        if not len(labelled) or self.relief.dimension > rule.columns:
+        if not len(labelled) or self.relief.dimension > _MOST_VOTING_COLUMNS:
             return inherited
         finite = np.flatnonzero(np.isfinite(points).all(axis=1))
         usable = np.isfinite(labelled).all(axis=1)
-        if usable.sum() < rule.voters:
+        if usable.sum() < _VOTERS:
             return inherited
-        distances, voters = graph.nearest(
-            self.relief, points[finite], labelled[usable], rule.voters
-        )
+        distances, voters = graph.nearest(self.relief, points[finite], labelled[usable], _VOTERS)
         votes = basins[usable][voters]
-        near = distances[:, -1] < rule.reach * self.widths(points[finite])
+        near = distances[:, -1] < _VOTERS_REACH * self.widths(points[finite])
         inherited[finite] = np.where(near & (np.ptp(votes, axis=1) == 0), votes[:, 0], -1)
         return inherited
 
@@ -99,7 +118,7 @@ class Ascent(eqx.Module):
         done = 0
         with tqdm(total=len(points), desc="rows", disable=not progress) as bar:
             while done < len(points):
-                total = max(recipe.INHERITANCE.first_rows, recipe.INHERITANCE.growth * done)
+                total = max(_FIRST_ROWS, _ROUND_GROWTH * done)
                 earlier = order[:done]
                 some = np.sort(order[done:total])
                 basins = self._inherited(points[some], points[earlier], result.basins[earlier])
@@ -135,7 +154,7 @@ class OnEstimate(Ascent):
         places = ends.points
         fine = ends.at_mode
         # Ends crowd on a few modes, so one end in each small cell is polished for all.
-        firsts, cells = graph.one_per_cell(relief, places[fine], recipe.CLUSTERS.same_mode)
+        firsts, cells = graph.one_per_cell(relief, places[fine], SAME_MODE)
         places[fine] = exact.ascend(relief, None, places[fine][firsts], _AT_MODE).points[cells]
 
         # A point on a boundary ends at a saddle. It is pushed off, uphill, to a mode next to it.
@@ -151,7 +170,7 @@ class OnEstimate(Ascent):
             doubtful = doubtful[stuck]
             at_saddle[doubtful] = True
             uphill = np.linalg.eigh(ends.hessians[stuck])[1][..., -1]
-            starts = relief.moved(ends.points[stuck], recipe.CLUSTERS.same_mode * uphill)
+            starts = relief.moved(ends.points[stuck], SAME_MODE * uphill)
         return places, at_saddle
 
     def levels(self, points: Places) -> PerPlace:
@@ -161,7 +180,7 @@ class OnEstimate(Ascent):
         return np.ones(len(points))
 
     def atlas_for(self, rows: Places) -> Atlas:
-        return Atlas.covering(self.relief, rows, recipe.ATLAS.one_bandwidth_spacing)
+        return Atlas.covering(self.relief, rows, ONE_BANDWIDTH_SPACING)
 
 
 class OnAtlas(Ascent):
@@ -172,21 +191,21 @@ class OnAtlas(Ascent):
     @classmethod
     def of(cls, relief: Relief, rows: Places) -> "OnAtlas":
         """With an atlas that covers the rows."""
-        return cls(relief, Atlas.covering(relief, rows, recipe.ATLAS.spacing))
+        return cls(relief, Atlas.covering(relief, rows, _SITE_SPACING))
 
     def _is_inside(self, points: Places) -> Bool[np.ndarray, " m"]:
         """Whether each point is near the data, and behind no wall."""
         inside = np.isfinite(points).all(axis=1)
         distances, _ = self.atlas.nearest(points[inside])
         clearances = self.relief.clearances(points[inside])
-        between_walls = (clearances > -recipe.CLUSTERS.same_mode).all(axis=1)
-        inside[inside] = between_walls & (distances < recipe.CLUSTERS.farthest)
+        between_walls = (clearances > -SAME_MODE).all(axis=1)
+        inside[inside] = between_walls & (distances < _FARTHEST)
         return inside
 
     def _climb(self, points: Places, known: Places) -> newton.Critical:
         """Follow the atlas to an end, and then the estimate itself unless that is a known mode."""
         ends = self.atlas.ends(points, _ON_ATLAS).points
-        sides = recipe.CLUSTERS.same_end * self.widths(ends)
+        sides = _SAME_END * self.widths(ends)
         firsts, cells = graph.one_per_cell(self.relief, ends, sides)
         ends = ends[firsts]
         reached = newton.Critical(ends, np.zeros(len(ends), bool), np.zeros_like(ends))
@@ -206,7 +225,7 @@ class OnAtlas(Ascent):
         places[climbing] = points[climbing]
         # In a sparse tail the atlas may end a line where the estimate has no mode. Newton's steps
         # then run out on a slope, and the line goes on from there.
-        for _ in range(recipe.CLUSTERS.climbs):
+        for _ in range(_CLIMBS):
             if not len(climbing):
                 break
             places[climbing], found, _ = self._climb(places[climbing], known)

@@ -14,14 +14,48 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._clusters import graph
 from jaxband._clusters.blend import Lines, Sites, follow
 from jaxband._clusters.relief import PerPlace, Places, Relief, Soundings
 from jaxband._flow.accuracy import Accuracy
-from jaxband._sample.layout import scattered
+from jaxband._sample.layout import SMALL_CAPACITY, scattered
 from jaxband._xla import plan
 from jaxband._xla.batching import ceil_div
+
+# Times that a line on an atlas is taken up again, if it runs out of steps.
+_LEGS = 12
+
+# For a sample of the smallest size class, and for a larger one.
+_MOST_SITES = 1024
+_MOST_SITES_FOR_MANY_ROWS = 1536
+# Those that are spread evenly over the rows.
+_FIRST_SITES = 64
+# The multiples of the sites' spacing in successive rounds.
+_COARSE_SPACINGS = (4, 2, 1, 1)
+# The most rows that one round chooses from.
+_CANDIDATES = 4096
+# A site's weight has the standard deviation of this, times the sites' spacing over √d,
+_BLENDING = 0.6
+# and of at least this.
+_LEAST_REACH = 0.05
+# So many sites are blended at a point, in one or two columns and in more.
+_BLENDED_IN_THE_PLANE = 16
+_BLENDED_IN_MORE_COLUMNS = 32
+# Further sites around a mode or a saddle, and how far they go.
+_AROUND_A_CENTRE = 32
+_DETAILED_REACH = 1.2
+# The steps in one leg of a line, and the furthest that each goes.
+_LEG_STEPS = 12
+_STEP_REACH = 1.5
+# Where the kernel's axes differ by this factor in the metric, a leg has so many steps.
+_STIFF_FROM = 10.0
+_STIFF_STEPS = 64
+# Sites in a block of the program, and the fewest that it has room for.
+_BLOCK_SITES = 128
+_LEAST_CAPACITY = 2048
+# That one call of the program takes on a CPU.
+_LINES_PER_PAGE = 128
+_DRAWS_PER_TABLE = 256
 
 Noise = Float[np.ndarray, "sites draws 1+d"]
 
@@ -45,16 +79,15 @@ class Atlas(NamedTuple):
         The spacing is in local widths, which are known at the sites alone. So it falls in rounds,
         and lone rows get their sites before crowded places get all of theirs.
         """
-        rule = recipe.ATLAS
-        large = len(points) > recipe.ROWS.small_capacity
-        most = rule.sites_for_many_rows if large else rule.sites
-        atlas = cls.at(relief, np.unique(points[scattered(len(points), rule.first_sites)], axis=0))
-        for rounds_left, factor in reversed(list(enumerate(rule.coarse_spacings[::-1]))):
+        large = len(points) > SMALL_CAPACITY
+        most = _MOST_SITES_FOR_MANY_ROWS if large else _MOST_SITES
+        atlas = cls.at(relief, np.unique(points[scattered(len(points), _FIRST_SITES)], axis=0))
+        for rounds_left, factor in reversed(list(enumerate(_COARSE_SPACINGS[::-1]))):
             room = most - len(atlas.points)
             distances, nearest = graph.nearest(relief, points, atlas.points)
             radii = factor * spacing * atlas.soundings.widths[nearest[:, 0]]
             bare = np.flatnonzero(distances[:, 0] > radii)
-            bare = np.random.default_rng(0).permutation(bare)[: rule.candidates]
+            bare = np.random.default_rng(0).permutation(bare)[:_CANDIDATES]
             share = room // (1 + rounds_left)
             atlas = atlas.with_sites(
                 points[bare[graph.darts(relief, points[bare], radii[bare], share)]]
@@ -78,11 +111,10 @@ class Atlas(NamedTuple):
 
     def detailed(self, centres: Places, widths: PerPlace) -> "Atlas":
         """With sites at the centres and close around them, as many as there is room for."""
-        rule = recipe.ATLAS
-        room = max(rule.least_capacity - len(self.points), len(centres))
-        count = min(rule.around_a_centre, room // max(len(centres), 1))
+        room = max(_LEAST_CAPACITY - len(self.points), len(centres))
+        count = min(_AROUND_A_CENTRE, room // max(len(centres), 1))
         directions = np.random.default_rng(0).normal(size=(count, self.relief.dimension))
-        radii = rule.detailed_reach * np.sqrt(np.arange(count) / rule.around_a_centre)
+        radii = _DETAILED_REACH * np.sqrt(np.arange(count) / _AROUND_A_CENTRE)
         pattern = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
         points = self.relief.moved(centres[:, None], widths[:, None, None] * pattern)
         return self.with_sites(points.reshape(-1, self.relief.dimension))
@@ -102,7 +134,7 @@ class Atlas(NamedTuple):
 
     def _padded(self, by_site: np.ndarray, *shape: int) -> Array:
         """On the device, with zeros up to one of a few sizes, which keeps the programs few."""
-        capacity = recipe.ATLAS.least_capacity
+        capacity = _LEAST_CAPACITY
         while capacity < len(by_site):
             capacity *= 4
         dtype = self.relief.dtype if by_site.dtype.kind == "f" else np.int32
@@ -112,23 +144,22 @@ class Atlas(NamedTuple):
 
     def _placed(self) -> Sites:
         """With the estimate itself as the first draw."""
-        rule = recipe.ATLAS
         relief = self.relief
         count = len(self.points)
         widths = self.soundings.widths
-        blended = rule.blended_in_the_plane if relief.dimension <= 2 else rule.blended
+        blended = _BLENDED_IN_THE_PLANE if relief.dimension <= 2 else _BLENDED_IN_MORE_COLUMNS
         gaps, near = graph.nearest(relief, self.points, self.points, blended)
-        reaches = rule.blending * gaps[:, :3][:, -1] / math.sqrt(relief.dimension)
-        reaches = np.clip(reaches, rule.least_reach * widths, widths)
+        reaches = _BLENDING * gaps[:, :3][:, -1] / math.sqrt(relief.dimension)
+        reaches = np.clip(reaches, _LEAST_REACH * widths, widths)
         z = self.points @ relief.ruler.T
         series = np.column_stack([z, widths, reaches, self.soundings.bends.reshape(count, -1)])
         neighbours = self._padded(near[:, np.arange(blended) % near.shape[1]])
         # The padding repeats the sites, and loses every tie with them.
-        places = np.resize(z, (len(neighbours) // rule.block, rule.block, relief.dimension)).mT
+        places = np.resize(z, (len(neighbours) // _BLOCK_SITES, _BLOCK_SITES, relief.dimension)).mT
         ruler = jax.device_put(relief.ruler.astype(relief.dtype))
         return Sites(
             places=jax.device_put(places.astype(relief.dtype)),
-            used=jax.device_put(np.int32(ceil_div(count, rule.block))),
+            used=jax.device_put(np.int32(ceil_div(count, _BLOCK_SITES))),
             neighbours=neighbours,
             series=self._padded(series),
             jets=self._table(0),
@@ -139,7 +170,7 @@ class Atlas(NamedTuple):
 
     def _table(self, noise: Noise | float) -> Array:
         jets = np.column_stack([self.soundings.levels, self.soundings.slopes])[:, None] + noise
-        return self._padded(jets, recipe.ATLAS.draws_per_table, jets.shape[-1])
+        return self._padded(jets, _DRAWS_PER_TABLE, jets.shape[-1])
 
     def ends(
         self,
@@ -149,7 +180,7 @@ class Atlas(NamedTuple):
         draws: Int[np.ndarray, " m"] | None = None,
         *,
         mirrors: Places | None = None,
-        legs: int = recipe.CLUSTERS.legs,
+        legs: int = _LEGS,
         with_trails: bool = False,
         is_decided: Callable[[Places], Bool[np.ndarray, " m"]] | None = None,
     ) -> Lines:
@@ -161,12 +192,12 @@ class Atlas(NamedTuple):
         relief = self.relief
         draws = np.zeros(len(starts), int) if draws is None else draws
         mirrors = np.zeros_like(starts) if mirrors is None else mirrors
-        per_table = recipe.ATLAS.draws_per_table
-        lanes = recipe.ATLAS.lines_per_page * plan.current(relief.estimator).page_factor
+        per_table = _DRAWS_PER_TABLE
+        lanes = _LINES_PER_PAGE * plan.current(relief.estimator).page_factor
         # Each leg begins with a short step, so a stiff flow needs long legs to get anywhere.
-        is_stiff = np.linalg.cond(relief.ruler) > recipe.ATLAS.stiff_from
-        max_steps = recipe.ATLAS.stiff_steps if is_stiff else recipe.ATLAS.steps
-        accuracy = dataclasses.replace(accuracy, max_steps=max_steps, reach=recipe.ATLAS.reach)
+        is_stiff = np.linalg.cond(relief.ruler) > _STIFF_FROM
+        max_steps = _STIFF_STEPS if is_stiff else _LEG_STEPS
+        accuracy = dataclasses.replace(accuracy, max_steps=max_steps, reach=_STEP_REACH)
         steps = max_steps * with_trails
         lines = Lines(
             points=starts.astype(np.float64),

@@ -6,9 +6,14 @@ no row above it changes its label. Each draw is judged by a ranking made from th
 
 import numpy as np
 
-from jaxband import _recipe as recipe
 from jaxband._clusters import graph, newton
+from jaxband._clusters.ascent import ONE_BANDWIDTH_SPACING
 from jaxband._clusters.relief import Relief
+
+# A certain row is this many tenth-neighbour distances from a doubtful one,
+_CERTAIN_MARGIN = 1.0
+# and with one bandwidth a mean-shift step more, which is taken to be no longer than this.
+_LONGEST_SPREADING = 4.0
 
 
 def _spreading(relief: Relief, points: np.ndarray) -> np.ndarray:
@@ -16,7 +21,7 @@ def _spreading(relief: Relief, points: np.ndarray) -> np.ndarray:
 
     Smoothing carries a cluster's flank outwards by up to that much, over its neighbour's rows.
     """
-    firsts, which = graph.one_per_cell(relief, points, recipe.ATLAS.one_bandwidth_spacing)
+    firsts, which = graph.one_per_cell(relief, points, ONE_BANDWIDTH_SPACING)
     soundings = newton.along_walls(relief, points[firsts], relief.sound(points[firsts]))
     return np.linalg.norm(soundings.slopes, axis=1)[which]
 
@@ -56,8 +61,8 @@ def certain_rows(
     # The conformal quantile, which a new draw exceeds with probability at most 1 − level.
     threshold = np.sort(worst)[min(int(np.ceil(level * (len(worst) + 1))), len(worst)) - 1]
     doubtful = safety(everyone, moves) <= threshold
-    room = (clearance(everyone, doubtful) - recipe.LABELS.certain_margin) * spacings
-    close = (room > 0) & (room < recipe.LABELS.longest_spreading)
+    room = (clearance(everyone, doubtful) - _CERTAIN_MARGIN) * spacings
+    close = (room > 0) & (room < _LONGEST_SPREADING)
     # One bandwidth moves a boundary too, which none of its draws shows.
     if close.any() and not relief.is_adaptive:
         room[close] -= _spreading(relief, points[close])

@@ -11,10 +11,45 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import rel_entr
 
-from jaxband import _recipe as recipe
 from jaxband._clusters import newton
 from jaxband._clusters.relief import PerPlace, Places, Relief
 from jaxband._clusters.sections import Readings, Sections
+
+
+class RidgeKernel(NamedTuple):
+    """A test kernel's widths along a ridge and across it."""
+
+    along: float
+    across: float
+
+
+class Ramp(NamedTuple):
+    """Where an allowance starts, and where it is made in full."""
+
+    start: float
+    full: float
+
+
+#: The kernels that read a contrast, finest first.
+RIDGE_KERNELS = (
+    RidgeKernel(along=0.9, across=3.0),
+    RidgeKernel(along=1.8, across=3.0),
+    RidgeKernel(along=3.6, across=4.5),
+)
+#: For a saddle nearer than this to its peak, all the kernels shrink in proportion,
+FULL_SIZE_FROM = 5.0
+#: but by no smaller factor than this.
+LEAST_SCALE = 0.3
+# Added to each curvature of log f̂, in finding a ridge's direction.
+_LEAST_BEND = 0.02
+# Added to a valley's count.
+_ROWS_IN_ANY_VALLEY = 0.1
+# Over which a ridge's narrowing comes to be allowed for: in standard errors,
+_PROVEN_NARROWING = Ramp(start=1.5, full=2.5)
+# or in the logarithm of the ratio of its mean squares.
+_GREAT_NARROWING = Ramp(start=0.3, full=0.9)
+# The farthest that a valley's crest is sought from its saddle, in the kernel's width.
+_CREST_REACH = 0.5
 
 
 class Contrasts(NamedTuple):
@@ -49,7 +84,7 @@ def _with_floor(pair: Readings) -> Readings:
     """
     at_peak = pair.sums[..., :1, :]
     share_of_a_row = pair.covariance[..., :1, 0, :1, 0] / at_peak[..., :1] ** 2
-    added = recipe.MODE_TEST.rows_in_any_valley * share_of_a_row * at_peak
+    added = _ROWS_IN_ANY_VALLEY * share_of_a_row * at_peak
     return pair._replace(sums=pair.sums + added * np.array([[0], [1]]))
 
 
@@ -58,13 +93,12 @@ def _narrowing(pair: Readings) -> np.ndarray:
 
     A few rows cannot prove even a great narrowing, so one that is great counts without proof.
     """
-    rule = recipe.MODE_TEST
     totals = pair.sums.sum(axis=-2, keepdims=True)
     mix = np.broadcast_to(np.array([-1, 1]) * totals[..., :1] / totals, pair.sums.shape)
     score = -np.diff(np.sum(mix * pair.sums, axis=-1))[..., 0] / _noise(pair, mix)
     size = -np.diff(np.log(pair.sums[..., 1] / pair.sums[..., 0]))[..., 0]
-    by_proof = np.interp(score, rule.narrowing, (0, 1))
-    return np.maximum(by_proof, np.interp(size, rule.great_narrowing, (0, 1)))
+    by_proof = np.interp(score, _PROVEN_NARROWING, (0, 1))
+    return np.maximum(by_proof, np.interp(size, _GREAT_NARROWING, (0, 1)))
 
 
 def _fall(pair: Readings, power: np.ndarray) -> np.ndarray:
@@ -89,21 +123,20 @@ def contrasts(
     largest: PerPlace | float = 1.0,
 ) -> Contrasts:
     """`directions` are those of the ridges at the saddles, in z. `largest` bounds the scales."""
-    rule = recipe.MODE_TEST
     at_peaks = newton.along_walls(relief, peaks, relief.sound(peaks))
     chords = relief.steps(peaks, saddles)
     # At a peak the ridge runs towards the saddle, but turned to where the peak is flattest.
     values, vectors = np.linalg.eigh(at_peaks.bends * at_peaks.widths[:, None, None] ** 2)
-    flatness = 1 / (np.abs(values) + rule.least_bend)
+    flatness = 1 / (np.abs(values) + _LEAST_BEND)
     ridges = np.einsum("kab,kb,kcb,kc->ka", vectors, flatness, vectors, chords)
 
     distances = np.linalg.norm(chords, axis=1) / at_peaks.widths
-    scales = np.clip(distances / rule.full_size_from, rule.least_scale, largest)
-    widths = (scales * at_peaks.widths)[:, None, None] * np.array(rule.kernels)
-    points = np.repeat(np.stack([peaks, saddles, saddles], axis=1)[:, None], len(rule.kernels), 1)
+    scales = np.clip(distances / FULL_SIZE_FROM, LEAST_SCALE, largest)
+    widths = (scales * at_peaks.widths)[:, None, None] * np.array(RIDGE_KERNELS)
+    points = np.repeat(np.stack([peaks, saddles, saddles], axis=1)[:, None], len(RIDGE_KERNELS), 1)
     # A wider kernel may find a higher pass to one side, so the valley is read there too.
     valleys = Sections(points[:, :, 2], directions[:, None], widths)
-    points[:, :, 2] = valleys.crests(relief, rule.crest_reach)
+    points[:, :, 2] = valleys.crests(relief, _CREST_REACH)
     along = np.stack([ridges, directions, directions], axis=1)[:, None]
     readings = Sections(points, along, widths[:, :, None]).read(relief)
 

@@ -9,11 +9,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._clusters.atlas import Atlas, Noise
 from jaxband._clusters.blend import Lines
 from jaxband._clusters.relief import Places
 from jaxband._flow.accuracy import Accuracy
+from jaxband._sample.dependence import SOURCE_COUNT
+
+#: The fewest draws of each mode. Labels use the first of them.
+MODE_DRAWS = 512
+# Times that a line in a draw is taken up, if it must arrive.
+_LEGS = 4
 
 _TO_CRITICAL_POINT = Accuracy(tolerance=5e-2, arrival=1e-2)
 
@@ -29,7 +34,7 @@ class Chance(NamedTuple):
     @classmethod
     def of(cls, rng: np.random.Generator, count: int) -> "Chance":
         """For so many draws. The first ones do not depend on how many follow."""
-        normal = rng.standard_normal((count, 1 + recipe.DEPENDENCE.sources), np.float32)
+        normal = rng.standard_normal((count, 1 + SOURCE_COUNT), np.float32)
         return cls(normal[:, 1:].T, normal[:, 0])
 
     def first(self, count: int) -> "Chance":
@@ -83,7 +88,7 @@ class Plausible(NamedTuple):
             self.noise,
             np.tile(np.arange(draws), count),
             mirrors=None if mirrors is None else mirrors.repeat(draws, axis=0),
-            legs=recipe.LABELS.long_legs,
+            legs=_LEGS,
             with_trails=with_trails,
         )
         return Lines(*(part.reshape(count, draws, *part.shape[1:]) for part in found))

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._clusters import newton
 from jaxband._clusters.ascent import TO_MODE, Ascent
-from jaxband._clusters.draws import Plausible
+from jaxband._clusters.draws import MODE_DRAWS, Plausible
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.peaks import drawn_peaks
 from jaxband._clusters.relief import Places, Relief
@@ -18,6 +17,9 @@ from jaxband._estimators.bias import bias_estimator
 from jaxband._estimators.estimator import Estimator
 from jaxband._xla.control import compiled
 from jaxband._xla.jet import Jet
+
+# In kernel widths. A narrower pilot inflates the ellipsoids, and a wider one misses sharp peaks.
+_BIAS_PILOT = 1.8
 
 
 @compiled
@@ -28,7 +30,7 @@ def _pulls(estimator: Estimator, modes: Float[Array, "k d"]) -> tuple[Array, Arr
     if not estimator.is_kernel_sum:
         return jnp.zeros_like(modes), jnp.einsum("kakb->kab", estimator.covariance(modes, response))
     reference = estimator.reference(modes[0])
-    ratio = recipe.ELLIPSOIDS.bias_pilot * integrals.width(reference.kernel, dimension)
+    ratio = _BIAS_PILOT * integrals.width(reference.kernel, dimension)
     bias = bias_estimator(reference, ratio)
     own, other = (part.influence(modes, response) for part in (reference, bias))
     covariance = estimator.sample.covariance(lambda rows: own(rows) - other(rows))
@@ -70,7 +72,7 @@ def ellipsoids(
         errors = relief.wrap(modes[:, None] - drawn_peaks(ascent, partition, draws).points)
     else:
         means, roots = linear_errors(relief, modes)
-        normal = rng.standard_normal((recipe.LABELS.draws, relief.dimension))
+        normal = rng.standard_normal((MODE_DRAWS, relief.dimension))
         errors = means[:, None] + normal @ roots.mT
     has_walls = relief.estimator.walls is not None
     depths = TO_MODE.arrival * has_walls * ascent.widths(modes)

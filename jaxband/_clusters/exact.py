@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxband import _recipe as recipe
-from jaxband._clusters.relief import Places, Relief, one_row, reference_ruler
+from jaxband._clusters.relief import SAME_MODE, Places, Relief, one_row, reference_ruler
+from jaxband._estimators import lattice_uses
 from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.surface import EMPTY, Logarithm
 from jaxband._estimators.tables import Table, lattice_for, tabulated
@@ -19,6 +19,9 @@ from jaxband._flow.solver import integrate
 from jaxband._xla import linalg
 from jaxband._xla.batching import chunk_size
 from jaxband._xla.control import compiled
+
+# Below this share of one row's peak, a table's value is mostly rounding.
+_TABLE_FLOOR = 0.1
 
 # The share of the rows, at each end of each column, that a table need not hold.
 _OUTERMOST = 0.01
@@ -40,7 +43,7 @@ class Ends(NamedTuple):
 @compiled
 def _box(estimator: Estimator, center: Array) -> tuple[Array, Array] | None:
     """The map to the axes of a table around `center`, and how far it would reach along them."""
-    lattice = lattice_for(estimator, center, recipe.LATTICES.clusters)
+    lattice = lattice_for(estimator, center, lattice_uses.CLUSTERS)
     return None if lattice is None else (lattice.whiten, lattice.room())
 
 
@@ -56,7 +59,7 @@ def _fullest(offsets: np.ndarray, room: float) -> float:
 
 @compiled
 def _table(estimator: Estimator, center: Array) -> Table | None:
-    return tabulated(estimator, center, recipe.LATTICES.clusters)
+    return tabulated(estimator, center, lattice_uses.CLUSTERS)
 
 
 def table_around(estimator: Estimator, points: Places) -> Table | None:
@@ -87,12 +90,12 @@ def _ascend(
     # An estimate that can be negative has no logarithm below about the peak of one row's kernel.
     positive = walls is not None or (estimator.is_kernel_sum and reference.kernel.order == 2)
     floor = empty if positive else one_row(estimator)
-    least = empty if table is None else recipe.CLUSTERS.table_floor * one_row(estimator)
+    least = empty if table is None else _TABLE_FLOOR * one_row(estimator)
 
     def one(start: Array) -> tuple[Array, ...]:
         usable = jnp.abs(surface.jet(start, 0).value) > least
         if walls is not None:
-            usable &= field.clearances(start).min() > -recipe.CLUSTERS.same_mode
+            usable &= field.clearances(start).min() > -SAME_MODE
             usable &= ~estimator.support(start)[1]
         solution = integrate(field, Logarithm(surface, floor), start, accuracy, None, ~usable)
         end = solution.end

@@ -7,8 +7,10 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.spatial import KDTree
 
-from jaxband import _recipe as recipe
 from jaxband._clusters.relief import Relief
+
+#: Of each row, in the graph that finds where basins meet.
+NEIGHBOURS = 10
 
 # For these, starting threads takes longer than the search.
 _FEW_POINTS = 20_000
@@ -52,7 +54,7 @@ class Neighbours(NamedTuple):
 
 def neighbours(relief: Relief, points: np.ndarray) -> Neighbours:
     """Of points that are distinct."""
-    distances, others = nearest(relief, points, points, recipe.CLUSTERS.neighbours + 1)
+    distances, others = nearest(relief, points, points, NEIGHBOURS + 1)
     pairs = np.stack([np.repeat(np.arange(len(points)), others.shape[1]), others.ravel()])
     return Neighbours(pairs, distances[:, -1] + 1e-9)
 

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxband import _recipe as recipe
+# Points that a label keeps when they are thinned.
+_FEWEST_KEPT = 16
 
 
 def totals(
@@ -33,7 +34,7 @@ def thinned(labels: np.ndarray, most: int) -> np.ndarray:
     if len(labels) <= most:
         return np.arange(len(labels))
     order, ranks = _shuffled(labels)
-    return np.union1d(order[:most], order[ranks < recipe.CLUSTERS.fewest_kept])
+    return np.union1d(order[:most], order[ranks < _FEWEST_KEPT])
 
 
 def alike_from_each(labels: np.ndarray, most: int) -> np.ndarray:

@@ -5,9 +5,15 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._sample import layout
+
+# Fewer rows are left as they are.
+_FEWEST_ROWS = 4096
+# A cell's side in z, which is below the finest width of the ladder,
+_CELL_SIDE = 0.15
+# for up to so many rows. It then falls as the fourth root of their number.
+_ROWS_FOR_THAT_SIDE = 10_000
 
 
 def with_rows_merged(estimator: Adaptive) -> Adaptive:
@@ -15,18 +21,17 @@ def with_rows_merged(estimator: Adaptive) -> Adaptive:
 
     The arrays keep their shapes, so the same programs serve. The cells shrink with the noise.
     """
-    rule = recipe.MERGING
     rows = estimator.fits.rows
     count, summarized = jax.device_get((rows.count, estimator.fits.summarized))
-    if count <= rule.fewest_rows or summarized or not rows.padded:
+    if count <= _FEWEST_ROWS or summarized or not rows.padded:
         return estimator
     points, weights = (
         layout.join(part, True) for part in jax.device_get((rows.points, rows.weights))
     )
     points = np.asarray(points, np.float64)[:, :count]
     weights = np.asarray(weights, np.float64)[:count]
-    effective_count = max(float(jax.device_get(estimator.fits.count)), rule.at_rows)
-    side = rule.side * (rule.at_rows / effective_count) ** 0.25
+    effective_count = max(float(jax.device_get(estimator.fits.count)), _ROWS_FOR_THAT_SIDE)
+    side = _CELL_SIDE * (_ROWS_FOR_THAT_SIDE / effective_count) ** 0.25
     cells = np.unique(np.round(points / side), axis=1, return_inverse=True)[1].ravel()
     totals = np.bincount(cells, weights)
     sums = np.stack([np.bincount(cells, weights * column) for column in points])

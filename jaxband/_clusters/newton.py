@@ -5,8 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxband import _recipe as recipe
-from jaxband._clusters.relief import Places, Relief, Soundings
+from jaxband._clusters.relief import SAME_MODE, Places, Relief, Soundings
+
+# Lengths are in local kernel widths.
+_MOST_STEPS = 48
+_LONGEST_STEP = 0.5
+# Added to each curvature of log f̂.
+_LEAST_BEND = 1e-4
+# The last step.
+_TOLERANCE = 2e-3
 
 # Per squared width. A wall that holds a point curves the density down by much more than any peak.
 _WALL_BEND = 100.0
@@ -22,7 +29,7 @@ class Critical(NamedTuple):
 
 
 def _held(relief: Relief, points: Places, soundings: Soundings) -> Bool[np.ndarray, "m walls"]:
-    near = relief.clearances(points) < recipe.CLUSTERS.same_mode * soundings.widths[:, None]
+    near = relief.clearances(points) < SAME_MODE * soundings.widths[:, None]
     return near & (soundings.slopes @ relief.outline.normals.T < 0)
 
 
@@ -41,13 +48,12 @@ def along_walls(relief: Relief, points: Places, soundings: Soundings) -> Soundin
 
 def refine(relief: Relief, points: Places, *, saddles: bool) -> Critical:
     """Steps uphill; for `saddles`, down the one direction that bends up the most."""
-    rule = recipe.NEWTON
     points = points.astype(np.float64)
     result = Critical(points, np.zeros(len(points), bool), np.zeros_like(points))
-    radii = np.full(len(points), rule.reach)
+    radii = np.full(len(points), _LONGEST_STEP)
     previous = np.zeros_like(points)
     active = np.arange(len(points))
-    for _ in range(rule.steps):
+    for _ in range(_MOST_STEPS):
         if not len(active):
             break
         here = relief.sound(points[active])
@@ -57,7 +63,7 @@ def refine(relief: Relief, points: Places, *, saddles: bool) -> Critical:
         widths = here.widths[:, None]
         values, vectors = np.linalg.eigh(here.bends * widths[..., None] ** 2)
         moves = np.einsum("kab,ka->kb", vectors, here.slopes * widths)
-        moves /= np.abs(values) + rule.least_bend
+        moves /= np.abs(values) + _LEAST_BEND
         moves[:, -1] *= -1 if saddles else 1
         moves = np.einsum("kab,kb->ka", vectors, moves)
         lengths = np.linalg.norm(moves, axis=1) + 1e-12
@@ -66,8 +72,8 @@ def refine(relief: Relief, points: Places, *, saddles: bool) -> Critical:
         radii[active] /= 1 + (np.sum(moves * previous[active], axis=1) < 0)
         previous[active] = moves * np.minimum(1, radii[active] / lengths)[:, None]
         points[active] = relief.moved(points[active], previous[active] * widths + onto_walls)
-        done = lengths < rule.tolerance
+        done = lengths < _TOLERANCE
         result.directions[active] = vectors[..., -1]
         result.found[active] = done & ((values[:, -1] > 0) == saddles)
-        active = active[~done & (radii[active] > rule.tolerance)]
+        active = active[~done & (radii[active] > _TOLERANCE)]
     return result

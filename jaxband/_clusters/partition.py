@@ -6,12 +6,17 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from tqdm.auto import tqdm
 
-from jaxband import _recipe as recipe
 from jaxband._clusters import graph, labelled, significance
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.relief import Soundings
 from jaxband._clusters.saddles import Saddles, find_saddles
 from jaxband._clusters.tree import Tree, cluster_tree, owners_of, spanning
+
+# A row is faint if the estimate there is below this share of one row's peak.
+_FAINT_SHARE = 0.1
+
+# A valley is a gap if it is lower than this share of the peak beyond it.
+_GAP_DEPTH = 0.2
 
 
 class Tests(NamedTuple):
@@ -35,7 +40,7 @@ def _with_faint_rows(
     if not (len(lost) and len(found)):
         return basins
     log_rows = ascent.relief.log_rows(ascent.levels(points[lost]), ascent.widths(points[lost]))
-    faint = lost[log_rows < np.log(recipe.CLUSTERS.faint_share)]
+    faint = lost[log_rows < np.log(_FAINT_SHARE)]
     nearest = graph.nearest(ascent.relief, points[faint], points[found])[1][:, 0]
     basins = basins.copy()
     basins[faint] = basins[found[nearest]]
@@ -116,7 +121,7 @@ class Partition(NamedTuple):
             joined = [list(groups.subset(basin)) for basin in within.pairs[number].tolist()]
             lower = min(joined, key=rank)
             depth = within.levels[number] - peaks.levels[lower].max()
-            if depth < np.log(recipe.GAPS.depth):
+            if depth < np.log(_GAP_DEPTH):
                 sides[lower] = lower[peaks.levels[lower].argmax()]
             else:
                 # A shoulder goes with whatever it leans on.

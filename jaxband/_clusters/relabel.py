@@ -12,15 +12,30 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from tqdm.auto import tqdm
 
-from jaxband import _recipe as recipe
 from jaxband._clusters import graph, labelled
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.atlas import Atlas
 from jaxband._clusters.draws import Plausible
+from jaxband._clusters.graph import NEIGHBOURS
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relief import Places
 from jaxband._clusters.tree import owners_of
 from jaxband._flow.accuracy import Accuracy
+
+# The most rows among which the boundaries are traced.
+_BACKBONE_ROWS = 2048
+# The most other rows that get lines of their own.
+_OTHER_ROWS = 256
+# They are spread over so many halvings of their distance from a boundary.
+_OCTAVES = 7
+# So many of them stand in for a row in doubt that has no lines.
+_STAND_INS = 4
+# A row is followed in a draw if one of so many nearest rows is on another side there.
+_WITNESSES = 5
+# Times that a row's line in a draw is taken up.
+_LEGS = 2
+# The standard deviation of the log of a squared gap between lone rows.
+_GAP_NOISE = 0.6
 
 # A row's line in a draw only has to show where it leads.
 _ACCURACY = Accuracy(tolerance=6e-2, arrival=1e-1)
@@ -86,7 +101,7 @@ def _owners(
     levels = saddles.levels[:, None] + draws.chance.first(num_draws).noise(at_saddles)[..., 0]
     # No weights can move a row, so the width of an empty gap is given noise of its own.
     depths = np.minimum(relief.log_rows(levels.T, at_saddles.soundings.widths).T, 0)
-    levels += depths * np.expm1(recipe.LABELS.gap_noise * rng.standard_normal(levels.shape))
+    levels += depths * np.expm1(_GAP_NOISE * rng.standard_normal(levels.shape))
     each = [owners_of(saddles.pairs, some, partition.kept, count) for some in levels.T]
     return np.column_stack(each)
 
@@ -118,7 +133,7 @@ class Boundaries(NamedTuple):
         near = graph.neighbours(ascent.relief, rows.points)
         owners = _owners(rng, draws, partition, num_draws)
         found = cls(draws, partition.owners, owners, rows, near, owners[rows.basins])
-        links = near.pairs.reshape(2, len(rows.basins), -1)[..., 1 : 1 + recipe.LABELS.witnesses]
+        links = near.pairs.reshape(2, len(rows.basins), -1)[..., 1 : 1 + _WITNESSES]
         links = links.reshape(2, -1)
         followed = np.zeros(found.fates.shape, bool)
         with tqdm(desc="rows followed", unit=" lines", disable=not progress) as bar:
@@ -151,7 +166,7 @@ class Boundaries(NamedTuple):
             _ACCURACY,
             self.draws.noise,
             draw,
-            legs=recipe.LABELS.legs,
+            legs=_LEGS,
             is_decided=lambda places: is_interior[nearest_rows(places)],
         )
         return self.owners[self.rows.basins[nearest_rows(ends.points)], draw]
@@ -159,13 +174,13 @@ class Boundaries(NamedTuple):
     def around(self, points: Places) -> Int[np.ndarray, "m neighbours"]:
         """The rows nearest to each point, nearest first; or one row, if the point is that."""
         relief = self.draws.atlas.relief
-        count = recipe.CLUSTERS.neighbours
+        count = NEIGHBOURS
         distances, rows = graph.nearest(relief, np.nan_to_num(points), self.rows.points, count)
         return np.where(distances[:, :1] == 0, rows[:, :1], rows)
 
     def _fates_of(self, others: Located, around: Int[np.ndarray, "m neighbours"]) -> Fates:
         fates = self.owners[others.basins]
-        wanted = (self.fates[around[:, : recipe.LABELS.witnesses]] != fates[:, None]).any(axis=1)
+        wanted = (self.fates[around[:, :_WITNESSES]] != fates[:, None]).any(axis=1)
         fates[wanted] = self.follow(others.points, wanted)
         return fates
 
@@ -182,7 +197,7 @@ class Boundaries(NamedTuple):
             own = clusters == cluster
             distances[own] = graph.nearest(relief, some.points[own], some.points[~own])[0][:, 0]
         octaves = np.log2(distances / self.near.spacings[around[:, 0]] + 1e-30)
-        octaves = np.floor(octaves.clip(-recipe.LABELS.octaves, 0))
+        octaves = np.floor(octaves.clip(-_OCTAVES, 0))
         return labelled.kinds(np.column_stack([some.basins, octaves]))
 
     def relabel(self, others: Located, around: Int[np.ndarray, "m neighbours"]) -> Relabelled:
@@ -192,15 +207,15 @@ class Boundaries(NamedTuple):
         which[is_row] = len(self.owners) + around[is_row, 0]
         known = np.vstack([self.owners, self.fates])
         kinds = labelled.kinds(known)
-        witnesses = kinds[len(self.owners) + around[:, : recipe.LABELS.witnesses]]
+        witnesses = kinds[len(self.owners) + around[:, :_WITNESSES]]
         in_doubt = (witnesses != kinds[others.basins, None]).any(axis=1)
         doubtful = np.flatnonzero(in_doubt & ~is_row & (which >= 0))
-        which = np.repeat(which[:, None], recipe.LABELS.stand_ins, axis=1)
+        which = np.repeat(which[:, None], _STAND_INS, axis=1)
         if not len(doubtful):
             return Relabelled(known, which)
 
         strata = self._strata(others.of(doubtful), around[doubtful])
-        picked = labelled.alike_from_each(strata, recipe.LABELS.other_rows)
+        picked = labelled.alike_from_each(strata, _OTHER_ROWS)
         chosen = doubtful[picked]
         relief = self.draws.atlas.relief
         for stratum in np.unique(strata):
@@ -217,7 +232,7 @@ class Boundaries(NamedTuple):
 def _backbone(ascent: Ascent, partition: Partition) -> Located:
     """The modes, and rows that are distinct and not too many."""
     rows = np.flatnonzero(partition.counted & (partition.basins >= 0))
-    rows = rows[labelled.thinned(partition.basins[rows], recipe.LABELS.rows)]
+    rows = rows[labelled.thinned(partition.basins[rows], _BACKBONE_ROWS)]
     rows = rows[np.unique(partition.points[rows], axis=0, return_index=True)[1]]
     return Located(
         points=np.vstack([partition.modes[partition.kept], partition.points[rows]]),

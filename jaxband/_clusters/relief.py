@@ -15,18 +15,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._clusters.merging import with_rows_merged
 from jaxband._estimators.adaptive import Adaptive, noise_margin
 from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.surface import logarithm
 from jaxband._inference.uncertainty import Uncertainty
-from jaxband._sample.domain import Domain, whole_periods
+from jaxband._sample.domain import FEWEST_WIDTHS, Domain, whole_periods
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, plan
-from jaxband._xla.batching import map_filled, map_on_host
+from jaxband._xla.batching import POINTS_PER_GROUP, map_filled, map_on_host
 from jaxband._xla.control import compiled, fetch
 from jaxband._xla.jet import Jet
+
+# The adaptive estimate's kernel width, over its extent. It is about a plug-in bandwidth.
+_WIDTH_PER_EXTENT = 0.4
+# Points at which a CPU sounds the estimate at once.
+_SOUNDED_AT_ONCE = 4
+#: Ends this close are one mode. A point at a saddle is pushed off by as much.
+SAME_MODE = 0.05
+#: The log of the share of one row's peak below which f̂ counts as zero.
+LOWEST_LEVEL = -25.0
 
 Places = Float[np.ndarray, "m d"]
 PerPlace = Float[np.ndarray, " m"]
@@ -174,7 +182,7 @@ class Relief(eqx.Module):
     def widest(self) -> float:
         """The widest kernel for which sums over a period's images hold."""
         share = np.linalg.norm(self.outline.spans, axis=1).max(initial=1e-300)
-        return 1 / (recipe.DOMAIN.fewest_widths * share)
+        return 1 / (FEWEST_WIDTHS * share)
 
     # ---- Passes over the rows.
 
@@ -185,7 +193,7 @@ class Relief(eqx.Module):
         size: int | None = None,
     ) -> list[np.ndarray]:
         """The results of a program of some arrays, on the host, for any number of their rows."""
-        size = size or 2 * recipe.POINTS.per_group * plan.current(self.estimator).page_factor
+        size = size or 2 * POINTS_PER_GROUP * plan.current(self.estimator).page_factor
         count = len(items[0])
 
         def as_input(part: np.ndarray) -> np.ndarray:
@@ -228,7 +236,7 @@ class Relief(eqx.Module):
 
     def log_rows(self, levels: PerPlace, widths: PerPlace) -> PerPlace:
         """The logarithm of the number of rows under the kernel, at these levels and widths."""
-        extents = widths / recipe.CLUSTERS.width_per_extent if self.is_adaptive else widths
+        extents = widths / _WIDTH_PER_EXTENT if self.is_adaptive else widths
         return levels + self.dimension * np.log(extents)
 
 
@@ -249,21 +257,21 @@ def one_row(estimator: Estimator) -> Float[Array, ""]:
 
 def _lowest(estimator: Estimator) -> Float[Array, ""]:
     """The height below which f̂ counts as zero."""
-    return math.exp(recipe.CLUSTERS.lowest_level) * one_row(estimator)
+    return math.exp(LOWEST_LEVEL) * one_row(estimator)
 
 
 def _sound(estimator: Estimator, points: Float[Array, "m d"]) -> tuple[Array, ...]:
     """The fields of `Soundings`."""
     logs = jax.vmap(logarithm, (0, None))(estimator.jet(points, 2), _lowest(estimator))
     heights, slopes, bends = logs.pulled_back(linalg.inverse(reference_ruler(estimator)))
-    levels = jnp.fmax(jnp.log(heights / one_row(estimator)), recipe.CLUSTERS.lowest_level)
+    levels = jnp.fmax(jnp.log(heights / one_row(estimator)), LOWEST_LEVEL)
     ones = jnp.ones_like(levels)
     return (levels, slopes, bends, ones, 0 * ones, jnp.zeros_like(slopes), ones, ones)
 
 
 def _sound_adaptive(estimator: Adaptive, points: Float[Array, "m d"]) -> tuple[Array, ...]:
     view = estimator.view(linalg.apply(estimator.whiten, points))
-    widths = recipe.CLUSTERS.width_per_extent * view.extents
+    widths = _WIDTH_PER_EXTENT * view.extents
     return (*view.log, widths, view.biases, view.bias_slopes, view.scales, view.noise_widths)
 
 
@@ -273,7 +281,7 @@ def _sound_page(estimator: Estimator, points: Array, numbers: Array) -> tuple[Ar
     sound = _sound_adaptive if isinstance(estimator, Adaptive) else _sound
     count = numbers[-1] - numbers[0] + 1
     at = functools.partial(sound, estimator)  # type: ignore[arg-type]
-    return map_filled(at, points, count, recipe.CLUSTERS.sounded_at_once)
+    return map_filled(at, points, count, _SOUNDED_AT_ONCE)
 
 
 @compiled

@@ -5,11 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxband import _recipe as recipe
 from jaxband._clusters import graph, labelled, newton
 from jaxband._clusters.ascent import Ascent
-from jaxband._clusters.relief import PerPlace, Places, Relief
+from jaxband._clusters.graph import NEIGHBOURS
+from jaxband._clusters.relief import LOWEST_LEVEL, PerPlace, Places, Relief
 from jaxband._clusters.tree import spanning
+
+# One row in each cell of this side is enough for the graph of links between basins,
+_GRAPH_CELL = 0.3
+# and at most so many rows.
+_GRAPH_ROWS = 8192
+# Straight routes are tried to so many nearest modes, at so many points, up to this length.
+_STRAIGHT_TO = 3
+_STRAIGHT_POINTS = 8
+_LONGEST_STRAIGHT = 8.0
+# Two passes between the same basins lie at least this far apart.
+_PASSES_APART = 4.0
+# The most that are kept for two basins.
+_PASSES_PER_PAIR = 3
+#: How far from a saddle the two lines start that show which modes it joins.
+SADDLE_PUSH = 0.25
 
 
 class Saddles(NamedTuple):
@@ -32,7 +47,7 @@ class Saddles(NamedTuple):
 
 def _gaps(relief: Relief, points: Places, labels: np.ndarray) -> np.ndarray:
     """The shortest links that join the larger basins, whose rows may have no neighbour outside."""
-    large = np.flatnonzero(np.bincount(labels)[labels] > recipe.CLUSTERS.neighbours)
+    large = np.flatnonzero(np.bincount(labels)[labels] > NEIGHBOURS)
     _, firsts, which = np.unique(labels[large], return_index=True, return_inverse=True)
     within = np.stack([np.arange(len(large)), firsts[which]])
     return large[graph.connected(relief, points[large], within)]
@@ -41,10 +56,10 @@ def _gaps(relief: Relief, points: Places, labels: np.ndarray) -> np.ndarray:
 def _crossings(ascent: Ascent, points: Places, labels: np.ndarray) -> Saddles:
     """The middle of each link between neighbouring rows of two basins, about the highest first."""
     relief = ascent.relief
-    some = labelled.thinned(labels, 8 * recipe.SADDLES.rows)
-    sides = recipe.SADDLES.cell * ascent.widths(points[some])
+    some = labelled.thinned(labels, 8 * _GRAPH_ROWS)
+    sides = _GRAPH_CELL * ascent.widths(points[some])
     some = some[graph.one_per_cell(relief, points[some], sides, labels[some])[0]]
-    some = some[labelled.thinned(labels[some], recipe.SADDLES.rows)]
+    some = some[labelled.thinned(labels[some], _GRAPH_ROWS)]
     points = points[some].astype(np.float64)
     labels = labels[some]
 
@@ -76,7 +91,7 @@ def _distinct(ascent: Ascent, saddles: Saddles, apart: float) -> Saddles:
     reaches = apart * ascent.widths(saddles.points)
     free = np.arange(len(pair))
     chosen = []
-    for _ in range(recipe.SADDLES.per_pair):
+    for _ in range(_PASSES_PER_PAIR):
         _, firsts, which = np.unique(pair[free], return_index=True, return_inverse=True)
         chosen.append(free[firsts])
         leaders = free[firsts][which]
@@ -86,12 +101,9 @@ def _distinct(ascent: Ascent, saddles: Saddles, apart: float) -> Saddles:
 
 
 def _rough(ascent: Ascent, points: Places, labels: np.ndarray) -> Saddles:
-    saddles = _distinct(ascent, _crossings(ascent, points, labels), recipe.SADDLES.apart)
+    saddles = _distinct(ascent, _crossings(ascent, points, labels), _PASSES_APART)
     levels = ascent.relief.sound(saddles.points).levels
-    nil = (
-        ascent.relief.log_rows(levels, ascent.widths(saddles.points))
-        <= recipe.CLUSTERS.lowest_level
-    )
+    nil = ascent.relief.log_rows(levels, ascent.widths(saddles.points)) <= LOWEST_LEVEL
     return saddles._replace(levels=np.where(nil, np.minimum(levels, saddles.levels), levels))
 
 
@@ -100,14 +112,13 @@ def _straight(ascent: Ascent, modes: Places) -> Saddles:
 
     Their highest pass is no lower. Their rows may miss it, if one basin is a thin strip.
     """
-    rule = recipe.SADDLES
     relief = ascent.relief
-    distances, others = graph.nearest(relief, modes, modes, 1 + rule.straight_to)
-    near = distances[:, 1:] < rule.longest_straight * ascent.widths(modes)[:, None]
+    distances, others = graph.nearest(relief, modes, modes, 1 + _STRAIGHT_TO)
+    near = distances[:, 1:] < _LONGEST_STRAIGHT * ascent.widths(modes)[:, None]
     pairs = np.column_stack([np.nonzero(near)[0], others[:, 1:][near]])
     pairs = np.unique(np.sort(pairs), axis=0)
     chords = relief.wrap(modes[pairs[:, 1]] - modes[pairs[:, 0]])
-    fractions = (np.arange(rule.straight_points)[:, None] + 0.5) / rule.straight_points
+    fractions = (np.arange(_STRAIGHT_POINTS)[:, None] + 0.5) / _STRAIGHT_POINTS
     points = modes[pairs[:, :1]] + fractions * chords[:, None]
     levels = relief.sound(points.reshape(-1, relief.dimension)).levels.reshape(points.shape[:2])
     lowest = (np.arange(len(pairs)), levels.argmin(axis=1))
@@ -124,7 +135,7 @@ def _refine(ascent: Ascent, modes: Places, saddles: Saddles, some: np.ndarray) -
     points = points[found]
     directions = directions[found]
     soundings = relief.sound(points)
-    pushes = recipe.SADDLES.push * soundings.widths[:, None] * directions
+    pushes = SADDLE_PUSH * soundings.widths[:, None] * directions
     sides = np.vstack([relief.moved(points, -pushes), relief.moved(points, pushes)])
     reached = np.sort(ascent.basins_at(sides, modes).reshape(2, -1).T)
     right = (reached == saddles.pairs[some]).all(axis=1)
@@ -142,7 +153,7 @@ def find_saddles(ascent: Ascent, points: Places, labels: np.ndarray, modes: Plac
     if ascent.relief.is_adaptive:
         saddles = Saddles(*map(np.concatenate, zip(saddles, _straight(ascent, modes), strict=True)))
     log_rows = ascent.relief.log_rows(saddles.levels, ascent.widths(saddles.points))
-    tried = log_rows <= recipe.CLUSTERS.lowest_level
+    tried = log_rows <= LOWEST_LEVEL
     while True:
         tree = spanning(saddles.pairs, saddles.levels, len(modes))
         if tried[tree].all():
@@ -155,4 +166,4 @@ def find_saddles(ascent: Ascent, points: Places, labels: np.ndarray, modes: Plac
         tried[wanted] = True
     # Two passes may have led to one saddle, and a rough one beside a saddle adds nothing to it.
     order = np.lexsort((-saddles.levels, ~saddles.exact))
-    return _distinct(ascent, saddles.of(order), recipe.SADDLES.apart / 2)
+    return _distinct(ascent, saddles.of(order), _PASSES_APART / 2)

@@ -7,12 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxband import _recipe as recipe
 from jaxband._clusters.relief import Relief
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
 from jaxband._xla.batching import map_on_host
 from jaxband._xla.control import compiled
+
+# Of mean shift across the ridge, from a saddle to a test kernel's own crest.
+_CREST_STEPS = 4
+# Sets of kernels that one call of a contrast's program takes.
+_SECTIONS_PER_PAGE = 6
 
 
 def _squares(x: Float[Array, "... d"], matrices: Array, rows: Array) -> Float[Array, "... size"]:
@@ -46,7 +50,7 @@ def _crests(
         move += linalg.apply(project, (moment - total * x) / (total + 1e-30))
         return move / jnp.maximum(linalg.norm(linalg.apply(whiten, move)) / reach, 1)[:, None]
 
-    return placed(jax.lax.fori_loop(0, recipe.MODE_TEST.crest_steps, step, jnp.zeros_like(start)))
+    return placed(jax.lax.fori_loop(0, _CREST_STEPS, step, jnp.zeros_like(start)))
 
 
 @compiled
@@ -93,9 +97,7 @@ def _paged(relief: Relief, program: PyTree, batch: tuple[int, ...], *parts: PyTr
     """The program's results for arrays whose first axes are `batch`."""
     sample, dtype = relief.estimator.sample, relief.dtype
     flat = tuple(part.reshape(-1, *part.shape[len(batch) :]).astype(dtype) for part in parts)
-    results = map_on_host(
-        lambda some: program(sample, *some), flat, recipe.MODE_TEST.sections_per_page
-    )
+    results = map_on_host(lambda some: program(sample, *some), flat, _SECTIONS_PER_PAGE)
     return jax.tree.map(lambda a: np.asarray(a, np.float64).reshape(*batch, *a.shape[1:]), results)
 
 

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._estimators import hermite
 from jaxband._estimators.estimator import Surroundings, is_far
 from jaxband._estimators.hermite import Totals
 from jaxband._estimators.ladder import (
+    LOCAL_SLOPE,
     bias_multiples,
     design_effects,
     detail_noise,
@@ -29,6 +29,7 @@ from jaxband._estimators.ladder import (
 )
 from jaxband._estimators.local_estimate import LocalEstimate
 from jaxband._estimators.local_fit import Points
+from jaxband._estimators.normal_fit import EMPTY_COUNT
 from jaxband._estimators.surface import Reading
 from jaxband._estimators.survey import Survey, survey
 from jaxband._sample.domain import Domain
@@ -36,6 +37,25 @@ from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, taylor
 from jaxband._xla.batching import chunk_size, map_points
 from jaxband._xla.jet import Jet
+
+#: The most that the estimate serves. The work grows as d³, and the anchors thin out.
+MOST_COLUMNS = 8
+
+# Over which a detail's energy is averaged around a point, in that detail's width.
+_ENERGY_WINDOW = 1.7
+
+# A gate is at most N/(N + this), where N rows lie under the kernel.
+_GATE_ROWS = 2.0
+#: A detail stands in for those left out, as if the bias grew as this power of the width.
+BIAS_POWER = 2.34
+# There its size levels off at this. A larger detail shows that the coarser fit failed, as beside a
+# narrow cluster, and says nothing of the finer ones.
+_LARGEST_GUESSED_DETAIL = 1.5
+
+# The factor on the noise's variance is the cube of one plus this over √n.
+_SMALL_SAMPLE_MARGIN = 6.7
+# In standard errors: the dropped detail at a line's end that half counts as a tip.
+_TIP_SCORE = 3.0
 
 # Where the rows under a kernel grow as a smaller power than this of its volume, the kernel is wider
 # than their cluster.
@@ -45,26 +65,6 @@ _CLUSTER_GROWTH = 0.55
 Gates = Float[Array, "... widths"]
 
 
-def _gated_terms(fits: taylor.Series, widths: np.ndarray) -> taylor.Series:
-    """What each gate lets through, `(..., 2, widths)`: for log f̂, and for its guess at the bias.
-
-    That guess is a multiple of the last detail that is kept, and is a part of log f̂.
-    """
-    eye = np.eye(len(widths), dtype=widths.dtype)
-    less_coarser = eye - np.eye(len(widths), k=-1, dtype=widths.dtype)
-    multiples = np.pad(bias_multiples(widths, recipe.GATE.bias_power), (1, 0))
-    guess = less_coarser * multiples.astype(widths.dtype)
-
-    # The details stand twice, as they are and limited, so that each step is one kernel.
-    twice = jnp.einsum("jk,...krc->...jrc", np.vstack([less_coarser] * 2), fits)
-    is_limited = np.repeat([False, True], len(widths))[:, None, None]
-    details = jnp.where(
-        is_limited, taylor.limited(twice, recipe.GATE.largest_guessed_detail), twice
-    )
-    terms = jnp.einsum("jk,...krc->...jrc", np.block([[eye, guess], [0 * eye, guess]]), details)
-    return terms.reshape(*fits.shape[:-3], 2, *fits.shape[-3:])
-
-
 def _local_width(gates: Gates, widths: np.ndarray) -> Float[Array, "..."]:
     """The local scale h, in z."""
     return jnp.exp(linalg.dot(gates, np.diff(np.log(widths), prepend=0).astype(widths.dtype)))
@@ -72,17 +72,7 @@ def _local_width(gates: Gates, widths: np.ndarray) -> Float[Array, "..."]:
 
 def noise_margin(count: Float[Array, "..."] | float) -> Float[Array, "..."] | float:
     """The factor on the noise's variance that allows for signal too weak to open any gate."""
-    return (1 + recipe.NOISE.small_sample_margin * count**-0.5) ** 3.0
-
-
-def _series_of_offsets(offsets: list[Array], order: int) -> Float[Array, "... k rows*columns"]:
-    """[[1, u], [u, u uᵀ]] as far as a series goes, in one kernel."""
-    entries = jnp.ones_like(offsets[0])[..., None]
-    for axes in np.indices(taylor.shape(len(offsets), order)).reshape(2, -1):
-        for k, offset in enumerate(offsets, 1):
-            has_factor = (axes == k).astype(offset.dtype)
-            entries *= has_factor * offset[..., None] + (1 - has_factor)
-    return entries
+    return (1 + _SMALL_SAMPLE_MARGIN * count**-0.5) ** 3.0
 
 
 class _Evidence(NamedTuple):
@@ -106,29 +96,31 @@ class _Evidence(NamedTuple):
             log_weights = jnp.tile(log_weights, len(shifts))
         return cls(sites.T, log_weights, overall_log_odds(shares @ found.energies))
 
-    def window_sums(self, z: Points, widths: np.ndarray, order: int) -> taylor.Series:
-        """Of the shares and of the energies, `(..., 2, details)`. Only their ratio is meant."""
-        windows = recipe.ENERGY.window * widths[1:]
-        offsets = list(jnp.unstack(linalg.clip(self.sites - z[..., None], -1e6, 1e6), axis=-2))
-        squares = functools.reduce(jnp.add, (offset**2 for offset in offsets))
-        squares = linalg.clip(squares, 0, 1e13)
-        nearest = jax.lax.stop_gradient(jnp.min(squares, axis=-1, keepdims=True))
+    def log_energy(self, z: Points, widths: np.ndarray, order: int) -> taylor.Series:
+        """log Eⱼ(z): of each detail's mean energy under a window around z."""
+        dimension = z.shape[-1]
+        windows = _ENERGY_WINDOW * widths[1:]
+        offsets = linalg.clip(self.sites - z[..., None], -1e6, 1e6)
+        squares = linalg.squared_norm(offsets.mT)
+        # A mean is a ratio, so its weights are taken over the nearest site's, which cannot vanish.
+        nearest = jax.lax.stop_gradient(squares.min(axis=-1, keepdims=True))
         excess = jnp.abs(squares - nearest)[..., None, None, :]
         terms = jnp.exp(self.log_weights - excess * (0.5 / windows**2)[:, None])
 
-        if order == 0:
-            return terms.sum(axis=-1)[..., None, None]
-        moments = _series_of_offsets(offsets, order)
-        sums = terms.reshape(*z.shape[:-1], -1, terms.shape[-1]) @ moments
-        sums = sums.reshape(*terms.shape[:-1], *taylor.shape(z.shape[-1], order))
-        return taylor.stretched(sums, windows**2)
+        # The derivatives leave out −I/window² times the sum, which cancels in the ratio too.
+        monomials = hermite.monomials(list(jnp.unstack(offsets, axis=-2)), order)
+        moments = jnp.einsum("...sjk,...pk->...sjp", terms, monomials)
+        sums = taylor.stretched(hermite.as_series(moments, dimension, order), windows**2)
+        of_shares, of_energies = jnp.unstack(taylor.log(sums), axis=-4)
+        return of_energies - of_shares
 
 
 class _Gated(NamedTuple):
     """The estimate at some points, and what it was made from."""
 
-    #: log f̂ and its guess at the bias, `(..., 2)`.
-    logs: taylor.Series
+    #: log f̂ less `log_constant`, and its guess b at the bias.
+    log: taylor.Series
+    bias_guess: taylor.Series
     gates: Gates
     #: The value of the fit, and N, at each width.
     fits: Float[Array, "... widths"]
@@ -169,9 +161,9 @@ class Adaptive(LocalEstimate):
     @classmethod
     def of(cls, sample: Sample) -> "Adaptive":
         """Choose the kernel's shape, and survey the details."""
-        if sample.dimension > recipe.LADDER.columns:
+        if sample.dimension > MOST_COLUMNS:
             raise ValueError(
-                f'bandwidth="adaptive" serves at most {recipe.LADDER.columns} columns, but data '
+                f'bandwidth="adaptive" serves at most {MOST_COLUMNS} columns, but data '
                 f"has {sample.dimension}. Select fewer, or use another bandwidth."
             )
         found, fits = survey(sample)
@@ -191,47 +183,49 @@ class Adaptive(LocalEstimate):
     def points_at_once(self) -> int:
         return chunk_size(self._evidence.log_weights.size // 4)
 
-    def _gates(self, z: Points, counts: taylor.Series, order: int) -> taylor.Series:
-        """The probability that each detail, and every coarser one, is signal that rows can show.
-
-        `counts` is N at each width.
-        """
+    def _log_enough_rows(self, counts: taylor.Series) -> taylor.Series:
+        """The logarithm of 1/(1 + (2/Nⱼ)^(2 log₂ λⱼ)) for each detail, from N at each width."""
         counts = counts[..., 1:, :, :] * (taylor.value(counts[..., 1:, :, :]) > 0)
         if self._design_effects is not None:
             counts /= self._design_effects[1:, None, None]
-        counts = taylor.plus(counts, recipe.LADDER.empty_count)
-        windows = self._evidence.window_sums(self.fits.rows.wrap(z), self.widths, order)
-        logs = taylor.log(jnp.concatenate([windows, counts[..., None, :, :, :]], axis=-4))
-        of_shares, of_energies, of_counts = jnp.unstack(logs, axis=-4)
+        powers = 2 * np.log2(self.widths[:-1] / self.widths[1:])[:, None, None]
+        log_odds = powers * taylor.log(taylor.plus(counts, EMPTY_COUNT) / _GATE_ROWS)
+        return taylor.log_sigmoid(log_odds)
 
-        log_energy = of_energies - of_shares
-        of_signal = taylor.plus(recipe.GATE.local_slope * log_energy, self._evidence.log_odds)
-        # These odds are N/rows for each factor of √2 by which the width falls.
-        steps = 2 * np.log2(self.widths[:-1] / self.widths[1:])[:, None, None]
-        of_rows = steps * taylor.plus(of_counts, -math.log(recipe.GATE.rows))
-        log_factors = taylor.log_sigmoid(jnp.stack([of_signal, of_rows], axis=-4))
-        coarser = np.tri(len(self.widths), len(self.widths) - 1, -1, z.dtype)
-        return taylor.exp(jnp.einsum("sjk,...skrc->...jrc", np.stack([coarser] * 2), log_factors))
+    def _gates(self, z: Points, counts: taylor.Series, order: int) -> taylor.Series:
+        """Wⱼ: the probability that each detail, and every coarser one, is signal that rows show."""
+        log_energy = self._evidence.log_energy(self.fits.rows.wrap(z), self.widths, order)
+        log_odds = taylor.plus(LOCAL_SLOPE * log_energy, self._evidence.log_odds)
+        log_factors = taylor.log_sigmoid(log_odds) + self._log_enough_rows(counts)
+        is_no_finer = np.tri(len(self.widths), len(self.widths) - 1, -1)
+        return taylor.exp(taylor.combined(is_no_finer, log_factors))
 
     def _gated(self, z: Points, sums: Totals, order: int) -> _Gated:
         counts = taylor.stretched(hermite.as_series(sums, z.shape[-1], order), self.widths)
-        gates = self._gates(z, counts, order)
         fits = self.fits.series(z, sums, self.widths, order)
-        terms = _gated_terms(fits, self.widths)
-        logs = taylor.product(gates[..., None, :, :, :], terms).sum(axis=-3)
-        return _Gated(logs, gates[..., 0, 0], fits[..., 0, 0], sums[..., 0])
+        gates = self._gates(z, counts, order)
+
+        # The coarsest fit counts as a first detail, whose gate is one.
+        eye = np.eye(len(self.widths))
+        details = taylor.combined(eye - np.eye(len(eye), k=-1), fits)
+        is_last_kept = taylor.combined(eye - np.eye(len(eye), k=1), gates)
+        multiples = np.pad(bias_multiples(self.widths, BIAS_POWER), (1, 0))[:, None, None]
+        dropped = multiples.astype(z.dtype) * taylor.limited(details, _LARGEST_GUESSED_DETAIL)
+        bias_guess = taylor.product(is_last_kept, dropped).sum(axis=-3)
+        log = taylor.product(gates, details).sum(axis=-3) + bias_guess
+        return _Gated(log, bias_guess, gates[..., 0, 0], fits[..., 0, 0], sums[..., 0])
 
     def log_series(self, z: Points, sums: Totals, order: int) -> taylor.Series:
-        return self._gated(z, sums, order).logs[..., 0, :, :]
+        return self._gated(z, sums, order).log
 
     def reading(self, x: Float[Array, " d"]) -> Reading:
         z = linalg.apply(self.whiten, x)
         sums = self.fits.sums(z, self.widths, 4)
-        (logs, guess), gates, *_ = self._gated(z, sums, 2)
+        log, bias_guess, gates, *_ = self._gated(z, sums, 2)
         # Far from the data the widest kernel is empty, or else the square of the fit underflows.
         far = is_far(sums[0, 0], self.fits.count, self.sample)
-        far |= logs[0, 0] - guess[0, 0] < math.log(np.finfo(z.dtype).tiny) / 2
-        return Reading(self.as_jet(logs), _local_width(gates, self.widths), valid=~far)
+        far |= log[0, 0] - bias_guess[0, 0] < math.log(np.finfo(z.dtype).tiny) / 2
+        return Reading(self.as_jet(log), _local_width(gates, self.widths), valid=~far)
 
     def nominal_height(self, start: Float[Array, " d"]) -> tuple[Float[Array, ""], bool]:
         # That of a normal density with unit information. The first reading judges the start.
@@ -306,9 +300,9 @@ class Adaptive(LocalEstimate):
         noise = detail_noise(rows, z, counts, self._design_effects, order=0)
         if rows.rounding_inflation is not None:
             noise *= rows.rounding_inflation
-        shown = counts[1:] / (counts[1:] + recipe.GATE.rows)
+        shown = counts[1:] / (counts[1:] + _GATE_ROWS)
         scores = shown * jnp.diff(at.fits) * jax.lax.rsqrt(noise)
-        score = linalg.dot(-jnp.diff(at.gates), scores) / recipe.NOISE.tip_score
+        score = linalg.dot(-jnp.diff(at.gates), scores) / _TIP_SCORE
         return 1 - 1 / (1 + linalg.clip(score, 0, 1e3) ** 6)
 
     def around_line(self, z: Float[Array, "k d"], end: int) -> LineView:
@@ -316,16 +310,16 @@ class Adaptive(LocalEstimate):
         gated = self.at_each(self._gated, z, 1)
         tip = self._hidden_tip(z[end], _Gated(*(part[end] for part in gated)))
         narrowing = 2 ** (-tip / 2)
-        logs, bias_guess = jnp.unstack(gated.logs[:, :, 0], axis=1)
-        return LineView(logs, bias_guess, self._noise_widths(gated.gates) * narrowing, narrowing)
+        noise_widths = self._noise_widths(gated.gates) * narrowing
+        return LineView(gated.log[:, 0], gated.bias_guess[:, 0], noise_widths, narrowing)
 
     def view(self, z: Float[Array, "k d"]) -> LocalView:
         """All that clustering reads at some points, from one pass over the rows."""
-        logs, gates, _, counts = self.at_each(self._gated, z, 2)
+        log, bias_guess, gates, _, counts = self.at_each(self._gated, z, 2)
         return LocalView(
-            log=taylor.as_jet(logs[:, 0]),
-            biases=logs[:, 1, 0, 0],
-            bias_slopes=logs[:, 1, 0, 1:],
+            log=taylor.as_jet(log),
+            biases=bias_guess[:, 0, 0],
+            bias_slopes=bias_guess[:, 0, 1:],
             scales=_local_width(gates, self.widths),
             extents=self._extents(gates, counts / self.fits.count),
             noise_widths=self._noise_widths(gates),

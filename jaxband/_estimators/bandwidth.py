@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._estimators import integrals
 from jaxband._estimators.kernels import (
     GAUSSIAN,
@@ -23,12 +22,22 @@ from jaxband._estimators.kernels import (
     polynomial_gaussian,
 )
 from jaxband._estimators.sums import kernel_sum
-from jaxband._sample.domain import Domain
+from jaxband._sample.domain import WIDTHS_ACROSS, Domain
 from jaxband._sample.sample import Sample
 from jaxband._sample.scatter import level_piles, robust_covariance
 from jaxband._xla import linalg, spectra
 from jaxband._xla.control import lean_scan
 from jaxband._xla.jet import Jet
+
+#: The rules' pilot estimates read at most this many rows.
+PILOT_ROWS = 8192
+
+# Rows at which the roughness is averaged; all of them, up to twice as many.
+_PROBES = 1024
+# The least roughness, relative to a normal density's.
+_LEAST_ROUGHNESS = 0.1
+# The least share of ∫ ‖∇f‖² that any direction is given.
+_LEAST_ENERGY = 1e-2
 
 Matrix = Float[Array, "d d"]
 
@@ -84,7 +93,7 @@ def fitted(bandwidth: Matrix, sample: Sample, kernel: Kernel) -> Matrix:
     if domain is None or domain.is_open:
         return bandwidth
     bandwidth = domain.squared(bandwidth)
-    excess = squared_shares(bandwidth, domain, kernel) * recipe.DOMAIN.widths_across**2
+    excess = squared_shares(bandwidth, domain, kernel) * WIDTHS_ACROSS**2
     # A smooth form of dividing by the greatest excess, if that is above one.
     return bandwidth * (1 + jnp.sum(excess**8)) ** -0.125
 
@@ -99,7 +108,7 @@ def normal_scale(sample: Sample, kernel: Kernel) -> Matrix:
 
 def _probes(pilot: Sample) -> Sample:
     """The rows that are paired with all others: fewer, once the pairs become too many."""
-    few = recipe.PLUGIN.probes
+    few = _PROBES
     many_rows = pilot.exceeds(2 * few)
     room = few if many_rows is True else 2 * few
     probes = pilot.thin(room, jnp.where(many_rows, few, 2 * few))
@@ -137,7 +146,7 @@ def _gradient_energy_root(probes: Sample, rows: Sample) -> Matrix:
     """The symmetric root of ∫ ∇f ∇fᵀ, with determinant one. The pilot's bandwidth is one."""
     energy = _pair_mean(lambda s, _: laguerre_gaussian(0, 0, s), probes, rows, order=2).hessian
     root = spectra.spectral(
-        lambda share: jnp.sqrt(jnp.hypot(share, recipe.PLUGIN.least_energy)),
+        lambda share: jnp.sqrt(jnp.hypot(share, _LEAST_ENERGY)),
         energy / jnp.trace(energy),
     )
     log_determinant = 2 * linalg.log_determinant(jnp.linalg.cholesky(root))
@@ -168,7 +177,7 @@ def _relative_roughness(
             lambda s, _: polynomial_gaussian(coefficients, s * sharpness), probes, rows, order=0
         )
         roughness = mean.value / length ** (dimension + 2 * p)
-        return jnp.maximum(roughness, recipe.PLUGIN.least_roughness), None
+        return jnp.maximum(roughness, _LEAST_ROUGHNESS), None
 
     polynomials = np.array([polynomial(p) for p in powers], count.dtype)
     stages = (np.array(powers, count.dtype), polynomials)
@@ -183,7 +192,7 @@ def plugin(sample: Sample, kernel: Kernel, *, distinct: bool = False) -> Matrix:
     are known to be `distinct`, no copies are looked for.
     """
     dimension = sample.dimension
-    thinned = sample.thin(recipe.BANDWIDTH.pilot_rows).without_piles()
+    thinned = sample.thin(PILOT_ROWS).without_piles()
     pilot = thinned if distinct else level_piles(thinned)
     probes = _probes(pilot)
     covariance = robust_covariance(pilot)

@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.bandwidth import RULES, squared_shares
 from jaxband._estimators.estimator import Estimator, EstimatorFactory, KernelEstimator
 from jaxband._estimators.kernels import Kernel
 from jaxband._estimators.many_columns import with_company
 from jaxband._estimators.walled import Walled
+from jaxband._sample.domain import FEWEST_WIDTHS
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
 
@@ -30,7 +30,7 @@ def _suited(bandwidth: Array, sample: Sample, kernel: Kernel) -> Float[Array, "d
     domain = sample.domain
     if domain is None or domain.is_open:
         return bandwidth
-    fits = squared_shares(bandwidth, domain, kernel) * recipe.DOMAIN.fewest_widths**2 <= 1
+    fits = squared_shares(bandwidth, domain, kernel) * FEWEST_WIDTHS**2 <= 1
     skew = linalg.sandwich(linalg.whitener(bandwidth), domain.squared(bandwidth) - bandwidth)
     return jnp.where(fits.all() & (jnp.abs(skew).max() < 1e-2), bandwidth, jnp.nan)
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxband import _recipe as recipe
 from jaxband._estimators import integrals
 from jaxband._estimators.kernels import GAUSSIAN, Kernel, Profile
 from jaxband._estimators.sums import kernel_sum, kernel_terms
@@ -24,6 +23,15 @@ from jaxband._xla import linalg
 from jaxband._xla.control import require_shape
 from jaxband._xla.jet import Jet
 from jaxband._xla.pairs import half_squares
+
+# A point is far from the data if it has less weight than one row gives at this s = ‖z‖²/2,
+_FAR_BASE = 12.0
+# plus this for each column,
+_FAR_PER_COLUMN = 3.0
+# but at most this.
+_FAR_LIMIT = 70.0
+# The places along a line at which its neighbours are counted.
+_CHECKED_PLACES = 8
 
 T = TypeVar("T")
 
@@ -43,8 +51,7 @@ class Surroundings(NamedTuple):
 
 def is_far(value: Float[Array, ""], factor: Float[Array, ""], sample: Sample) -> Bool[Array, ""]:
     """Whether a point is far from the data, given factor × Σᵢ wᵢ k(‖z − Zᵢ‖²/2) there."""
-    limits = recipe.SUPPORT
-    exponent = min(limits.far_base + limits.far_per_column * sample.dimension, limits.far_limit)
+    exponent = min(_FAR_BASE + _FAR_PER_COLUMN * sample.dimension, _FAR_LIMIT)
     return ~(value * sample.count > factor * math.exp(-exponent))
 
 
@@ -112,7 +119,7 @@ class Estimator(Surface):
 
     def surroundings(self, line: Float[Array, "m d"]) -> Surroundings:
         """Of a line's points, of which the first is its start."""
-        numbers = np.linspace(0, len(line) - 1, recipe.SUPPORT.checks).round().astype(int)
+        numbers = np.linspace(0, len(line) - 1, _CHECKED_PLACES).round().astype(int)
         checked = jax.lax.stop_gradient(line[numbers])
         neighbours = self.locally(checked, lambda reference: reference.neighbours(checked))
         return Surroundings(self.scales(line), jax.lax.stop_gradient(neighbours).min())

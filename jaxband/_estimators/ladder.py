@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import hyp0f1
 
-from jaxband import _recipe as recipe
 from jaxband._estimators import hermite, walls
 from jaxband._estimators.hermite import Totals
 from jaxband._estimators.local_fit import LocalFits
@@ -21,19 +20,40 @@ from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
 from jaxband._xla.spline import Spline
 
+#: In z: the width that suits one normal cluster.
+BASE_WIDTH = 4.0
+#: The widths below it. Each is 1/√2 of the one before.
+FINER_WIDTHS = 9
+# Those above it, for places where the density is broader. Each is twice the next.
+_COARSER_WIDTHS = 5
+
+# Rows at which the energy of a detail is measured.
+_SITES = 256
+#: Added to every energy.
+ENERGY_FLOOR = 0.05
+# Without this cap, one sharp edge would open the gates far beyond its own reach.
+_ENERGY_CEILING = 50.0
+
+# The log odds that a detail is signal where its energy is that of noise,
+_PRIOR_LOG_ODDS = -5.6
+#: their slope in the logarithm of the energy nearby,
+LOCAL_SLOPE = 5.5
+# and the most that the whole sample's energy adds to them.
+_OVERALL_GAIN = 3.7
+
 _FREQUENCIES = np.linspace(0, 12, 4000)
 
 
 def finer_ladder() -> Float[np.ndarray, " widths"]:
     """The base width, and those below it."""
-    return recipe.LADDER.base * 2 ** (-np.arange(1 + recipe.LADDER.finer) / 2)
+    return BASE_WIDTH * 2 ** (-np.arange(1 + FINER_WIDTHS) / 2)
 
 
 def ladder(rows: Sample) -> Float[np.ndarray, " widths"]:
     """All the widths, from the widest. None above the base fits a period, or between two walls."""
     is_closed = rows.domain is not None and bool(rows.domain.closed)
-    count = 0 if is_closed else recipe.LADDER.coarser
-    coarser = recipe.LADDER.base * 2.0 ** np.arange(count, 0, -1)
+    count = 0 if is_closed else _COARSER_WIDTHS
+    coarser = BASE_WIDTH * 2.0 ** np.arange(count, 0, -1)
     return np.append(coarser, finer_ladder()).astype(rows.points.dtype)
 
 
@@ -100,7 +120,7 @@ class Sites(NamedTuple):
     @classmethod
     def of(cls, rows: Sample) -> "Sites":
         """Where there are too few rows, the rest have no share."""
-        most = recipe.ENERGY.sites
+        most = _SITES
         numbers = scattered(rows.count, most, min(most, rows.limits[1]))
         points, weights, copies, counts = rows.pick(numbers)
         own_counts = weights * rows.distinct_count
@@ -165,8 +185,8 @@ def energies(details: Float[Array, "k details d"], rows: Sample) -> Float[Array,
     squares = linalg.squared_norm(details)
     if rows.rounding_inflation is not None:
         squares /= rows.rounding_inflation
-    squares += recipe.ENERGY.floor
-    return squares / (1 + squares / recipe.ENERGY.ceiling)
+    squares += ENERGY_FLOOR
+    return squares / (1 + squares / _ENERGY_CEILING)
 
 
 def overall_log_odds(mean_energies: Float[Array, " details"]) -> Float[Array, " details"]:
@@ -175,4 +195,4 @@ def overall_log_odds(mean_energies: Float[Array, " details"]) -> Float[Array, " 
     The whole sample's energy is the more sensitive, but its term is bounded: detail elsewhere
     lowers the energy that is needed here, and does not replace it.
     """
-    return recipe.GATE.intercept + recipe.GATE.overall_gain * (1 - mean_energies**-2)
+    return _PRIOR_LOG_ODDS + _OVERALL_GAIN * (1 - mean_energies**-2)

@@ -18,12 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.kernels import Profile
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, plan
 from jaxband._xla.control import only_if, self_contained
 from jaxband._xla.jet import Jet
+
+# The most rows that may lie off a blurred summary. With more, sums are exact.
+_STRAY_ROWS = 2**14
+# Nodes in a block of that summary on a CPU, which skips the empty blocks.
+_BLURRED_BLOCK = 2048
 
 # The four cubic B-splines that are not zero in a cell, by powers of the position in it.
 _SPLINES = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -210,7 +214,7 @@ class Lattice(eqx.Module):
 
         Each moves by the blur's standard deviation, with arbitrary signs, so that all blur alike.
         """
-        points, *masses = sample.where(outside, recipe.LATTICES.stray_rows)
+        points, *masses = sample.where(outside, _STRAY_ROWS)
         signs = np.random.default_rng(0).choice([-1, 1], points.shape)
         moves = (signs * self.blur_variance**0.5).astype(points.dtype)
         return points + linalg.product(linalg.inverse(self.whiten), moves), *masses
@@ -218,7 +222,7 @@ class Lattice(eqx.Module):
     def blur(self, sample: Sample) -> tuple[Sample, Bool[Array, ""]]:
         """The rows as positive masses on the nodes, and whether that holds them all.
 
-        Empty nodes are left out. Rows off the lattice are kept, up to `LATTICES.stray_rows`.
+        Empty nodes are left out. Rows off the lattice are kept, up to `_STRAY_ROWS`.
         """
         inside = self.covers(sample.points.mT)
         weights, squared = (
@@ -231,13 +235,13 @@ class Lattice(eqx.Module):
 
         outside = ~inside & (sample.weights > 0)
         strays = self._strays(sample, outside)
-        holds_all = outside.sum() <= recipe.LATTICES.stray_rows
+        holds_all = outside.sum() <= _STRAY_ROWS
 
         both = Sample.of(*(jnp.concatenate(pair, -1) for pair in zip(nodes, strays, strict=True)))
         occupied = both.weights > 0
         count = occupied.sum(dtype=jnp.int32)
         _, capacity = both.limits
-        size = both.block_size if plan.current().block_rows else recipe.LATTICES.blurred_block
+        size = both.block_size if plan.current().block_rows else _BLURRED_BLOCK
         return Sample.filled(both.where(occupied, capacity), count, (0, capacity), size), holds_all
 
     def transfer(self, profile: Profile) -> Complex[Array, "channels ..."]:

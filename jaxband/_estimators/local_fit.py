@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxband import _recipe as recipe
-from jaxband._estimators import hermite, normal_fit
+from jaxband._estimators import hermite, lattice_uses, normal_fit
 from jaxband._estimators.hermite import Totals, Widths
 from jaxband._estimators.tables import offered_lattice
 from jaxband._sample.sample import Sample, Terms
@@ -44,7 +43,7 @@ class LocalFits(eqx.Module):
     def with_summary(self, finest: float) -> "LocalFits":
         """With a summary for widths down to `finest`, if the rows repay one and it holds them."""
         eye = jnp.eye(self.rows.dimension, dtype=self.count.dtype)
-        use = recipe.LATTICES.blurred_summary
+        use = lattice_uses.BLURRED_SUMMARY
         lattice = offered_lattice(self.rows, 0 * eye[0], eye, (finest, 0), use)
         if lattice is None:
             return self

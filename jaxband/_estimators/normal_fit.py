@@ -25,11 +25,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._estimators import hermite, walls
 from jaxband._xla import linalg, taylor
 from jaxband._xla.control import self_contained
 from jaxband._xla.taylor import Series
+
+#: Added to every count, so that a fit levels off where there are no rows.
+EMPTY_COUNT = 1e-3
 
 
 class Window(NamedTuple):
@@ -46,7 +48,7 @@ class Window(NamedTuple):
     @property
     def floored_count(self) -> Series:
         """N, which levels off where there are no rows."""
-        return taylor.plus(self.sums[..., 0, 0, :, :], recipe.LADDER.empty_count + self.slack)
+        return taylor.plus(self.sums[..., 0, 0, :, :], EMPTY_COUNT + self.slack)
 
     def cautious_count(self, caution: float = 1.0) -> Series:
         """N + κ."""

@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.bandwidth import plugin
 from jaxband._estimators.kernels import GAUSSIAN
 from jaxband._estimators.local_fit import LocalFits
@@ -27,6 +26,15 @@ from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, random
 from jaxband._xla.batching import ceil_div, map_chunks, map_first
 from jaxband._xla.control import compiled
+
+# Rows read by the pilot that puts rounded values back in their cells.
+_PILOT_ROWS = 4096
+# Rows' worth of caution in that pilot's curvature.
+_PRIOR_ROWS = 2.0
+# A cell's density is taken as constant on each of this many parts.
+_SUBCELLS = 16
+# In a column's variance: a coarser step adds no more noise than this one.
+_COARSEST_SQUARED_STEP = 3.0
 
 T = TypeVar("T")
 Steps = Float[Array, " d"]
@@ -51,7 +59,7 @@ class _Cells(NamedTuple):
 
     def quantiles(self, levels: Block, slope: Block, curvature: Block) -> Block:
         """Of the density ∝ exp(slope u + curvature u²/2) in each cell, as a step function."""
-        subcells = recipe.ROUNDING.subcells
+        subcells = _SUBCELLS
         midpoints = (np.arange(subcells, dtype=levels.dtype) + 0.5) / subcells
         places = self.low[..., None] + self.width[..., None] * midpoints
         log_density = places * (slope[..., None] + places * curvature[..., None] / 2)
@@ -106,7 +114,7 @@ def _log_derivatives(
     width = jnp.ones(1, z.dtype)
     sums = fits.sums(z, width, 3)
     gradient = fits.logs(z, sums, width)[:, 0, 1:]
-    _, hessian = fits.gaussians(sums, width, recipe.ROUNDING.prior_rows)
+    _, hessian = fits.gaussians(sums, width, _PRIOR_ROWS)
     return gradient, hessian[:, 0]
 
 
@@ -134,7 +142,7 @@ def _variance_factor(
     Rounding and putting back each add up to step²/12 to a row's error, which a variance feels
     twice. The pilot, which has fewer rows, passes on as large a share of its own error.
     """
-    squared_steps = linalg.clip(steps**2 * information, 0, recipe.ROUNDING.coarsest_squared_step)
+    squared_steps = linalg.clip(steps**2 * information, 0, _COARSEST_SQUARED_STEP)
     added = linalg.largest(squared_steps) / 6
     return (1 + added) ** 2 + added**2 * (rows_per_pilot_row - 1)
 
@@ -167,7 +175,7 @@ def unround(sample: Sample, steps: Steps, least: Steps) -> tuple[Sample, Bool[Ar
 
     # The pilot is as wide as a step at least, so it is blind to the cells.
     whiten = linalg.whitener(domain.squared(bandwidth) + jnp.diag(steps**2) / 2)
-    pilot = sample.thin(recipe.ROUNDING.pilot_rows).mapped(whiten)
+    pilot = sample.thin(_PILOT_ROWS).mapped(whiten)
 
     def put_back(points: Block, weights: Array, levels: Block) -> tuple[Block, Float[Array, " d"]]:
         """Each value's move, and the block's part of each column's Fisher information."""

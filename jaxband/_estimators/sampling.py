@@ -8,14 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from jaxband import _recipe as recipe
-from jaxband._estimators import integrals
+from jaxband._estimators import integrals, lattice_uses
 from jaxband._estimators.estimator import KernelEstimator
 from jaxband._estimators.tables import Table, tabulated
+from jaxband._sample.layout import SMALL_BLOCK
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, plan, random
 from jaxband._xla.batching import ceil_div, map_chunks, map_first
 from jaxband._xla.control import cond_any
+
+# Of the integral for the cutoff ĉ.
+_CUTOFF_POINTS = 2**16
+# Of Newton's method for it.
+_CUTOFF_STEPS = 30
+# Of one round of rejection sampling.
+_PROPOSALS_PER_ROUND = 512
 
 
 def _envelope(estimator: KernelEstimator) -> KernelEstimator:
@@ -71,7 +78,7 @@ class PositivePart(eqx.Module):
         fixed = jax.lax.stop_gradient(estimator)
         origin = jnp.zeros_like(root[0])
         sums = (fixed, _envelope(fixed))
-        offered = [tabulated(each, origin, recipe.LATTICES.rejection) for each in sums]
+        offered = [tabulated(each, origin, lattice_uses.REJECTION) for each in sums]
         tables = tuple(table for table in offered if table is not None)
         sampler = dataclasses.replace(sampler, tables=tables)
         cutoff = jax.lax.stop_gradient(sampler)._solve_cutoff()
@@ -129,9 +136,9 @@ class PositivePart(eqx.Module):
 
         The integral is by importance sampling on a fixed set of points.
         """
-        count = recipe.SAMPLING.cutoff_points
+        count = _CUTOFF_POINTS
         points = self._place(self._propose(jax.random.key(0), count, by_weight=True))
-        at_once = recipe.SAMPLING.proposals if plan.current().cheap_launches else count
+        at_once = _PROPOSALS_PER_ROUND if plan.current().cheap_launches else count
         heights = map_chunks(self._heights, points.T.reshape(-1, at_once, self.dimension), 1)
         estimate, envelope = jnp.unstack(heights, axis=1)
 
@@ -142,12 +149,12 @@ class PositivePart(eqx.Module):
             return cutoff - integral / slope
 
         zero = jnp.zeros((), estimate.dtype)
-        return jax.lax.fori_loop(0, recipe.SAMPLING.cutoff_steps, newton_step, zero)
+        return jax.lax.fori_loop(0, _CUTOFF_STEPS, newton_step, zero)
 
     def _rejection_round(self, key: PRNGKeyArray, by_weight: bool, state: _Rejection) -> _Rejection:
         """Add the proposals that pass the test u × envelope < f̂ − ĉ, for a uniform u."""
         proposal_key, test_key = jax.random.split(jax.random.fold_in(key, state.rounds))
-        proposals = self._propose(proposal_key, recipe.SAMPLING.proposals, by_weight)
+        proposals = self._propose(proposal_key, _PROPOSALS_PER_ROUND, by_weight)
         estimate, envelope = self._heights(self._place(proposals).T)
         threshold = random.uniform(test_key, envelope.shape, self.root.dtype) * envelope
         # A NaN estimate accepts everything, so that the loop ends.
@@ -196,7 +203,7 @@ class PositivePart(eqx.Module):
 
         They come in pages with a key each, so the first ones are the same whatever `most` is.
         """
-        page_size = recipe.ROWS.small_block
+        page_size = SMALL_BLOCK
         pages = ceil_div(most, page_size)
         block_rows = plan.current().block_rows or page_size
         pages_per_block = min(block_rows // page_size, pages)

@@ -17,10 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._estimators import normal_fit
 from jaxband._estimators.hermite import Totals
 from jaxband._estimators.ladder import (
+    BASE_WIDTH,
+    ENERGY_FLOOR,
+    FINER_WIDTHS,
+    LOCAL_SLOPE,
     Sites,
     design_effects,
     energies,
@@ -30,13 +33,33 @@ from jaxband._estimators.ladder import (
     standardized_details,
 )
 from jaxband._estimators.local_fit import LocalFits
-from jaxband._sample.domain import Domain
+from jaxband._sample.domain import WIDTHS_ACROSS, Domain
+from jaxband._sample.layout import SMALL_CAPACITY
 from jaxband._sample.sample import Sample
 from jaxband._sample.scatter import level_piles, robust_covariance
 from jaxband._types import Numbers
 from jaxband._xla import linalg
 from jaxband._xla.control import either, lean_scan, select
 from jaxband._xla.pointwise import pointwise
+
+# From which the kernel's shape is chosen.
+_SHAPE_ROWS = 2048
+# At which the Fisher information is read, in the plane with 2,000 rows.
+_INFORMATION_WIDTH = 0.7
+# In each round, the kernel holds this share of the rows that one of that width would. A kernel that
+# reaches from one cluster to the next would never learn how narrow they are.
+_CROWDINGS = (1 / 16, 1 / 2, 1)
+# Rows' worth of caution in a score.
+_SCORE_CAUTION = 2.0
+# A score counts half if this many rows lie under its kernel.
+_SCORE_ROWS = 4.0
+# That of the details which set the directions' widths.
+_TELLING_ENERGY = 3.0
+# The share of their unevenness that one round takes out.
+_EVENING_STEP = 0.6
+_ROUGHNESS_ROUNDS = 2
+# Widths that are kept below the finest at which those rows show detail.
+_SPARE_WIDTHS = 3
 
 Matrix = Float[Array, "d d"]
 
@@ -68,12 +91,12 @@ def _suited(domain: Domain | None, whiten: Matrix) -> Matrix:
     if not domain.closed:
         return whiten
     shares = linalg.squared_norm(domain.spans() @ linalg.inverse(whiten))
-    excess = (recipe.LADDER.base * recipe.DOMAIN.widths_across) ** 2 * shares
+    excess = (BASE_WIDTH * WIDTHS_ACROSS) ** 2 * shares
     return whiten * (1 + jnp.sum(excess**8)) ** (1 / 16)
 
 
 def _score(dimension: int, sums: Float[Array, "k derivatives"]) -> Float[Array, "k d"]:
-    caution = recipe.KERNEL_SHAPE.score_caution
+    caution = _SCORE_CAUTION
     return normal_fit.own_normal(dimension, sums, jnp.zeros((), sums.dtype), caution)[0]
 
 
@@ -86,7 +109,7 @@ def _information(
     """
     counts = sums[:, 0]
     scores = _score(rows.dimension, sums)
-    weights = sites.shares * counts / (counts + recipe.KERNEL_SHAPE.score_rows) + 1e-12
+    weights = sites.shares * counts / (counts + _SCORE_ROWS) + 1e-12
     terms = [
         weights,
         sites.shares * counts,
@@ -107,19 +130,18 @@ def _information(
 
 def _roughness(dimension: int, by_detail: Float[Array, " details*d*d"]) -> Float[Array, " d*d"]:
     """The metric in which details are more even and finer ones are left, from each mean v vᵀ."""
-    shape = recipe.KERNEL_SHAPE
     matrices = by_detail.reshape(-1, dimension, dimension)
-    totals = linalg.trace(matrices) + recipe.ENERGY.floor
+    totals = linalg.trace(matrices) + ENERGY_FLOOR
     logs = jnp.log(totals)
-    weights = jnp.exp(-2 * (logs - math.log(shape.energy)) ** 2 - logs) + 1e-30
+    weights = jnp.exp(-2 * (logs - math.log(_TELLING_ENERGY)) ** 2 - logs) + 1e-30
     eye = np.eye(dimension, dtype=totals.dtype)
     roughness = jnp.sum(weights[:, None, None] * matrices, axis=0) / (weights @ totals) + 1e-6 * eye
     unit_roughness = roughness * linalg.determinant(roughness) ** (-1 / dimension)
-    blend = (1 - shape.step) * eye + shape.step * unit_roughness
+    blend = (1 - _EVENING_STEP) * eye + _EVENING_STEP * unit_roughness
 
-    log_signal = jax.nn.log_sigmoid(overall_log_odds(totals) + recipe.GATE.local_slope * logs)
+    log_signal = jax.nn.log_sigmoid(overall_log_odds(totals) + LOCAL_SLOPE * logs)
     in_use = jnp.exp(np.tri(len(totals), dtype=totals.dtype) @ log_signal).sum()
-    reserve = jax.nn.softplus(2 * (in_use + shape.spare_widths - len(totals)))
+    reserve = jax.nn.softplus(2 * (in_use + _SPARE_WIDTHS - len(totals)))
     log_size = reserve * math.log(2) / 2 - jnp.log(linalg.determinant(blend)) / dimension
     return (jnp.exp(log_size) * blend).ravel()
 
@@ -142,9 +164,8 @@ class _Round(NamedTuple):
     @classmethod
     def plan(cls, every_row: int | None, dtype: np.dtype) -> "_Round":
         """The rounds that choose the shape; and given a number of rows, a last one on those."""
-        shape = recipe.KERNEL_SHAPE
-        rounds = [(True, shape.rows, share) for share in shape.crowdings]
-        rounds += [(False, shape.rows, 1)] * shape.roughness_rounds
+        rounds = [(True, _SHAPE_ROWS, share) for share in _CROWDINGS]
+        rounds += [(False, _SHAPE_ROWS, 1)] * _ROUGHNESS_ROUNDS
         rounds += [] if every_row is None else [(False, every_row, 1)]
         finds_information, rows, crowding = zip(*rounds, strict=True)
         return cls(np.array(finds_information), np.array(rows, np.int32), np.array(crowding, dtype))
@@ -165,12 +186,12 @@ def _round(
     dimension = sample.dimension
     finds_information = this.finds_information
     room = sample.limits[1]
-    rows = sample if room <= recipe.KERNEL_SHAPE.rows else sample.thin(room, this.rows)
+    rows = sample if room <= _SHAPE_ROWS else sample.thin(room, this.rows)
 
     # The information is read at one width of the ladder, so that is scaled to suit.
     rung = float(finer_ladder()[_INFORMATION_RUNG])
     shrinkage = (rows.distinct_count / 2000) ** (-1 / (dimension + 4))
-    width = recipe.KERNEL_SHAPE.information_width * math.sqrt(dimension / 2) * shrinkage
+    width = _INFORMATION_WIDTH * math.sqrt(dimension / 2) * shrinkage
     width *= this.crowding ** (1 / dimension)
     whiten = so_far.following
     whiten = jnp.where(finds_information, whiten * (rung / width), _suited(rows.domain, whiten))
@@ -179,7 +200,7 @@ def _round(
 
     spread = rung * linalg.product(first, linalg.inverse(whiten))
     information = _information(fits.rows, sites, sums[:, _INFORMATION_RUNG], spread) / rung**2
-    by_detail = jnp.tensordot(sites.shares, linalg.outer(details[:, -recipe.LADDER.finer :]), 1)
+    by_detail = jnp.tensordot(sites.shares, linalg.outer(details[:, -FINER_WIDTHS:]), 1)
     roughness = pointwise(functools.partial(_roughness, dimension), by_detail.ravel())
     metric = jnp.where(finds_information, information, roughness.reshape(information.shape))
     following = linalg.product(linalg.precision_root(metric), whiten)
@@ -196,8 +217,8 @@ def _rounds(sample: Sample, sites: Sites, first: Matrix, with_last: bool) -> _Pr
 
 def _without_ties(sample: Sample, levelled: Sample) -> Sample:
     """The rows in which energies are measured. `levelled` has all of them, unless they are many."""
-    many = sample.exceeds(recipe.ROWS.small_capacity)
-    if sample.limits[1] <= recipe.ROWS.small_capacity:
+    many = sample.exceeds(SMALL_CAPACITY)
+    if sample.limits[1] <= SMALL_CAPACITY:
         return levelled
     if many is True:
         return sample
@@ -213,17 +234,17 @@ def survey(sample: Sample) -> tuple[Survey, LocalFits]:
     Piles and ties would pass for detail, so they are allowed for wherever that is cheap.
     """
     smooth = sample.without_piles()
-    levelled = level_piles(smooth.thin(recipe.ROWS.small_capacity))
+    levelled = level_piles(smooth.thin(SMALL_CAPACITY))
     first = linalg.whitener(robust_covariance(levelled))
     sites = Sites.of(levelled)
     every = _without_ties(smooth, levelled)
-    if every is levelled and (every.skips_padding or every.limits[1] <= recipe.KERNEL_SHAPE.rows):
+    if every is levelled and (every.skips_padding or every.limits[1] <= _SHAPE_ROWS):
         _, whiten, last_energies = _rounds(every, sites, first, with_last=True)
         found = Survey(whiten, sites.mapped(whiten), last_energies)
         return found, LocalFits(_in_shape(sample, whiten), sample.effective_count)
 
     # Here rounds on few rows would cost as much as on all, so the last look stands apart.
-    few = levelled.thin(recipe.KERNEL_SHAPE.rows)
+    few = levelled.thin(_SHAPE_ROWS)
     whiten = _suited(sample.domain, _rounds(few, sites, first, with_last=False).following)
     fits = LocalFits(_in_shape(sample, whiten), sample.effective_count)
     fits = fits.with_summary(finer_ladder()[-1])

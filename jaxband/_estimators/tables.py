@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxband import _recipe as recipe
+from jaxband._estimators import lattice_uses
 from jaxband._estimators.estimator import Estimator, KernelEstimator
 from jaxband._estimators.lattice import Lattice
 from jaxband._estimators.surface import Reading, Surface
@@ -25,7 +25,7 @@ def offered_lattice(
     center: Float[Array, " d"],
     whiten: Float[Array, "d d"],
     resolution: tuple[float, float],
-    use: recipe.LatticeUse,
+    use: lattice_uses.LatticeUse,
 ) -> Lattice | None:
     """The lattice around `center` that replaces the exact sum for this use, or None.
 
@@ -58,7 +58,7 @@ def offered_lattice(
 
 
 def lattice_for(
-    estimator: Estimator, center: Float[Array, " d"], use: recipe.LatticeUse
+    estimator: Estimator, center: Float[Array, " d"], use: lattice_uses.LatticeUse
 ) -> Lattice | None:
     """`offered_lattice` for an estimate that is one sum of a smooth kernel; otherwise None."""
     if not estimator.is_kernel_sum:
@@ -114,7 +114,7 @@ class Table(Surface):
 
 
 def tabulated(
-    estimator: Estimator, center: Float[Array, " d"], use: recipe.LatticeUse
+    estimator: Estimator, center: Float[Array, " d"], use: lattice_uses.LatticeUse
 ) -> Table | None:
     """The estimator's table around `center`, if `lattice_for` gives it one."""
     lattice = lattice_for(estimator, center, use)
@@ -160,7 +160,7 @@ class Summarized(Estimator):
 
 def summarized(estimator: Estimator, center: Float[Array, " d"]) -> Estimator:
     """The same estimate, made cheap around `center` if `lattice_for` gives it a summary."""
-    lattice = lattice_for(estimator, center, recipe.LATTICES.summary)
+    lattice = lattice_for(estimator, center, lattice_uses.SUMMARY)
     # A summary no longer knows which rows depend on which.
     if lattice is None or estimator.sample.sources is not None:
         return estimator

@@ -4,7 +4,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._estimators import normal_fit, walls
 from jaxband._estimators.hermite import Totals, Widths
 from jaxband._estimators.local_estimate import LocalEstimate
@@ -13,6 +12,9 @@ from jaxband._estimators.surface import EMPTY
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, taylor
 
+# Rows' worth of a flat density, in the slope that corrects a kernel sum at a wall.
+_FLAT_ROWS = 4.0
+
 
 def _log_corrected_sum(window: normal_fit.Window) -> taylor.Series:
     """log N, less the log of the kernel's share inside the walls."""
@@ -20,7 +22,7 @@ def _log_corrected_sum(window: normal_fit.Window) -> taylor.Series:
     count = window.sums[..., 0, 0, :, :]
     inwards, _ = window.along_normals()
     # Some rows' worth of a flat density keep a lone row at the wall from making a spike.
-    flat_rows = recipe.DOMAIN.flat_rows
+    flat_rows = _FLAT_ROWS
     inwards += flat_rows * taylor.apply(walls.flat_offset, window.distances)
     means = window.distances + taylor.quotient(
         inwards, taylor.plus(count, flat_rows)[..., None, :, :]

@@ -12,14 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.interpolant import Interpolant
 from jaxband._estimators.ladder import finer_ladder
 from jaxband._estimators.local_fit import LocalFits
 from jaxband._flow.accuracy import Accuracy
 from jaxband._inference.anchors import bumps_around, pattern
-from jaxband._inference.diagnostics import has_nowhere_to_go, is_flat
+from jaxband._inference.diagnostics import START_TEST_WIDENING, has_nowhere_to_go, is_flat
 from jaxband._inference.ensemble import Densities
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._inference.linearization import FittedLine
@@ -90,7 +89,7 @@ def plausible_densities(
     bumps = bumps_around(z, extents, estimator.fits.rows.walls)
 
     view = estimator.around_line(bumps.anchors, layout.at_end)
-    widths = jnp.append(view.noise_widths, recipe.START_TEST.widening * scales[0])
+    widths = jnp.append(view.noise_widths, START_TEST_WIDENING * scales[0])
     noise = _Noise.at(estimator.fits, jnp.vstack([bumps.anchors, z[0]]), widths[:, None], joint)
     uncertainty = Uncertainty.of(noise.factor, view.bias_guess, view.noise_widths, noise.counts)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxband import _recipe as recipe
+from jaxband._estimators import lattice_uses
 from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.surface import Surface
 from jaxband._estimators.tables import Table, tabulated
@@ -23,6 +23,9 @@ from jaxband._status import Status, flag
 from jaxband._xla import linalg, plan
 from jaxband._xla.batching import Schedule, chunk_size, map_batches, map_chunks
 from jaxband._xla.control import cond_any, select
+
+#: The share of resampled lines that may run out of steps.
+MOST_UNFINISHED = 0.01
 
 #: That of the line of a resample.
 RESAMPLED = Accuracy(tolerance=2e-3, arrival=2e-2, reach=0.6)
@@ -53,7 +56,9 @@ def follow_again(
     )
 
 
-def table_around(estimator: Estimator, line: Trajectory, use: recipe.LatticeUse) -> Table | None:
+def table_around(
+    estimator: Estimator, line: Trajectory, use: lattice_uses.LatticeUse
+) -> Table | None:
     """The table on which the lines of resamples are followed, if there is one."""
     middle = (linalg.largest(line.points, 0) - linalg.largest(-line.points, 0)) / 2
     return tabulated(estimator, middle, use)
@@ -72,7 +77,7 @@ def _follow_resamples(
     def exactly(key: PRNGKeyArray) -> Followed:
         return follow(model.estimator.refit(resample(key)))
 
-    table = table_around(model.estimator, model.trajectory, recipe.LATTICES.resamples)
+    table = table_around(model.estimator, model.trajectory, lattice_uses.RESAMPLES)
     if table is None:
         return map_chunks(exactly, keys, min(at_once, chunk_size(2048)), schedule)
 
@@ -107,7 +112,7 @@ def resampled_lines(
     if model.bias is not None:
         linear = model.linearized()
         biases = map_chunks(lambda key: linear.estimated_bias(resample(key)), keys, 1)
-    unfinished = jnp.mean(~lines.finished) > recipe.RESAMPLING.most_unfinished
+    unfinished = jnp.mean(~lines.finished) > MOST_UNFINISHED
     return lines.points, biases, flag(unfinished, Status.SOLVER_FAILED)
 
 

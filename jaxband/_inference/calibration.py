@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._inference import geometry
 from jaxband._inference.draws import Draws
 from jaxband._inference.quantile import log_maximum, smooth_quantile
@@ -17,6 +16,11 @@ from jaxband._status import Status, combine, failed, flag
 from jaxband._xla import linalg, spectra
 from jaxband._xla.batching import chunk_size, map_chunks
 from jaxband._xla.control import require_shape
+
+#: The fewest draws that should lie beyond the quantile, on its thinner side.
+TAIL_DRAWS = 10
+# The default cross-section is at most this times the least that holds every draw at its time.
+_WIDEST_BAND = 1.5
 
 # −ζ(1/2)/√(2π). Between two grid times Brownian motion overshoots its values there by this many
 # standard deviations of a step (Broadie, Glasserman and Kou).
@@ -144,7 +148,7 @@ def _cut_back(
     """
     standard = geometry.apply(geometry.inverse_axes(outline), errors)
     outermost = linalg.largest(geometry.dot(standard, standard), 0)
-    most = recipe.CALIBRATION.widest_band * jnp.sqrt(outermost + 1e-12)
+    most = _WIDEST_BAND * jnp.sqrt(outermost + 1e-12)
     return jnp.where(most < factor, most, factor)
 
 
@@ -168,7 +172,7 @@ def calibrate_tube(
         flag(~possible, Status.INVALID_LEVEL),
         flag(~usable & ~failed(line.status), Status.INVALID_SHAPE),
         flag(~jnp.isfinite(log_factor), Status.NOT_FINITE),
-        flag(tail_draws < recipe.CALIBRATION.tail_draws - 0.01, Status.FEW_DRAWS),
+        flag(tail_draws < TAIL_DRAWS - 0.01, Status.FEW_DRAWS),
     )
     # Draws that failed are NaN already.
     factor = jnp.where(possible & usable & jnp.isfinite(log_factor), jnp.exp(log_factor), jnp.nan)

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.surface import Member
 from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.field import Field
 from jaxband._flow.trajectory import Trajectory
-from jaxband._inference.bootstrap import Followed, follow_again
+from jaxband._inference.bootstrap import MOST_UNFINISHED, Followed, follow_again
+from jaxband._inference.diagnostics import OTHER_MODE_VALLEY
 from jaxband._inference.fit import Process
 from jaxband._status import Status, combine, flag
 from jaxband._xla import linalg
@@ -56,7 +56,7 @@ def _strays(
     """Whether each end is where the estimate does not hold, or across a valley from its own."""
     places = jnp.stack(jnp.broadcast_arrays(own_end, ends, (own_end + ends) / 2))
     (at_own_end, at_ends, halfway), (_, holds, _) = estimate.log_height(places)
-    valley = halfway < jnp.minimum(at_ends, at_own_end) + math.log(recipe.BASIN.other_mode_valley)
+    valley = halfway < jnp.minimum(at_ends, at_own_end) + math.log(OTHER_MODE_VALLEY)
     return valley | ~holds
 
 
@@ -87,7 +87,7 @@ class Densities(NamedTuple):
 
         # A draw that ran out of steps has no end, so it says nothing of the basins.
         strays = _strays(*jax.lax.stop_gradient((estimate, own.points[-1], drawn.points[:, -1])))
-        unfinished = jnp.mean(~drawn.finished) > recipe.RESAMPLING.most_unfinished
+        unfinished = jnp.mean(~drawn.finished) > MOST_UNFINISHED
         return Process(
             errors=errors,
             covariance=winsorized(errors, field.to_bandwidths) + _rounding_variances(field, line),

@@ -9,15 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._estimators import integrals
 from jaxband._estimators.adaptive import Adaptive
-from jaxband._estimators.bandwidth import fitted, independent_count, normal_length
+from jaxband._estimators.bandwidth import PILOT_ROWS, fitted, independent_count, normal_length
 from jaxband._estimators.estimator import KernelEstimator
 from jaxband._estimators.kernels import GAUSSIAN, Gaussian, Kernel
 from jaxband._estimators.surface import EMPTY, Logarithm, Surface
 from jaxband._flow.solver import rough_line
 from jaxband._xla import linalg
+
+# A line's bandwidth, over the finest scale of the density along it.
+_OVER_FINEST_SCALE = 0.9
+# The same, over the best bandwidth for a normal density.
+_OVER_NORMAL_BEST = 0.75
 
 
 def _stations(
@@ -37,7 +41,7 @@ def for_line(estimator: Adaptive, start: Float[Array, " d"], kernel: Kernel) -> 
     root = linalg.inverse(estimator.whiten)
     shape = linalg.product(root, root.T)
 
-    few = sample.thin(recipe.BANDWIDTH.pilot_rows)
+    few = sample.thin(PILOT_ROWS)
     pilot_length = normal_length(GAUSSIAN, dimension, few.effective_count)
     pilot = KernelEstimator.of(few, pilot_length**2 * shape)
     surface = Logarithm(pilot, EMPTY * pilot.normalizer)
@@ -50,8 +54,8 @@ def for_line(estimator: Adaptive, start: Float[Array, " d"], kernel: Kernel) -> 
     _, hessian = fits.gaussians(fits.sums(estimator.whiten @ points[-1], finest, 2), finest, 1.0)
     curvature = jnp.sum(hessian**2) / dimension
     best = normal_length(kernel, dimension, independent_count(sample, shape))
-    best *= recipe.BANDWIDTH.over_normal_best * (1 + curvature**2) ** -0.125
+    best *= _OVER_NORMAL_BEST * (1 + curvature**2) ** -0.125
 
     finest *= integrals.equivalent_length(Gaussian(6), kernel, dimension)
-    finest *= recipe.BANDWIDTH.over_finest_scale
+    finest *= _OVER_FINEST_SCALE
     return fitted(shape / jnp.hypot(finest**-2, best**-2), sample, kernel)

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.estimator import Estimator, Surroundings
 from jaxband._flow.field import Field
 from jaxband._flow.trajectory import Course, Trajectory
@@ -16,6 +15,13 @@ from jaxband._sample.sample import Sample, Terms
 from jaxband._xla import linalg
 from jaxband._xla.control import require_shape
 from jaxband._xla.jet import Jet
+
+# In bandwidths: linear draws are not trusted nearer a wall.
+_WALL_CLEARANCE = 2.0
+# A factor in a flow's pace, over which no linearisation holds.
+_PACE_CHANGE = 4.0
+# In bandwidths: how far before its mode a line's last speed is compared.
+_SPEED_CHECK = 0.25
 
 
 class FittedLine(eqx.Module):
@@ -57,10 +63,10 @@ class FittedLine(eqx.Module):
         field, (before, end) = self.field, self.trajectory.points[-2:]
         if field.flow.phi is None:
             return field.flow.is_singular
-        back = recipe.LINEAR.speed_check * (before - end) / field.length(before - end)
+        back = _SPEED_CHECK * (before - end) / field.length(before - end)
         both = jnp.stack([end + back, end])
         earlier, last = field.length(jax.vmap(field.velocity)(both, self.estimator.jet(both, 2)))
-        return last > recipe.LINEAR.pace_change * earlier
+        return last > _PACE_CHANGE * earlier
 
     def is_singular(self) -> Bool[Array, ""]:
         """Whether no linearisation holds: near a wall, or at a mode reached at infinite speed."""
@@ -68,7 +74,7 @@ class FittedLine(eqx.Module):
         singular = line.at_mode & self._ends_at_infinite_speed()
         if field.walls is None:
             return singular
-        return singular | (field.clearances(line.points).min() < recipe.LINEAR.clearance)
+        return singular | (field.clearances(line.points).min() < _WALL_CLEARANCE)
 
     def is_too_far(self, shift: Float[Array, "m d"]) -> Bool[Array, ""] | bool:
         """Whether a first-order shift leads to where the flow's factor φ is quite different.
@@ -81,7 +87,7 @@ class FittedLine(eqx.Module):
         both = jnp.concatenate([points, points + shift])
         clocks = jax.vmap(field.rates)(both, self.estimator.jet(both, field.flow.order))[:, -1]
         before, after = jnp.split(jnp.log(clocks), 2)
-        return ~(jnp.abs(after - before).max() < math.log(recipe.LINEAR.pace_change))
+        return ~(jnp.abs(after - before).max() < math.log(_PACE_CHANGE))
 
     def linearized(self) -> "Linearization":
         """With the field linearised at the trajectory's times."""

@@ -8,7 +8,10 @@ import numpy as np
 from jax.scipy.stats import chi2, norm
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
+# The soft maximum of m values is at most log(m)/this too high: 0.1% for 64 times.
+_MAXIMUM_SHARPNESS = 4000
+# In standard deviations of the log statistic. It adds about 0.002 to a coverage of 0.90.
+_QUANTILE_SMOOTHING = 0.12
 
 Scalar = Float[Array, ""]
 
@@ -19,7 +22,7 @@ _ROUNDS = 7
 
 def log_maximum(squares: Float[Array, " m"]) -> Float[Array, ""]:
     """The logarithm of the largest of some lengths, from their squares. It is a soft maximum."""
-    sharpness = recipe.CALIBRATION.maximum_sharpness
+    sharpness = _MAXIMUM_SHARPNESS
     logs = jnp.log(squares + 1e-30) / 2
     largest = jax.lax.stop_gradient(logs.max())
     return largest + jnp.log(jnp.exp(sharpness * (logs - largest)).sum()) / sharpness
@@ -50,7 +53,7 @@ def smooth_quantile(logs: Float[Array, " draws"], level: Scalar) -> tuple[Scalar
     squares = (logs - mean) ** 2
     # The mean absolute deviation, rounded off, is less moved than the variance by stray draws.
     deviation = jnp.sqrt(squares + 0.01 * squares.mean() + 1e-12).mean()
-    width = recipe.CALIBRATION.quantile_smoothing * 1.2 * deviation
+    width = _QUANTILE_SMOOTHING * 1.2 * deviation
     # No draw is further from the mean than the sum of the deviations.
     reach = len(logs) * deviation / 2 + 6 * width
     root = _bracketed_root(*jax.lax.stop_gradient((logs, width, level, mean, reach)))

@@ -9,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._inputs import arrays, options
 from jaxband._types import ArrayLike, Scalar
 from jaxband._xla import linalg
 from jaxband._xla.control import as_pytree
+
+# The share of the horizon over which the default weight widens the band.
+_EARLY_MARGIN = 0.01
+# The share of a ball in the default cross-section's covariance.
+_ROUNDNESS = 0.03
 
 #: A positive function of one time, its m values, or None for the default.
 Weight = Callable[[Array], Array] | Float[Array, " m"] | None
@@ -103,7 +107,7 @@ def _evaluate(weight: Callable[[Array], Array] | Array, times: Array) -> Float[A
 
 def _default_weight(fractions: Float[Array, " k"]) -> Float[Array, " k"]:
     """It is about 1, and outgrows √(log log 1/t) near t = 0, where it has no value."""
-    return jnp.exp(jnp.log1p(jnp.log1p(recipe.CALIBRATION.early_margin / fractions)) / 4)
+    return jnp.exp(jnp.log1p(jnp.log1p(_EARLY_MARGIN / fractions)) / 4)
 
 
 def _margin(weight: Weight, spread: Spread) -> Float[Array, " m"]:
@@ -235,7 +239,7 @@ class MatrixWeighted(Shape):
 
 def rounded_axes(covariance: Float[Array, "m d d"]) -> Float[Array, "m d d"]:
     """A root of each covariance, after a little of a ball has been mixed in."""
-    roundness = recipe.CALIBRATION.roundness
+    roundness = _ROUNDNESS
     eye = np.eye(covariance.shape[-1], dtype=covariance.dtype)
     mean_variance = linalg.trace(covariance) / len(eye) + float(np.finfo(eye.dtype).tiny) ** 0.8
     blend = (1 - roundness) * covariance + roundness * mean_variance[:, None, None] * eye

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxband import _recipe as recipe
+from jaxband._estimators import lattice_uses
 from jaxband._estimators.estimator import KernelEstimator
 from jaxband._estimators.kernels import GAUSSIAN
 from jaxband._estimators.sampling import PositivePart
 from jaxband._estimators.tables import Table
 from jaxband._inference.bootstrap import (
+    MOST_UNFINISHED,
     Followed,
     follow_again,
     resampled_lines,
@@ -26,6 +27,15 @@ from jaxband._xla import linalg, random
 from jaxband._xla.batching import chunk_size, map_chunks
 from jaxband._xla.control import either, only_if, select
 
+# Rows under the kernel at which a resample's counts are taken as normal.
+_COUNTED_NEIGHBOURS = 25.0
+# The fewest resamples that stand in for E*f̂*.
+_FEWEST_POOLED = 4
+# The most. These add 1/64 to the variance.
+_MOST_POOLED = 64
+# Between those limits, the size of the pool.
+_POOLED_ROWS = 2**24
+
 
 def _expected_line(key: PRNGKeyArray, model: FittedLine, sampler: PositivePart) -> Array:
     """The line of f̂⁺ ∗ K_h: in closed form for the Gaussian of order 2, else of a large pool."""
@@ -34,11 +44,11 @@ def _expected_line(key: PRNGKeyArray, model: FittedLine, sampler: PositivePart) 
         own, half = estimator.profile, sample.dimension / 2
         expected = estimator.with_profile(lambda s, j: own(s / 2, j) / 2 ** (half + j))
     else:
-        fewest = recipe.RESAMPLING.fewest_pooled
-        most = recipe.RESAMPLING.most_pooled
+        fewest = _FEWEST_POOLED
+        most = _MOST_POOLED
         capacity = sample.limits[1]
-        count = sample.count * jnp.clip(recipe.RESAMPLING.pooled_rows // sample.count, fewest, most)
-        room = min(most * capacity, max(recipe.RESAMPLING.pooled_rows, fewest * capacity))
+        count = sample.count * jnp.clip(_POOLED_ROWS // sample.count, fewest, most)
+        room = min(most * capacity, max(_POOLED_ROWS, fewest * capacity))
         expected = estimator.refit(sampler.resample(key, count, room))
     return follow_again(expected, model.field, model.trajectory).points
 
@@ -70,15 +80,13 @@ def _counted_lines(
     first = jax.random.fold_in(jax.random.clone(key), 0)  # The line without noise needs no key.
     outsides = (numbers > 0) * random.normal(first, numbers.shape, shares.dtype)
     lines, finished, _, final = map_chunks(follow, (numbers, outsides), size, fit.schedule)
-    return lines, final[0] & (jnp.mean(~(finished & final)) <= recipe.RESAMPLING.most_unfinished)
+    return lines, final[0] & (jnp.mean(~(finished & final)) <= MOST_UNFINISHED)
 
 
 def _is_dense(estimator: KernelEstimator, points: Float[Array, "m d"]) -> Bool[Array, ""]:
     """Whether the weights are equal, and so many rows lie along a line that counts are normal."""
     sample, least = estimator.sample, estimator.neighbours(points).min()
-    return (least > recipe.RESAMPLING.counted_neighbours) & (
-        sample.effective_count > 0.999 * sample.count
-    )
+    return (least > _COUNTED_NEIGHBOURS) & (sample.effective_count > 0.999 * sample.count)
 
 
 class SmoothedBootstrap(Method):
@@ -141,9 +149,9 @@ class SmoothedBootstrap(Method):
 
         # A bias is estimated from rows, and each start of a joint band has a lattice of its own.
         use = (
-            recipe.LATTICES.resamples
+            lattice_uses.RESAMPLES
             if sampler.estimator.kernel.order == 2
-            else recipe.LATTICES.wide_resamples
+            else lattice_uses.WIDE_RESAMPLES
         )
         by_counts = not (fit.joint or model.bias)
         table = table_around(model.estimator, model.trajectory, use) if by_counts else None

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxband import _recipe as recipe
 from jaxband._estimators import integrals
 from jaxband._estimators.kernels import Gaussian
 from jaxband._inference.fit import Fit, Method, Process
@@ -16,6 +15,23 @@ from jaxband._inference.linearization import Linearization
 from jaxband._inference.propagate import Propagator
 from jaxband._xla import linalg, spectra
 from jaxband._xla.control import lean_scan
+
+# The smoother drift's bandwidth over the line's, where the error is small,
+_LEAST_WIDENING = 1.22
+# and where it is large.
+_GREATEST_WIDENING = 2.3
+# That of a first pass, which measures the line's error.
+_TRIAL_WIDENING = 1.9
+# The error, in bandwidths, that gets the widening halfway.
+_MIDDLING_ERROR = 0.78
+# The steepness of the change, in the log of the squared error.
+_SWITCH_STEEPNESS = 3.0
+# The share of the estimate's concavity that the smoother Hessian keeps,
+_CONCAVITY_KEPT = 0.1
+# less this many e-folds of an error's growth for each bandwidth travelled.
+_GROWTH_ALLOWED = 2.0
+# The change of log speed in one standard error at which the timing term fades.
+_TIMING_FADE = 0.5
 
 _KERNEL = Gaussian(order=6)
 
@@ -28,11 +44,9 @@ def _ceiling(model: Linearization, own: Float[Array, "m d d"], unit: float) -> A
     a share of the estimate's concavity, less an allowance for each bandwidth travelled.
     """
     ruler = model.field.to_bandwidths
-    kept = spectra.spectral(lambda v: jnp.where(v > 0, v, recipe.DRIFT.concavity_kept * v), own)
+    kept = spectra.spectral(lambda v: jnp.where(v > 0, v, _CONCAVITY_KEPT * v), own)
     speeds = model.field.length(model.field.inverse_height * model.jets.gradient) / unit
-    return kept + recipe.DRIFT.growth_allowed * speeds[:, None, None] * linalg.inverse(
-        ruler @ ruler.T
-    )
+    return kept + _GROWTH_ALLOWED * speeds[:, None, None] * linalg.inverse(ruler @ ruler.T)
 
 
 def stabilized_factor(model: Linearization, joint: bool) -> Float[Array, "m d k"]:
@@ -51,8 +65,8 @@ def stabilized_factor(model: Linearization, joint: bool) -> Float[Array, "m d k"
     unit = integrals.equivalent_length(kernel, _KERNEL, len(ruler))
     own = linalg.sandwich(unruler.T, gain * model.jets.hessian)
     response = model.response.gradient / gain @ ruler.T
-    low = recipe.DRIFT.least_widening
-    high = recipe.DRIFT.greatest_widening
+    low = _LEAST_WIDENING
+    high = _GREATEST_WIDENING
     ceiling = _ceiling(model, own, unit)
 
     def widen(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
@@ -66,10 +80,10 @@ def stabilized_factor(model: Linearization, joint: bool) -> Float[Array, "m d k"
         variances = jnp.sum((factor.mT @ (ruler.T / unit)) ** 2, axis=(1, 2))
         # The largest variance so far, so that a band does not depend on what follows its horizon.
         largest = linalg.clip(linalg.running_maximum(variances) + 1e-6, 0.05**2, 20**2)
-        rise = recipe.DRIFT.switch * jnp.log(largest / recipe.DRIFT.middling_error**2)
+        rise = _SWITCH_STEEPNESS * jnp.log(largest / _MIDDLING_ERROR**2)
         return (low + (high - low) * jax.nn.sigmoid(rise), factor), None
 
-    initial = (jnp.full_like(times, recipe.DRIFT.trial_widening), jnp.zeros_like(noise))
+    initial = (jnp.full_like(times, _TRIAL_WIDENING), jnp.zeros_like(noise))
     return lean_scan(widen, initial, None, 2)[0][1]
 
 
@@ -93,7 +107,7 @@ def _timing(model: Linearization, covariance: Float[Array, "m d d"]) -> tuple[Ar
     measure = direction @ ruler
     deviation = jnp.sqrt(jnp.sum(linalg.apply(covariance, measure) * measure, axis=-1) + 1e-12)
     rate = deviation * change
-    bend = rate * distance / (distance**2 + (rate / recipe.DRIFT.timing_fade) ** 2) / 2
+    bend = rate * distance / (distance**2 + (rate / _TIMING_FADE) ** 2) / 2
     along = deviation[:, None] * direction @ linalg.inverse(ruler).T
     return measure / deviation[:, None], along, bend
 

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._inputs import notices
 from jaxband._inputs.counts import observations
 from jaxband._inputs.data import Checked
@@ -12,6 +11,14 @@ from jaxband._status import Status, Verdict
 from jaxband._types import Numbers
 from jaxband._xla.control import fetch, self_contained
 from jaxband._xla.placement import Place, namespace
+
+# In kernel widths: a step above this shows in the estimate.
+_RESOLVED_STEP = 1.5
+
+# A wall or a pile matters to a line within this many kernel widths,
+_NEAR_WIDTHS = 1.5
+# plus this many standard errors.
+_NEAR_ERRORS = 2.0
 
 #: For each status that a symptom gives, the ends or columns in which it matters.
 Findings = dict[Status, Bool[Numbers, "... ends d"]]
@@ -97,13 +104,13 @@ def along_line(
     """The symptoms that touch a line, given its kernel widths and standard errors by column."""
     symptoms = checked.symptoms
     xp = namespace(symptoms, offsets)
-    reach = recipe.SYMPTOMS.near_widths * widths + recipe.SYMPTOMS.near_errors * errors
+    reach = _NEAR_WIDTHS * widths + _NEAR_ERRORS * errors
 
     def near(places: Float[Numbers, "2 d"]) -> Bool[Numbers, "... 2 d"]:
         return (xp.abs(offsets[..., None, :] - places) < reach[..., None, :]).any(axis=-3)
 
     finest = widths.min(axis=-2, keepdims=True)
-    felt = symptoms.step > xp.fmin(recipe.ROUNDING.resolved_step * finest, checked.step_limits)
+    felt = symptoms.step > xp.fmin(_RESOLVED_STEP * finest, checked.step_limits)
     return {
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
         Status.COPIES: symptoms.copied[None] > 0,
@@ -151,8 +158,7 @@ def warn_about_density(checked: Checked, widths: Float[Numbers, " d"]) -> Verdic
         Status.PILE: np.isfinite(symptoms.piles),
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
         Status.COPIES: symptoms.copied[None] > 0,
-        Status.ROUNDED: symptoms.step[None]
-        > recipe.ROUNDING.resolved_step * jax.device_get(widths),
+        Status.ROUNDED: symptoms.step[None] > _RESOLVED_STEP * jax.device_get(widths),
         Status.WALL: np.isfinite(symptoms.walls),
     }
     gross = "" if findings[Status.PILE].any() else _gross_values(checked)

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._inputs import arrays, rank
 from jaxband._inputs.declared import Declared
 from jaxband._inputs.header import Header
 from jaxband._inputs.rows import Rows
 from jaxband._sample.dataset import Dataset
 from jaxband._sample.domain import HIGH, LOW, Domain, whole_periods
-from jaxband._sample.layout import scattered, size_class
+from jaxband._sample.layout import GLANCE_ROWS, SMALL_CAPACITY, scattered, size_class
 from jaxband._sample.sample import Sample
 from jaxband._sample.symptoms import Symptoms, examine
 from jaxband._status import Status, flag
@@ -107,7 +106,7 @@ def _subtract_origin(
     table: Float[np.ndarray, "n d"], declared: Declared, dtype: np.dtype
 ) -> tuple[Float[np.ndarray, "d n"], Float[np.ndarray, " d"]]:
     """The rows less an origin, subtracted before the cast that would lose an offset."""
-    glance = table[scattered(len(table), recipe.ROWS.glance)].astype(np.float64)
+    glance = table[scattered(len(table), GLANCE_ROWS)].astype(np.float64)
     points = np.empty(table.shape[::-1], dtype)
     with np.errstate(over="ignore"):
         origin = np.asarray(_origin(glance, len(glance), declared), dtype)
@@ -165,7 +164,7 @@ def on_host(rows: Rows, declared: Declared, dtype: np.dtype, padded: bool) -> Ce
 
 def _used_first(used: Bool[Array, " n"], count: Count) -> Int[Array, " n"]:
     """The numbers of the `count` rows that are used, in their order, and then of the others."""
-    if len(used) <= recipe.ROWS.small_capacity:
+    if len(used) <= SMALL_CAPACITY:
         # A sort is the slower way, but has a fifth of the kernels to compile.
         return jnp.argsort(~used, stable=True)
     numbers = jnp.arange(len(used))
@@ -177,7 +176,7 @@ def _used_first(used: Bool[Array, " n"], count: Count) -> Int[Array, " n"]:
 def _traced_origin(
     table: Float[Numbers, "n d"], count: Count, declared: Declared
 ) -> Float[Array, " d"]:
-    room = min(len(table), recipe.ROWS.glance)
+    room = min(len(table), GLANCE_ROWS)
     if len(table) > room:
         table = table[scattered(count, room, room)]
     origin = _origin(table, jnp.minimum(count, room), jax.lax.stop_gradient(declared))

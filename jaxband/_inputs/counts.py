@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._inputs import arrays
 from jaxband._inputs.rows import Rows
+from jaxband._sample.layout import SMALL_CAPACITY
 from jaxband._types import Numbers
 from jaxband._xla.control import compiled
 from jaxband._xla.placement import namespace
@@ -23,7 +23,7 @@ _EXPECTED_TIES = 5
 
 def _room(rows: int) -> int:
     """The most pieces."""
-    return max(recipe.ROWS.small_capacity, 2 * rows)
+    return max(SMALL_CAPACITY, 2 * rows)
 
 
 def _pieces(counts: Float[Numbers, " n"]) -> Int[Numbers, " n"]:

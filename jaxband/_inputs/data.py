@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._estimators.bandwidth import normal_length
 from jaxband._estimators.kernels import GAUSSIAN
 from jaxband._estimators.rounding import unround
@@ -27,6 +26,11 @@ from jaxband._status import Status, flag
 from jaxband._types import Data, DataOptions, Numbers
 from jaxband._xla.control import compiled, fetch, is_nested
 from jaxband._xla.placement import Place, namespace, on_host, place_of
+
+# In plug-in bandwidths: a detected step above this is undone.
+_STEP_MATTERS = 1.0
+# In normal-scale bandwidths: a detected step below this is not examined.
+_NEGLIGIBLE_STEP = 0.1
 
 
 class Placement(NamedTuple):
@@ -198,12 +202,12 @@ def _unrounded(
     detected = xp.isnan(declared.steps)
     steps = xp.nan_to_num(declared.steps)
     left = xp.where(detected, symptoms.step, np.nan)
-    coarse = symptoms.known and (symptoms.step > recipe.ROUNDING.negligible_step * lengths).any()
+    coarse = symptoms.known and (symptoms.step > _NEGLIGIBLE_STEP * lengths).any()
     if coarse:
         steps = steps + xp.nan_to_num(left)
     if not (declared.rounded or (coarse and steps.any())):
         return sample, left
-    least = xp.where(detected, recipe.ROUNDING.step_matters, 0)
+    least = xp.where(detected, _STEP_MATTERS, 0)
     sample, undone = unround(sample, steps.astype(dtype), least.astype(dtype))
     undone = on_host(undone)
     return sample, namespace(undone, left).where(undone, np.nan, left)
@@ -253,7 +257,7 @@ def check_rows(rows: Rows, given: DataOptions, bandwidth: object, *others: objec
         dataset=dataclasses.replace(centred.dataset, sample=sample, status=_status(centred)),
         symptoms=unexplained,
         rows=rows,
-        step_limits=np.inf if symptoms.known else recipe.ROUNDING.step_matters * lengths,
+        step_limits=np.inf if symptoms.known else _STEP_MATTERS * lengths,
         placement=placement,
         known=unexplained.known and place_of(centred.dataset.origin) < Place.TRACED,
     )

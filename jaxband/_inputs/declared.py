@@ -4,7 +4,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxband import _recipe as recipe
 from jaxband._inputs import arrays, options
 from jaxband._inputs.header import Header, some_columns
 from jaxband._inputs.tables import Foreign
@@ -12,6 +11,9 @@ from jaxband._inputs.units import in_unit
 from jaxband._sample.domain import HIGH, LOW, periods_of
 from jaxband._types import DataOptions, Numbers
 from jaxband._xla.placement import namespace
+
+# Periodic columns. Each triples the work of a kernel sum.
+_MOST_PERIODS = 4
 
 
 class Declared(eqx.Module):
@@ -127,10 +129,8 @@ def as_declared(given: DataOptions, dimension: int, header: Header) -> Declared:
     periodic = tuple(sorted({column for _, column in periods}))
     if both := [header.name(column) for _, column in walls if column in periodic]:
         raise ValueError(f"Column {both[0]} is in both bounds and periodic. A period has no walls.")
-    if len(periodic) > recipe.LIMITS.periods:
-        raise ValueError(
-            f"periodic has {len(periodic)} columns; the limit is {recipe.LIMITS.periods}."
-        )
+    if len(periodic) > _MOST_PERIODS:
+        raise ValueError(f"periodic has {len(periodic)} columns; the limit is {_MOST_PERIODS}.")
     dependence = given.get("dependence")
     if dependence is not None:
         options.as_choice(dependence, "dependence", ("serial", "none"), " or None")

@@ -9,7 +9,6 @@ import equinox
 import jax
 import numpy as np
 
-from jaxband import _recipe as recipe
 from jaxband._inputs import arrays
 from jaxband._sample.layout import scattered
 from jaxband._sample.sample import Sample
@@ -17,6 +16,9 @@ from jaxband._status import BandWarning, Status
 from jaxband._types import Numbers
 from jaxband._xla.control import compiled, fetch
 from jaxband._xla.placement import Place, on_host, place_of
+
+# The ratio of two columns' spreads that earns a warning about units.
+_UNEQUAL_SPREADS = 10.0
 
 # Methods are called through a wrapper of equinox's.
 _OURS = (str(pathlib.Path(__file__).parents[1]), str(pathlib.Path(equinox.__file__).parent))
@@ -72,7 +74,7 @@ def warn_about_units(sample: Sample, basis: Numbers | None = None) -> None:
     glance = glance if basis is None else fetch(basis) @ glance
     low, high = np.quantile(glance, (0.1, 0.9), axis=1)
     spread = np.where(high > low, (high - low) / 2.56, glance.std(axis=1))
-    if spread.max() > recipe.SCATTER.unequal_spreads * spread.min() > 0:
+    if spread.max() > _UNEQUAL_SPREADS * spread.min() > 0:
         warn(
             f"The columns differ in spread by a factor of {spread.max() / spread.min():.3g}, and a "
             'gradient line depends on the units. Pass metric="std" to measure each column in its '

@@ -6,14 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._inputs import arrays
-from jaxband._sample.layout import scattered
+from jaxband._sample.layout import GLANCE_ROWS, scattered
 from jaxband._sample.symptoms import Symptoms, examine
 from jaxband._types import Count, Numbers
 from jaxband._xla import linalg
 from jaxband._xla.placement import namespace
 from jaxband._xla.reductions import reduce_rows
+
+# A combination of columns is constant if its variance is at most this times that of rounding.
+_ROUNDING_MARGIN = 2.0
+# Rounding accounts for at most this share of a column's variance. Coarser values are classes.
+_LARGEST_ROUNDING_SHARE = 0.02
+# With fewer rows, the least gap between values says nothing about their rounding.
+_FEWEST_ROWS = 20
 
 # In units of the machine's precision: a lower eigenvalue of a correlation matrix is zero.
 _SINGULAR = 10
@@ -52,7 +58,7 @@ def rounding_steps(
 ) -> Float[Numbers, " d"]:
     """Each column's step of rounding however fine, or zero: as declared, or else detected."""
     xp = namespace(symptoms, declared)
-    least_gap = xp.where(count >= recipe.COLLINEARITY.fewest_rows, symptoms.least_gap, 0)
+    least_gap = xp.where(count >= _FEWEST_ROWS, symptoms.least_gap, 0)
     detected = xp.nan_to_num(xp.fmax(symptoms.step, least_gap))
     return xp.where(xp.isnan(declared), detected, declared).astype(symptoms.step.dtype)
 
@@ -69,7 +75,6 @@ def _clear_correlation(
     correlation.
     """
     xp = namespace(points)
-    rule = recipe.COLLINEARITY
     scaled = xp.where(used, points, 0) / extent.typical_size
     shrinkage = used / xp.maximum(xp.abs(scaled).max(axis=0, keepdims=True) / _LARGEST_ROW, 1)
     total, count = reduce_rows(sums=[scaled * shrinkage**2, shrinkage**2])
@@ -79,7 +84,7 @@ def _clear_correlation(
     squares = xp.where(extent.constant, 1, (gram * eye).sum(axis=1))
 
     rounding = count[:, 0] * (steps / extent.typical_size[:, 0]) ** 2 / 12 / squares
-    noise = xp.minimum(rule.margin * rounding, rule.largest_share)
+    noise = xp.minimum(_ROUNDING_MARGIN * rounding, _LARGEST_ROUNDING_SHARE)
     noise += _SINGULAR * float(np.finfo(points.dtype).eps)
     return gram / xp.sqrt(xp.outer(squares, squares)) - eye * noise[None]
 
@@ -116,7 +121,7 @@ def require_full_rank(
     points: Float[np.ndarray, "d n"], steps: Float[np.ndarray, " d"], names: tuple[str, ...] | None
 ) -> None:
     """Raise, naming the columns, if any are constant or collinear."""
-    glance = points[:, scattered(points.shape[1], recipe.ROWS.glance)]
+    glance = points[:, scattered(points.shape[1], GLANCE_ROWS)]
     for part in (glance, points):
         constant, collinear = _defects(part, steps)
         if not (constant.size or collinear.size):

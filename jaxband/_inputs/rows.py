@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._inputs import arrays, tables, units, untabled
 from jaxband._inputs.header import Header
 from jaxband._inputs.limits import require_memory
@@ -16,6 +15,9 @@ from jaxband._inputs.tables import Column, Foreign
 from jaxband._types import DataOptions, Numbers
 from jaxband._xla.control import fetch
 from jaxband._xla.placement import Place, place_of
+
+# No sample could serve more, and memory grows as their square.
+_MOST_COLUMNS = 64
 
 # The arguments that have an entry for each row, and what such an entry is called.
 _ITEMS = {"weights": "weight", "counts": "count", "groups": "label"}
@@ -48,9 +50,9 @@ def _check_layout(shape: tuple[int, ...], one_column: bool) -> None:
             f"data has shape {shape}: too few rows for its columns. Rows must be observations, "
             "(n, d); if it is laid out as (d, n), transpose it with data.T."
         )
-    if columns > recipe.LIMITS.columns:
+    if columns > _MOST_COLUMNS:
         raise ValueError(
-            f"data has {columns} columns, and the limit is {recipe.LIMITS.columns}. A density's "
+            f"data has {columns} columns, and the limit is {_MOST_COLUMNS}. A density's "
             "gradient can be estimated in about eight at most: select the columns that matter, or "
             "take the leading principal components."
         )

@@ -6,14 +6,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
-from jaxband import _recipe as recipe
 from jaxband._clusters.contrast import contrasts
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relief import PerPlace, Relief, Soundings
 from jaxband._clusters.saddles import Saddles
+from jaxband._estimators.adaptive import BIAS_POWER
 from jaxband._estimators.ladder import bias_multiples, finer_ladder
 from jaxband._landscape.estimates import Estimates
 from jaxband._landscape.passes import Passes, bottlenecks
+
+# A valley is empty if its finest test kernel holds a smaller Poisson count.
+_FEWEST_IN_VALLEY = 6.0
 
 
 def filling(soundings: Soundings) -> PerPlace:
@@ -32,7 +35,7 @@ def overshoot(soundings: Soundings) -> PerPlace:
     The guess suits a sharp peak. From one of the ladder's finer widths to the next, a smooth
     density's bias falls faster, as h⁴.
     """
-    guessed = bias_multiples(finer_ladder(), recipe.GATE.bias_power)[0]
+    guessed = bias_multiples(finer_ladder(), BIAS_POWER)[0]
     needed = bias_multiples(finer_ladder(), 4)[0]
     return float(1 - needed / guessed) * soundings.biases
 
@@ -59,7 +62,7 @@ def valleys_of(relief: Relief, partition: Partition, saddles: Saddles, level: fl
         drops = np.log(found.at_peaks / most + 1e-300).max(axis=1)
         ceilings.append(partition.tests.peaks.levels[basins] - drops)
         counts.append(found.in_valleys[:, 0])
-    empty = np.max(counts, axis=0) < recipe.LANDSCAPE.fewest_in_valley
+    empty = np.max(counts, axis=0) < _FEWEST_IN_VALLEY
     soundings = relief.sound(saddles.points)
     return Valleys(empty, np.min(ceilings, axis=0), filling(soundings), overshoot(soundings))
 

@@ -7,7 +7,6 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxband import _recipe as recipe
 from jaxband._clusters import graph
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.atlas import Atlas
@@ -16,9 +15,12 @@ from jaxband._clusters.draws import Plausible
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.peaks import drawn_peaks
 from jaxband._clusters.relief import Places, Relief
-from jaxband._clusters.saddles import Saddles
+from jaxband._clusters.saddles import SADDLE_PUSH, Saddles
 from jaxband._clusters.tree import spanning
 from jaxband._flow.accuracy import Accuracy
+
+# Sites of the atlas along each line from a saddle to a mode.
+_STATIONS = 12
 
 #: That of a line from a saddle to a mode, whose every step is kept.
 ALONG_PATH = Accuracy(tolerance=5e-3, arrival=2e-2)
@@ -82,7 +84,7 @@ def _uphill_directions(relief: Relief, saddles: Saddles) -> Places:
 def pushed(atlas: Atlas, points: Curves, directions: Places, widths: np.ndarray) -> Curves:
     """Points `(m, draws, d)`, each a little way along its direction in the frame."""
     steps = directions @ atlas.relief.ruler.T
-    steps *= (recipe.SADDLES.push * widths / np.linalg.norm(steps, axis=1))[:, None]
+    steps *= (SADDLE_PUSH * widths / np.linalg.norm(steps, axis=1))[:, None]
     return atlas.relief.moved(points, steps[:, None])
 
 
@@ -148,7 +150,7 @@ class Passes(NamedTuple):
         halves[turned] = halves[turned, ::-1]
 
         # A draw's saddle is sought from the place on the estimate's path where the draw is lowest.
-        fractions = (np.arange(recipe.PATHS.stations) + 0.5) / recipe.PATHS.stations
+        fractions = (np.arange(_STATIONS) + 0.5) / _STATIONS
         stations = evenly(relief, halves, fractions).reshape(len(widths), -1, relief.dimension)
         first = len(draws.atlas.points)
         draws = draws.with_atlas(draws.atlas.with_sites(stations.reshape(-1, relief.dimension)))

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxband import _recipe as recipe
 from jaxband._clusters.atlas import Atlas
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relief import PerPlace, Places, Relief
@@ -13,6 +12,9 @@ from jaxband._clusters.tree import spanning
 from jaxband._landscape.barriers import filling
 from jaxband._landscape.estimates import Estimates
 from jaxband._landscape.passes import ALONG_PATH, Curves, Passes, evenly, pushed, route
+
+# A path has this many points for each two saddles that it crosses.
+_PATH_POINTS = 64
 
 
 class Path(NamedTuple):
@@ -45,7 +47,7 @@ def _joined(
     relief: Relief, start: np.ndarray, halves: list[tuple[Curves, Curves]]
 ) -> tuple[Places, Curves]:
     """The estimate's and the draws' pieces end to end, each moved by whole periods to fit."""
-    count = recipe.PATHS.points * -(-len(halves) // 4)
+    count = _PATH_POINTS * -(-len(halves) // 4)
     places = np.linspace(0, len(halves), count)
     numbers = np.minimum(places.astype(int), len(halves) - 1)
     own = []

@@ -17,16 +17,28 @@ import numpy as np
 from jax.scipy.special import log_ndtr
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxband import _recipe as recipe
 from jaxband._status import Status, flag
 from jaxband._xla import linalg, random
 from jaxband._xla.control import lean_scan
+
+#: Sources of noise that joint draws share. They move a radius by about 1%.
+SOURCE_COUNT = 2048
+# Pairs of dependent rows from which a design effect is estimated.
+_PAIR_COUNT = 8192
+# A series' window, over its autocorrelation time.
+_WINDOW_PER_TIME = 1.25
+# The window in which that time is measured, over the series' window.
+_PILOT_WIDENING = 3.0
+# Rounds in which the window and that time are found from each other.
+_WINDOW_ROUNDS = 12
+# Groups, or windows of a series, needed to estimate the noise.
+_FEWEST_PARTS = 20
 
 
 class Sources(eqx.Module):
     """Independent sources of noise: one for each group, or overlapping windows of a series."""
 
-    #: Each row's group, or its stretch among `recipe.DEPENDENCE.sources` consecutive ones.
+    #: Each row's group, or its stretch among `SOURCE_COUNT` consecutive ones.
     numbers: Int[Array, "..."]
     #: For a series, L in the correlation exp(−k²/(2L²)) of the multipliers k stretches apart.
     window: Float[Array, ""] | None
@@ -39,12 +51,12 @@ class Sources(eqx.Module):
     def status(self) -> Int[Array, ""]:
         """Whether there are too few parts to estimate the noise from."""
         cause = Status.FEW_GROUPS if self.window is None else Status.SHORT_CHAIN
-        enough = self.parts >= recipe.DEPENDENCE.fewest_parts - 1e-3
+        enough = self.parts >= _FEWEST_PARTS - 1e-3
         return flag(~enough, cause)
 
     def slots(self, numbers: Int[Array, " k"]) -> tuple[Int[Array, " k"], Int[Array, " k"]]:
         """The slot that each source adds its terms to, and a sign that parts those sharing one."""
-        slots = recipe.DEPENDENCE.sources
+        slots = SOURCE_COUNT
         coin = random.exponential_at(jax.random.key(0), numbers, jnp.float32) > math.log(2)
         signs = jnp.where(coin & (numbers >= slots), -1, 1)
         return numbers % slots, signs
@@ -53,7 +65,7 @@ class Sources(eqx.Module):
         """Values by slot, convolved so that independent ones get the multipliers' correlation."""
         if self.window is None:
             return slots
-        count = recipe.DEPENDENCE.sources
+        count = SOURCE_COUNT
         lags = np.fft.fftfreq(count, 1 / count).astype(slots.dtype)
         taper = jnp.exp(-((lags / self.window) ** 2))
         taper /= linalg.norm(taper)
@@ -64,7 +76,7 @@ class Sources(eqx.Module):
         dtype = self.parts.dtype
         if self.window is None:
             return random.exponential_at(key, self.numbers, dtype)
-        independent = random.normal(key, (recipe.DEPENDENCE.sources,), dtype)
+        independent = random.normal(key, (SOURCE_COUNT,), dtype)
         exponentials = -log_ndtr(self.smoothed(independent))
         return exponentials[self.numbers]
 
@@ -169,21 +181,21 @@ def _memory(series: Float[Array, "d rows"], count: Int[Array, ""]) -> Float[Arra
     lags = np.arange(series.shape[1], dtype=series.dtype)
 
     def lengthen(memory: Array, _: None) -> tuple[Array, None]:
-        window = recipe.DEPENDENCE.pilot_widening * memory
+        window = _PILOT_WIDENING * memory
         taper = jnp.exp(-((lags / window) ** 2) / 2)
         times = 2 * correlations @ taper - 1
-        wanted = recipe.DEPENDENCE.window_per_time * linalg.largest(times)
+        wanted = _WINDOW_PER_TIME * linalg.largest(times)
         return jnp.maximum(wanted, memory), None
 
     one_row = jnp.ones((), series.dtype)
-    return lean_scan(lengthen, one_row, None, recipe.DEPENDENCE.window_rounds)[0]
+    return lean_scan(lengthen, one_row, None, _WINDOW_ROUNDS)[0]
 
 
 def _kept_by_window(memory: Float[Array, ""]) -> Float[Array, ""]:
     """The share of a mean's variance that the window keeps, for an AR(1) series of that memory."""
     # Past some dozens of rows it no longer depends on the memory.
-    time = linalg.clip(memory / recipe.DEPENDENCE.window_per_time, 1.001, 50)
-    window = recipe.DEPENDENCE.window_per_time * time
+    time = linalg.clip(memory / _WINDOW_PER_TIME, 1.001, 50)
+    window = _WINDOW_PER_TIME * time
     lags = np.arange(1, 400, dtype=memory.dtype)
     log_correlations = lags * jnp.log((time - 1) / (time + 1))
     log_taper = -((lags / window) ** 2) / 2
@@ -200,19 +212,19 @@ def _series(
     length = count.astype(points.dtype)
     memory = _memory(points, count)
 
-    rows_per_stretch = jnp.maximum(length / recipe.DEPENDENCE.sources, 1)
+    rows_per_stretch = jnp.maximum(length / SOURCE_COUNT, 1)
     places = jnp.arange(points.shape[1], dtype=jnp.int32)
     stretches = (places / rows_per_stretch).astype(jnp.int32)
     # Two stretches at least, or the correlation across their common end would be lost.
     window = jnp.hypot(memory / rows_per_stretch, 2 * (rows_per_stretch > 1))
 
     # Lags are log-uniform, since the short ones matter most.
-    log_longest = jnp.log(jnp.maximum(length / recipe.DEPENDENCE.fewest_parts, 2))
+    log_longest = jnp.log(jnp.maximum(length / _FEWEST_PARTS, 2))
     lags = jnp.exp(uniform * log_longest).astype(jnp.int32)
     lag_probability = jnp.log1p(1 / lags) / log_longest
     taper = jnp.exp(-((lags / memory) ** 2) / 2)
     return _Structure(
-        numbers=jnp.minimum(stretches, recipe.DEPENDENCE.sources - 1),
+        numbers=jnp.minimum(stretches, SOURCE_COUNT - 1),
         window=window,
         parts=length / (math.sqrt(math.pi) * window * rows_per_stretch),
         variance_kept=_kept_by_window(memory),
@@ -256,7 +268,7 @@ def summarize(
         points = points[:, order]
         weights = weights[order]
 
-    pairs = recipe.DEPENDENCE.pairs
+    pairs = _PAIR_COUNT
     for_partners, for_others = random.uniform(jax.random.key(0), (2, pairs), weights.dtype)
     fractions = (np.arange(pairs, dtype=weights.dtype) + 0.5) / pairs
     sampled = jnp.minimum((fractions * count).astype(jnp.int32), count - 1)

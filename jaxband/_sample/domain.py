@@ -12,6 +12,11 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxband._types import Numbers
 from jaxband._xla import linalg
 
+#: A rule's widest kernel fits so often into a period, or between two walls.
+WIDTHS_ACROSS = 4.5
+#: A caller's bandwidth must fit so often.
+FEWEST_WIDTHS = 3.0
+
 #: The two ends of a column.
 LOW, HIGH = 0, 1
 

@@ -7,10 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._types import Numbers, SameKind
 from jaxband._xla import plan
 from jaxband._xla.batching import ceil_div, next_power_of_two
+
+#: Plain calls with up to this many rows share one program.
+SMALL_CAPACITY = 2**15
+#: Rows in a block of that program. Its cost rises in steps of these.
+SMALL_BLOCK = 1024
+# The rows that the second program holds.
+_LARGE_CAPACITY = 32 * 96**2
+# Rows in a block from there on. It is a summary's size, so that both share XLA's kernels.
+_LARGE_BLOCK = 96**2
+# Each later program holds this many times the rows of the one before.
+_CAPACITY_GROWTH = 4
+# From here on it is twice, since padding would cost more memory than a compilation is worth.
+_DOUBLING_FROM = 2**22
+# Rows that are not padded to a capacity are dealt into blocks of a multiple of this.
+_BLOCK_MULTIPLE = 64
+#: Rows from which the origin, the scale and a first check of the rank are taken.
+GLANCE_ROWS = 1024
 
 _GOLDEN_RATIO = 0.6180339887
 _LEAST_CAPACITY = 256
@@ -23,14 +39,14 @@ def size_class(count: int, *arrays: object) -> tuple[int, int]:
     """
     if not plan.current(*arrays).cheap_branches:
         capacity = max(next_power_of_two(count), _LEAST_CAPACITY)
-        return 0 if capacity <= recipe.ROWS.small_capacity else capacity // 2 + 1, capacity
-    if count <= recipe.ROWS.small_capacity:
-        return 0, recipe.ROWS.small_capacity
-    fewest = recipe.ROWS.small_capacity + 1
-    capacity = recipe.ROWS.large_capacity
+        return 0 if capacity <= SMALL_CAPACITY else capacity // 2 + 1, capacity
+    if count <= SMALL_CAPACITY:
+        return 0, SMALL_CAPACITY
+    fewest = SMALL_CAPACITY + 1
+    capacity = _LARGE_CAPACITY
     while capacity < count:
         fewest = capacity + 1
-        capacity *= recipe.ROWS.capacity_growth if capacity < recipe.ROWS.doubling_from else 2
+        capacity *= _CAPACITY_GROWTH if capacity < _DOUBLING_FROM else 2
     return fewest, capacity
 
 
@@ -43,8 +59,8 @@ def _padded(array: SameKind, length: int) -> SameKind:
 def fill(array: SameKind, capacity: int, size: int | None = None) -> SameKind:
     """Blocks `(blocks, ..., size)`, filled one after another, and with zeros up to `capacity`."""
     if size is None:
-        small = capacity <= recipe.ROWS.small_capacity
-        for_cache = recipe.ROWS.small_block if small else recipe.ROWS.large_block
+        small = capacity <= SMALL_CAPACITY
+        for_cache = SMALL_BLOCK if small else _LARGE_BLOCK
         size = min(plan.current(array).block_rows or for_cache, capacity)
     blocks = ceil_div(capacity, size)
     cut = _padded(array, blocks * size).reshape(*array.shape[:-1], blocks, size)
@@ -53,12 +69,12 @@ def fill(array: SameKind, capacity: int, size: int | None = None) -> SameKind:
 
 def _dealt_shape(count: int, most: int | None) -> tuple[int, int]:
     """The number of blocks for `count` rows, and their size."""
-    if most is None and count > recipe.ROWS.small_capacity:
-        return ceil_div(count, recipe.ROWS.large_block), recipe.ROWS.large_block
-    blocks = ceil_div(count, most or recipe.ROWS.small_capacity // 2)
+    if most is None and count > SMALL_CAPACITY:
+        return ceil_div(count, _LARGE_BLOCK), _LARGE_BLOCK
+    blocks = ceil_div(count, most or SMALL_CAPACITY // 2)
     if blocks == 1:
         return 1, count
-    multiple = recipe.ROWS.block_multiple
+    multiple = _BLOCK_MULTIPLE
     return blocks, ceil_div(count, blocks * multiple) * multiple
 
 

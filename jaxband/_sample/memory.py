@@ -4,10 +4,32 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._types import Count, Numbers
 from jaxband._xla.placement import namespace
 from jaxband._xla.reductions import quotient, reduce_rows
+
+#: Rows that are examined for any symptom.
+EXAMINED_ROWS = 2048
+
+# A row is compared with the next, and with one at most this many places on.
+_LONGEST_LAG = 20
+# So many classes, one after another, do not pass for a memory.
+_STACKED_CLASSES = 10
+# Rises less falls, as a share, of a sorted column.
+_SORTED_TREND = 0.8
+# The same of a column that breaks its ties.
+_TIE_BREAKING_TREND = 0.2
+
+# Rows that are examined for chains that take turns.
+_CONSECUTIVE_ROWS = 8192
+# Steps that each chain must take within those.
+_FEWEST_STEPS = 4
+# In standard errors: how far the peak stands above the lags beside it.
+_LEAST_PEAK = 5.5
+# In a declared series, the share of the peak that must be gone at a late multiple of its lag.
+_LEAST_FADING = 0.25
+# Of several peaks, the one with the most correlation × lag^(−this) is reported.
+_FAVOUR_FOR_SHORT_LAGS = 0.05
 
 # Correlations are compared at this many successive lags.
 _LAGS = 3
@@ -16,7 +38,7 @@ _LAGS = 3
 def _changes(values: Float[Numbers, "d k"], lag: Count) -> Float[Numbers, "d k"]:
     """From each value to the one `lag` places on. The last `lag` of them mean nothing."""
     size = values.shape[1]
-    padded = namespace(values).pad(values, ((0, 0), (0, recipe.MEMORY.longest_lag + _LAGS)))
+    padded = namespace(values).pad(values, ((0, 0), (0, _LONGEST_LAG + _LAGS)))
     if isinstance(padded, np.ndarray):
         return padded[:, lag : lag + size] - values
     return jax.lax.dynamic_slice_in_dim(padded, lag, size, axis=1) - values
@@ -31,8 +53,7 @@ def _successive(
     Correlations show a weak memory, and a comparison of distances one within narrow clusters.
     """
     xp = namespace(rows)
-    rule = recipe.MEMORY
-    lag = xp.clip(quotient(count, 40), 4, rule.longest_lag)
+    lag = xp.clip(quotient(count, 40), 4, _LONGEST_LAG)
     pairs = count - lag - (_LAGS - 1)
     used = xp.arange(rows.shape[1])[None] < pairs
     pairs = xp.maximum(pairs, 1).astype(rows.dtype)
@@ -52,14 +73,14 @@ def _successive(
     sums = reduce_rows(sums=[xp.where(used, term, 0) for term in terms])
     nearer, widened, mean, mean_square, rises, moves = (total * (1 / pairs) for total in sums)
 
-    across_classes = rule.stacked_classes * lag * (1 / pairs)
+    across_classes = _STACKED_CLASSES * lag * (1 / pairs)
     error = pairs**-0.5
     near = nearer > across_classes + 3 * error
     fall_in_covariance = widened / (2 * _LAGS)
     correlated = fall_in_covariance > (mean_square - mean**2) * (across_classes + 2.5 * error)
     # A sorted column moves one way. So, for the most part, does one that breaks its ties.
-    any_sorted = xp.any(xp.abs(rises) > rule.sorted_trend * moves)
-    return near | correlated, any_sorted & (xp.abs(rises) > rule.tie_breaking_trend * moves)
+    any_sorted = xp.any(xp.abs(rises) > _SORTED_TREND * moves)
+    return near | correlated, any_sorted & (xp.abs(rises) > _TIE_BREAKING_TREND * moves)
 
 
 def _interleaved(bounded: Float[Numbers, "d k"], count: Count, fading: bool) -> Int[Numbers, "d 1"]:
@@ -69,13 +90,12 @@ def _interleaved(bounded: Float[Numbers, "d k"], count: Count, fading: bool) -> 
     at a late multiple of the lag, as that of a season is not.
     """
     xp = namespace(bounded)
-    rule = recipe.INTERLEAVING
     size = bounded.shape[1]
     used = xp.arange(size)[None] < count
     total, counted = reduce_rows(sums=[xp.where(used, bounded, 0), used.astype(bounded.dtype)])
     centred = xp.where(used, bounded - total / counted, 0)
 
-    lags = np.arange(max(size // rule.fewest_steps, 1) + 1, dtype=np.int32)[None]
+    lags = np.arange(max(size // _FEWEST_STEPS, 1) + 1, dtype=np.int32)[None]
     length = 1 << (size + lags.size).bit_length()
     spectrum = xp.fft.rfft(centred, length)
     products = xp.fft.irfft(spectrum * spectrum.conj(), length)
@@ -85,16 +105,16 @@ def _interleaved(bounded: Float[Numbers, "d k"], count: Count, fading: bool) -> 
     peaks = own - xp.maximum(xp.maximum(below, above), 0)
 
     variance, deepest_trough = reduce_rows(maxima=[own, -own])
-    least_peak = rule.least_peak * variance * count**-0.5
-    stands_out = (peaks > least_peak) & (lags > 1) & (rule.fewest_steps * lags <= count)
+    least_peak = _LEAST_PEAK * variance * count**-0.5
+    stands_out = (peaks > least_peak) & (lags > 1) & (_FEWEST_STEPS * lags <= count)
     # A single series that oscillates has peaks too, but a deeper trough before them.
     stands_out &= own > deepest_trough
     if fading:
-        multiples = quotient(count, rule.fewest_steps) // np.maximum(lags, 1) * lags
+        multiples = quotient(count, _FEWEST_STEPS) // np.maximum(lags, 1) * lags
         late = peaks[:, multiples[0]] * (count - lags) / (count - multiples)
-        stands_out &= peaks - late > xp.maximum(least_peak, rule.least_fading * peaks)
+        stands_out &= peaks - late > xp.maximum(least_peak, _LEAST_FADING * peaks)
     # A slow chain is as alike at two steps as at one, so the shorter lag is favoured.
-    favour = (np.maximum(lags, 1) ** -rule.favour_for_short_lags).astype(bounded.dtype)
+    favour = (np.maximum(lags, 1) ** -_FAVOUR_FOR_SHORT_LAGS).astype(bounded.dtype)
     return xp.argmax(xp.where(stands_out, own * favour, 0), axis=1, keepdims=True)
 
 
@@ -106,8 +126,8 @@ def memory_lags(
     Of rows that were declared `dependent`, only interleaved chains are reported.
     """
     xp = namespace(points)
-    few = recipe.SYMPTOMS.rows
-    many = recipe.INTERLEAVING.rows
+    few = EXAMINED_ROWS
+    many = _CONSECUTIVE_ROWS
     bounded = xp.tanh(points[:, :many] / (2 * spread))
     alike, by_sorting = _successive(points[:, :few], bounded[:, :few], xp.minimum(count, few))
     walkers = _interleaved(bounded, xp.minimum(count, many), fading=dependent)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._sample import layout
-from jaxband._sample.dependence import Sources
+from jaxband._sample.dependence import SOURCE_COUNT, Sources
+from jaxband._sample.layout import SMALL_BLOCK
 from jaxband._sample.weighted import WeightedRows
 from jaxband._xla import linalg, plan, random
 from jaxband._xla.batching import chunk_size
@@ -44,7 +44,7 @@ def _fold(
 
 def _pieces(block: tuple[Array, ...], shape: tuple[int, ...]) -> tuple[Array, ...]:
     """A block in smaller ones, since each row has terms of this shape."""
-    rows = max(chunk_size(2 * math.prod(shape)), 2 * recipe.ROWS.small_block)
+    rows = max(chunk_size(2 * math.prod(shape)), 2 * SMALL_BLOCK)
     return tuple(layout.deal(part, rows) for part in block)
 
 
@@ -137,7 +137,7 @@ class Sample(WeightedRows):
         terms = jax.jit(terms, inline=True)  # traced once, for its shape and for the sum
         shape = jax.eval_shape(terms, self.points[0]).shape[:-1]
         if self.sources is not None:
-            factor = self.sketch(terms).reshape(-1, recipe.DEPENDENCE.sources)
+            factor = self.sketch(terms).reshape(-1, SOURCE_COUNT)
             return gram(factor, jnp.ones_like(factor[0])).reshape(shape + shape)
         moments = functools.partial(_moments, self._over_images(terms))
 
@@ -166,7 +166,7 @@ class Sample(WeightedRows):
         signs = jnp.where(random.bits(jax.random.key(0), weights.shape) >> 31, 1, -1)
         signed_deviations = signs * linalg.safe_sqrt(variances)
         blocks = tuple(
-            layout.fill(part, len(weights), recipe.DEPENDENCE.sources)
+            layout.fill(part, len(weights), SOURCE_COUNT)
             for part in (points, weights, signed_deviations)
         )
 
@@ -193,7 +193,7 @@ class Sample(WeightedRows):
         def in_pieces(totals: tuple[Array, Array], *block: Array) -> tuple[Array, Array]:
             return _fold(add, totals, _pieces(block, shape), None)
 
-        zeros = jnp.zeros((recipe.DEPENDENCE.sources, math.prod(shape) + 1), self.weights.dtype)
+        zeros = jnp.zeros((SOURCE_COUNT, math.prod(shape) + 1), self.weights.dtype)
         blocks = (self.points, self.weights, sources.numbers)
         by_slot, mean = _fold(in_pieces, (zeros, zeros[0]), blocks, self._used_rows)
         centred = by_slot.T[:-1] - mean[:-1, None] * by_slot[:, -1]

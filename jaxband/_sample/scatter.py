@@ -7,12 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxband import _recipe as recipe
 from jaxband._sample.sample import Sample
 from jaxband._sample.weighted import ByRow
 from jaxband._xla import linalg, random
 from jaxband._xla.control import lean_scan
 from jaxband._xla.reductions import reduce_rows
+
+# Rows fade out past this squared Mahalanobis distance,
+_OUTLIER_BASE = 16.0
+# plus this for each column.
+_OUTLIER_PER_COLUMN = 6.0
+# A pile of equal rows keeps this many times the usual number of copies.
+_PILE_COPIES = 10
 
 # The rounds of the robust covariance that look at each column alone, and then at all together.
 _ROUNDS_BY_COLUMN = 4
@@ -48,7 +54,7 @@ def robust_covariance(sample: Sample) -> Float[Array, "d d"]:
     the full matrix singular. Those only find where to start: the last are affine equivariant.
     """
     points, weights = sample.flat()
-    limit = recipe.SCATTER.outlier_base + recipe.SCATTER.outlier_per_column * sample.dimension
+    limit = _OUTLIER_BASE + _OUTLIER_PER_COLUMN * sample.dimension
     eye = np.eye(sample.dimension, dtype=points.dtype)
 
     def reweigh(known: _Estimates, number: Array) -> tuple[_Estimates, None]:
@@ -82,7 +88,7 @@ def level_piles(sample: Sample) -> Sample:
     copies = _count_copies(jax.lax.stop_gradient(sample.points), used)
     terms = [part.ravel() for part in (used, used / copies, jnp.where(used, -copies, -jnp.inf))]
     rows, distinct_rows, minus_fewest = reduce_rows(sums=terms[:2], maxima=terms[2:])
-    most = recipe.SCATTER.pile_copies * rows / distinct_rows
+    most = _PILE_COPIES * rows / distinct_rows
     sample = sample.with_weights(sample.weights * jnp.minimum(1, most / copies))
     if sample.pairs is not None:
         return sample  # Copies are dependent rows, and counted as such.

@@ -12,13 +12,46 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxband import _recipe as recipe
 from jaxband._sample.layout import scattered
-from jaxband._sample.memory import memory_lags
+from jaxband._sample.memory import EXAMINED_ROWS, memory_lags
 from jaxband._types import Count, Numbers
 from jaxband._xla import random
 from jaxband._xla.placement import namespace
 from jaxband._xla.reductions import quotient, reduce_rows
+
+# In standard deviations: values further apart are categories, and not rounded.
+_COARSEST_STEP = 1.4
+# A value this many times the middle 98%'s range beyond it is a gross outlier.
+_GROSS_RANGES = 6.0
+
+# A pile holds this share of the rows if those are independent,
+_LEAST_PILE_SHARE = 0.015
+# and this share if they are not.
+_LEAST_DEPENDENT_PILE_SHARE = 0.05
+# A pile has over this many times the copies of the values beside it,
+_PILE_CONTRAST = 3
+# plus this many.
+_EXTRA_COPIES = 8
+# In robust standard deviations from the median: a pile so far out is a placeholder.
+_PLACEHOLDER_DISTANCE = 6.0
+
+# Gaps between sorted values that are read at each end, or a tenth of all if that is more.
+_EXAMINED_GAPS = 120
+# At a wall, the first gaps are at most this times all later ones,
+_OVER_LATER = 0.6
+# this times the next ones,
+_OVER_NEXT = 1.1
+# and this times the narrowest.
+_OVER_NARROWEST = 2.2
+# Up to this many more gaps of dependent rows are worth one independent gap.
+_CLUMPING = 6.0
+
+# The share by which copies of whole rows must raise a variance.
+_LEAST_ADDED_VARIANCE = 0.25
+# Rows with copies are over this many times a column's values that lie a least gap apart,
+_OVER_ADJACENT = 2
+# and distinct rows under this many times its distinct values.
+_DISTINCT_ROWS = 1.1
 
 _ByColumn: TypeAlias = Float[Numbers, "d 1"]
 _ByEnd: TypeAlias = Float[Numbers, "2 d 1"]
@@ -170,7 +203,7 @@ def _spacing(columns: _Columns, ties: _Ties) -> _Spacing:
     deviation = xp.sqrt(squares / count)
     step = typical_gap + regular_excess / xp.maximum(regular_count, 1)
     discrete = 2 * regular_count > count
-    rounded = discrete & (step < recipe.SYMPTOMS.coarsest_step * deviation)
+    rounded = discrete & (step < _COARSEST_STEP * deviation)
     return _Spacing(
         spread=xp.where(quartile_range > 0, quartile_range / _QUARTILES, deviation),
         least_gap=xp.where(negated_least_gap > -np.inf, -negated_least_gap, np.nan),
@@ -182,7 +215,7 @@ def _spacing(columns: _Columns, ties: _Ties) -> _Spacing:
 def _is_remote(values: Numbers, median: Numbers, spread: Numbers) -> Bool[Numbers, "..."]:
     """Whether a pile at these values would be a placeholder, such as −999."""
     distance = namespace(values).abs(values - median)
-    return distance > recipe.PILES.placeholder_distance * spread
+    return distance > _PLACEHOLDER_DISTANCE * spread
 
 
 def _piles(
@@ -191,12 +224,9 @@ def _piles(
     """The value and the share of the largest pile on either side of the median."""
     xp = namespace(columns)
     values = columns.values
-    rule = recipe.PILES
-    least_share = rule.least_dependent_share if dependent else rule.least_share
-    extra_copies = xp.where(
-        _is_remote(values, columns.median, spacing.spread), 1, rule.extra_copies
-    )
-    stands_out = ties.copies > rule.contrast * ties.copies_beside + extra_copies
+    least_share = _LEAST_DEPENDENT_PILE_SHARE if dependent else _LEAST_PILE_SHARE
+    extra_copies = xp.where(_is_remote(values, columns.median, spacing.spread), 1, _EXTRA_COPIES)
+    stands_out = ties.copies > _PILE_CONTRAST * ties.copies_beside + extra_copies
     piled = (stands_out | spacing.categorical) & (ties.copies >= least_share * columns.count)
 
     halves = _pair(values <= columns.median, values > columns.median)
@@ -240,13 +270,12 @@ def _walls(columns: _Columns, ties: _Ties, spacing: _Spacing, clumping: float | 
     """
     xp = namespace(columns)
     count = columns.count
-    rule = recipe.WALL_GAPS
     place_in_cell = (ties.earlier + 0.5) / xp.maximum(ties.copies, 1) - 0.5
     unrounded = columns.values + spacing.step * place_in_cell
     gaps = xp.where(columns.used[:, 1:], xp.diff(unrounded, axis=1), 0)[None]
     from_end = _pair(columns.ranks[:, 1:], count - columns.ranks[:, 1:])
 
-    last = xp.maximum(quotient(count, 10), xp.minimum(quotient(count, 3), rule.examined))
+    last = xp.maximum(quotient(count, 10), xp.minimum(quotient(count, 3), _EXAMINED_GAPS))
     k = xp.maximum(last >> 3, 1)
     half = (k + 1) >> 1
     whole = xp.maximum(k, 2)
@@ -258,10 +287,10 @@ def _walls(columns: _Columns, ties: _Ties, spacing: _Spacing, clumping: float | 
     # The 0.2% point of a mean of k exponentials, by Wilson and Hilferty's approximation.
     variance = clumping / (9 * k)
     chance = xp.maximum(1 - variance - _RARE_DEVIATE * xp.sqrt(variance), 0) ** 3
-    steep = first.is_below(chance * rule.over_later, later)
-    steep &= first.is_below(chance * rule.over_next, following)
+    steep = first.is_below(chance * _OVER_LATER, later)
+    steep &= first.is_below(chance * _OVER_NEXT, following)
     for stretch in inner:
-        steep &= ~stretch.is_below(1 / rule.over_narrowest, outermost)
+        steep &= ~stretch.is_below(1 / _OVER_NARROWEST, outermost)
     return xp.where(steep, _pair(columns.at(0), columns.at(count - 1)), np.nan)
 
 
@@ -272,7 +301,7 @@ def _bulk(columns: _Columns, piles: _ByEnd, spread: _ByColumn) -> _ByEnd:
     tail = xp.minimum(xp.maximum(quotient(count, 100), 2), count >> 2)
     low = columns.at(tail)
     high = columns.at(count - 1 - tail)
-    reach = xp.where(high > low, recipe.SYMPTOMS.gross_ranges * (high - low), np.inf)
+    reach = xp.where(high > low, _GROSS_RANGES * (high - low), np.inf)
     median = columns.median[None]
     return xp.where(
         _is_remote(piles, median, spread[None]),
@@ -290,7 +319,6 @@ def _copied(
     rounded column has more values one least gap apart than values with copies.
     """
     xp = namespace(columns)
-    rule = recipe.COPIES
     is_first = columns.used & (ties.earlier == 0)
     distinct, repeated, adjacent = reduce_rows(
         sums=[
@@ -302,9 +330,9 @@ def _copied(
     repeats = 1 - distinct[-1:] / columns.count - pile_shares[0, -1:] - pile_shares[1, -1:]
     # Few of a row's copies are among those that are examined.
     added_variance = 2 * repeats * count / columns.count
-    continuous = repeated[-1:] > rule.over_adjacent * adjacent
-    whole_rows = distinct[-1:] < rule.distinct_rows * distinct
-    return xp.logical_and(added_variance > rule.least_variance, continuous & whole_rows)
+    continuous = repeated[-1:] > _OVER_ADJACENT * adjacent
+    whole_rows = distinct[-1:] < _DISTINCT_ROWS * distinct
+    return xp.logical_and(added_variance > _LEAST_ADDED_VARIANCE, continuous & whole_rows)
 
 
 def _with_fingerprints(points: Float[Numbers, "d k"]) -> Float[Numbers, "d+1 k"]:
@@ -316,7 +344,7 @@ def _with_fingerprints(points: Float[Numbers, "d k"]) -> Float[Numbers, "d+1 k"]
 
 def _glance(points: Float[Numbers, "d n"], count: Count) -> _Columns:
     """The columns and the fingerprints of some rows that are spread over the first `count`."""
-    most = recipe.SYMPTOMS.rows
+    most = EXAMINED_ROWS
     if points.shape[1] > most:
         room = None if isinstance(points, np.ndarray) else most
         points = points[:, scattered(count, most, room)]
@@ -330,9 +358,9 @@ def examine(points: Float[Numbers, "d n"], count: Count, dependent: bool) -> Sym
     Rows that are `dependent` may repeat without making a pile.
     """
     xp = namespace(points)
-    most = recipe.SYMPTOMS.rows
+    most = EXAMINED_ROWS
     # Rows far apart in a long series are nearly independent.
-    clumping = 1 + recipe.WALL_GAPS.clumping * most / (most + count) if dependent else 1.0
+    clumping = 1 + _CLUMPING * most / (most + count) if dependent else 1.0
     with np.errstate(all="ignore"):
         columns = _glance(points, count)
         ties = _ties(columns)

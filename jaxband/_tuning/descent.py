@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
-from jaxband import _recipe as recipe
 from jaxband._inputs.arrays import brief
 from jaxband._inputs.options import as_count
 
-_ADAM = optax.adam(recipe.TUNING.learning_rate)
+_ADAM = optax.adam(0.05)
 _Carry: TypeAlias = tuple[optax.Params, optax.OptState]
 
 

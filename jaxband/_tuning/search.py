@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxband import _recipe as recipe
-from jaxband._estimators.adaptive import Adaptive
+from jaxband._estimators.adaptive import MOST_COLUMNS, Adaptive
 from jaxband._estimators.bandwidth import fitted, plugin
 from jaxband._estimators.choice import estimate_in_frame
 from jaxband._estimators.estimator import Estimator
@@ -19,6 +18,12 @@ from jaxband._inference.shapes import Shape, Spread
 from jaxband._status import Status, combine, flag
 from jaxband._tuning.descent import History, Optimizer, descend
 from jaxband._xla import linalg
+
+# Of the optimised weight; few enough that it cannot bend around single draws.
+_KNOTS = 8
+
+# A line's bandwidth undersmooths. This times it has about the least error.
+_TUNING_WIDENING = 1.35
 
 
 def _weights(log_weights: Float[Array, " knots"], count: int) -> Float[Array, " count"]:
@@ -45,7 +50,7 @@ def search_weight(
     def reweighted(log_weights: Array) -> Target:
         return dataclasses.replace(target, shape=_Reweighted(target.shape, log_weights))
 
-    flat = jnp.zeros(recipe.TUNING.knots, draws.errors.dtype)
+    flat = jnp.zeros(_KNOTS, draws.errors.dtype)
     history = descend(
         lambda w: calibrate_tube(draws, spread, reweighted(w)).log_volume, flat, optimizer
     )
@@ -62,11 +67,11 @@ def search_bandwidth(
     """
     sample, first = shared.sample, problem.estimator_for(shared, start).scale(start)
     kernel = Gaussian(6 if sample.walls is None else 4)
-    if sample.dimension > recipe.LADDER.columns:
+    if sample.dimension > MOST_COLUMNS:
         bandwidth = plugin(sample, kernel)
     else:
         bandwidth = for_line(Adaptive.of(sample), start, kernel)
-    bandwidth = fitted(recipe.BANDWIDTH.tuning_widening**2 * bandwidth, sample, kernel)
+    bandwidth = fitted(_TUNING_WIDENING**2 * bandwidth, sample, kernel)
     wide = estimate_in_frame(sample, bandwidth, kernel, None)
     pilot = dataclasses.replace(problem, by_line=False).fit_line(wide, start).linearized()
     points, root = pilot.trajectory.points, jnp.linalg.cholesky(first)

@@ -25,6 +25,9 @@ from tqdm.auto import tqdm
 from jaxband._xla import plan
 from jaxband._xla.control import is_traced, only_if, recomputed
 
+#: Points at which a CPU evaluates a density at once.
+POINTS_PER_GROUP = 16
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Count = TypeVar("Count", int, Array)

@@ -8,7 +8,8 @@ import re
 import stat
 import tempfile
 
-from jaxband import _recipe as recipe
+# The most bytes in the folder of `use_cache`.
+_STORED_BYTES = 10**9
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 #: An entry, or one that is being written. No other file is ever deleted.
@@ -29,7 +30,7 @@ def _checksum(key: str, contents: bytes) -> bytes:
 class Folder:
     """Bytes by key, where a key is 64 hexadecimal digits. Once it is open, nothing raises."""
 
-    def __init__(self, path: pathlib.Path, capacity: int = recipe.PROGRAMS.stored_bytes) -> None:
+    def __init__(self, path: pathlib.Path, capacity: int = _STORED_BYTES) -> None:
         try:
             path.mkdir(mode=0o700, parents=True, exist_ok=True)
             status = path.stat()

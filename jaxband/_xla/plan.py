@@ -8,8 +8,6 @@ import dataclasses
 
 import jax
 
-from jaxband import _recipe as recipe
-
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -38,7 +36,7 @@ class Plan:
 
 
 CPU = Plan(
-    working_set=recipe.CPU.working_set,
+    working_set=2**18,
     page_factor=1,
     block_rows=None,
     cheap_branches=True,
@@ -46,17 +44,17 @@ CPU = Plan(
     cheap_scatters=False,
     batched_factors=False,
     room_for_starts=0,
-    host_threads=recipe.CPU.most_threads,
+    host_threads=8,
 )
 ACCELERATOR = Plan(
-    working_set=recipe.CPU.working_set * recipe.ACCELERATOR.widening,
-    page_factor=recipe.ACCELERATOR.widening,
-    block_rows=recipe.ACCELERATOR.block_rows,
+    working_set=2**21,
+    page_factor=8,
+    block_rows=2**15,
     cheap_branches=False,
     cheap_launches=False,
     cheap_scatters=True,
     batched_factors=True,
-    room_for_starts=recipe.ACCELERATOR.room_for_starts,
+    room_for_starts=3 * 2**26,  # 0.75 GiB in float32
     host_threads=1,
 )
 

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxband import _recipe as recipe
 from jaxband._types import Count, Numbers
 from jaxband._xla.placement import namespace
+
+_SHORT_AXIS = 2**15
 
 
 def reduce_rows(sums: Sequence[Numbers] = (), maxima: Sequence[Numbers] = ()) -> list[Numbers]:
@@ -26,7 +27,7 @@ def reduce_rows(sums: Sequence[Numbers] = (), maxima: Sequence[Numbers] = ()) ->
     operands = xp.broadcast_arrays(*terms, *maxima)
     terms = operands[: len(sums)]
     candidates = operands[len(sums) :]
-    if xp is np or operands[0].shape[-1] > recipe.ROWS.small_capacity:
+    if xp is np or operands[0].shape[-1] > _SHORT_AXIS:
         results = [term.sum(axis=-1) for term in terms] + [each.max(axis=-1) for each in candidates]
     else:
         results = _reduce_at_once(terms, candidates)

@@ -13,7 +13,13 @@ from typing import Generic, TypeVar
 
 import jax
 
-from jaxband import _recipe as recipe
+# The most programs that a process holds. A band takes three or four.
+_MOST_HELD = 512
+# Above this share of the process's memory maps, programs are released but for the latest.
+_CROWDED_SHARE = 0.5
+_LATEST_KEPT = 24
+# Above this share JAX's caches are cleared. The rest must hold a band with its gradient.
+_FULL_SHARE = 0.7
 
 T = TypeVar("T")
 
@@ -71,11 +77,11 @@ class Shelf(Generic[T]):
             return program
 
     def _make_room(self) -> None:
-        if len(self) > recipe.PROGRAMS.most_held:
+        if len(self) > _MOST_HELD:
             self._keep(2 * len(self) // 3)
-        while self._is_over(recipe.PROGRAMS.crowded_share) and len(self) > recipe.PROGRAMS.latest:
-            self._keep(max(recipe.PROGRAMS.latest, 2 * len(self) // 3))
-        if self._is_over(recipe.PROGRAMS.full_share):
+        while self._is_over(_CROWDED_SHARE) and len(self) > _LATEST_KEPT:
+            self._keep(max(_LATEST_KEPT, 2 * len(self) // 3))
+        if self._is_over(_FULL_SHARE):
             # What is left is the caller's own, or derived from ours and kept apart by JAX.
             self._keep(1)
             jax.clear_caches()

@@ -55,6 +55,11 @@ def stretched(series: Series, lengths: Array | np.ndarray) -> Series:
     return series / where(_has_order(series, 0), 1, by_order)
 
 
+def combined(matrix: Float[np.ndarray, "j k"], several: Series) -> Series:
+    """Linear combinations of the k functions on the last of the leading axes."""
+    return jnp.einsum("jk,...krc->...jrc", matrix.astype(several.dtype), several)
+
+
 def _cross(first: Series, second: Series) -> Series | int:
     """∂ᵢfirst ∂ⱼsecond, in the second derivatives' place."""
     if 1 in first.shape[-2:]:

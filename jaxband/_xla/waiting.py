@@ -7,7 +7,10 @@ import threading
 import time
 from collections.abc import Iterator
 
-from jaxband import _recipe as recipe
+# Seconds of compiling after which a plain call says so.
+_PATIENCE = 4.0
+# Programs that are compiled fewer seconds apart count as one wait.
+_PAUSE = 1.0
 
 NOTE = (
     "jaxband is compiling, which it does once for each set of options. Call jaxband.use_cache() "
@@ -26,7 +29,7 @@ def _is_watched() -> bool:
 class Wait:
     """The time that a user has waited for programs that were compiled one after another."""
 
-    def __init__(self, patience: float = recipe.PROGRAMS.patience) -> None:
+    def __init__(self, patience: float = _PATIENCE) -> None:
         self.patience = patience
         self.waited = 0.0
         self.last_end = -float("inf")
@@ -44,7 +47,7 @@ class Wait:
             yield
             return
         begun = time.monotonic()
-        if begun - self.last_end > recipe.PROGRAMS.pause:
+        if begun - self.last_end > _PAUSE:
             self.waited = 0.0
         timer = threading.Timer(self.patience - self.waited, self._say)
         timer.start()

@@ -11,9 +11,8 @@ import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxband as jb
-from jaxband import _recipe as recipe
 from jaxband._api.request import Request
-from jaxband._xla import batching
+from jaxband._xla import batching, plan
 from tests.helpers import KEY, ROOT, START, quiet, sample
 
 pytestmark = [pytest.mark.slow, quiet]
@@ -83,7 +82,7 @@ def test_rows_stay_sharded(programs):
 def test_chunks_follow_the_back_end(monkeypatch):
     on_cpu = batching.chunk_size(1024)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert batching.chunk_size(1024) == recipe.ACCELERATOR.widening * on_cpu > on_cpu
+    assert batching.chunk_size(1024) == plan.ACCELERATOR.page_factor * on_cpu > on_cpu
 
 
 PROCESS = """

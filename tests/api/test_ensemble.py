@@ -181,3 +181,14 @@ def test_a_draw_without_a_density_gives_a_status_under_jit():
     assert band(0.05 * NORMALS).ok
     broken = band(jnp.asarray(0.05 * NORMALS).at[7, 1].set(np.nan))
     assert broken.status == jb.Status.NOT_FINITE and np.isnan(broken.radius).all()
+
+
+def test_draws_that_run_out_of_steps_are_not_taken_for_strays():
+    # On a washboard a line must feel its way over each of a thousand ripples.
+    def washboard(depth, x):
+        return shifted(0.0, x) + depth * jnp.sin(4000 * x[0]) / 4000
+
+    ensemble = jb.Ensemble(washboard, 0.0, np.where(np.arange(300) < 60, 0.5, 0.01))
+    with pytest.warns(jb.BandWarning, match="ran out of steps"):
+        band = ensemble.band(START)
+    assert band.status == jb.Status.UNFINISHED_DRAWS and band.stray_share == 0

@@ -8,8 +8,8 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import jaxband as jb
-from jaxband import _recipe as recipe
 from jaxband._inference.quantile import smooth_quantile
+from jaxband._sample.layout import SMALL_CAPACITY
 from jaxband._xla import spectra
 from tests.helpers import KEY, approx, quiet, sample
 
@@ -122,7 +122,7 @@ def test_reverse_mode_under_vmap_through_the_summary_of_a_large_sample(x64):
         return jb.confidence_band(KEY, data, start, 6.0, **options).radius.sum()
 
     pull = jax.jit(jax.vmap(jax.value_and_grad(width), (None, 0)))
-    data, starts = sample(recipe.ROWS.small_capacity + 8000), np.array([[-0.7, 0.8], [2.0, -1.0]])
+    data, starts = sample(SMALL_CAPACITY + 8000), np.array([[-0.7, 0.8], [2.0, -1.0]])
     direction = np.random.default_rng(1).normal(size=data.shape)
     up, down = (pull(data + s * direction, starts)[0] for s in (1e-6, -1e-6))
     slopes = np.tensordot(pull(data, starts)[1], direction, 2)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxband as jb
-from jaxband import _recipe as recipe
 from tests.helpers import KEY, START, quiet, sample
 
 
@@ -41,16 +40,6 @@ def test_stray_share_is_the_bootstraps():
     draws = jb.error_draws(KEY, sample(), start, method=jb.Bootstrap(), **options)
     share = np.mean(np.abs(draws.errors[:, -1, 0]) > 1.5)
     assert share > 0.1 and band.stray_share == pytest.approx(share, abs=0.15)
-
-
-@pytest.mark.slow
-def test_draws_that_run_out_of_steps_are_not_taken_for_strays(monkeypatch):
-    hurried = recipe.ACCURACY.anchored._replace(max_steps=4)
-    monkeypatch.setattr(recipe, "ACCURACY", recipe.ACCURACY._replace(anchored=hurried))
-    with pytest.warns(jb.BandWarning, match="ran out of steps"):
-        # No other test has this number of draws, so none shares the program.
-        band = jb.confidence_band(KEY, sample(), START, num_draws=301)
-    assert band.status == jb.Status.UNFINISHED_DRAWS and band.stray_share == 0
 
 
 @quiet

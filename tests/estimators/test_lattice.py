@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxband as jb
-from jaxband import _recipe as recipe
 from jaxband._api.request import as_request
+from jaxband._estimators import lattice_uses
 from jaxband._estimators.sampling import PositivePart
 from jaxband._estimators.tables import lattice_for, summarized
 from jaxband._inference.bootstrap import follow_resamples
@@ -81,7 +81,9 @@ def test_derivative_in_the_rows_inside_and_outside_the_summary():
 
 @pytest.mark.parametrize(("count", "extent"), [(100, 0), (101, 16), (1000, 16), (1001, 32)])
 def test_one_rule_picks_the_lattice_by_the_rows_and_not_by_the_padding(count, extent):
-    use = recipe.LatticeUse({2: (recipe.LatticeSize(16, 100), recipe.LatticeSize(32, 1000))})
+    use = lattice_uses.LatticeUse(
+        {2: (lattice_uses.LatticeSize(16, 100), lattice_uses.LatticeSize(32, 1000))}
+    )
     choose = compiled(
         lambda rows, kernel: lattice_for(
             jb.KernelEstimator.of(rows, jnp.eye(2), kernel), jnp.zeros(2), use
@@ -96,8 +98,8 @@ def test_one_rule_picks_the_lattice_by_the_rows_and_not_by_the_padding(count, ex
 @pytest.mark.usefixtures("optimized")
 def test_tables_and_draws_that_leave_them(monkeypatch):
     # On so small a table about half of the draws reach the edge.
-    small = recipe.LatticeUse({2: (recipe.LatticeSize(27),)})
-    monkeypatch.setattr(recipe, "LATTICES", recipe.LATTICES._replace(resamples=small))
+    small = lattice_uses.LatticeUse({2: (lattice_uses.LatticeSize(27),)})
+    monkeypatch.setattr(lattice_uses, "RESAMPLES", small)
     keys, h = jax.random.split(KEY, 64), 0.2
 
     @compiled

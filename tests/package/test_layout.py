@@ -10,7 +10,6 @@ import jaxband as jb
 from tests.helpers import ROOT
 
 STAGES = [
-    "_recipe",
     "_xla",
     "_sample",
     "_estimators",

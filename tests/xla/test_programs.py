@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxband import _recipe as recipe
 from jaxband._xla import programs, shelf, waiting
 from jaxband._xla.control import compiled
 
@@ -50,7 +49,8 @@ def own_shelf(monkeypatch):
     """A shelf apart from the programs that other tests share, and whose caches stay."""
     monkeypatch.setattr(programs, "shelf", shelf.Shelf())
     monkeypatch.setattr(jax, "clear_caches", lambda: None)
-    monkeypatch.setattr(recipe, "PROGRAMS", recipe.PROGRAMS._replace(latest=2, full_share=9))
+    monkeypatch.setattr(shelf, "_LATEST_KEPT", 2)
+    monkeypatch.setattr(shelf, "_FULL_SHARE", 9)
     gc.freeze()  # Each release collects garbage, and need not look through all of JAX.
     yield
     gc.unfreeze()
@@ -76,7 +76,7 @@ def test_a_sweep_stays_within_the_memory_maps(monkeypatch, transform):
 
 @pytest.mark.usefixtures("own_shelf")
 def test_the_program_that_was_used_longest_ago_goes_first(monkeypatch):
-    monkeypatch.setattr(recipe, "PROGRAMS", recipe.PROGRAMS._replace(most_held=3))
+    monkeypatch.setattr(shelf, "_MOST_HELD", 3)
     traced = []
     note = compiled(traced.append)
     for name in "abcadab":
@@ -87,7 +87,7 @@ def test_the_program_that_was_used_longest_ago_goes_first(monkeypatch):
 @pytest.mark.usefixtures("own_shelf")
 def test_maps_that_are_not_ours_clear_the_caches_once(monkeypatch):
     cleared, own = [], shelf.Shelf()
-    monkeypatch.setattr(recipe, "PROGRAMS", recipe.PROGRAMS._replace(full_share=0.7))
+    monkeypatch.setattr(shelf, "_FULL_SHARE", 0.7)
     monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
     monkeypatch.setattr(shelf, "map_limit", lambda: 1000)
     monkeypatch.setattr(shelf, "map_count", lambda: 800 + len(own))
@@ -99,7 +99,8 @@ def test_maps_that_are_not_ours_clear_the_caches_once(monkeypatch):
 @pytest.mark.usefixtures("own_shelf")
 def test_a_callers_compilation_is_a_reason_to_look(monkeypatch):
     own = shelf.Shelf()
-    monkeypatch.setattr(recipe, "PROGRAMS", recipe.PROGRAMS._replace(latest=1, full_share=9))
+    monkeypatch.setattr(shelf, "_LATEST_KEPT", 1)
+    monkeypatch.setattr(shelf, "_FULL_SHARE", 9)
     own.get("old", object)
     own.get("new", object)
     monkeypatch.setattr(shelf, "map_count", shelf.map_limit)
