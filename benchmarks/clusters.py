@@ -117,14 +117,13 @@ def _timed(name: str) -> tuple[float, ...]:
 def speed() -> str:
     """`modal_clusters`, `significant` and `bootstrap` together; and a warm `landscape`."""
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-    yardstick = common.yardstick()
     rows = []
     for name in TIMED:
         first, warm, landscape, memory = common.in_fresh_process(_timed, name)
-        times = [f"{each:.1f}; {each / yardstick:.0f}" for each in (first, warm)]
+        times = [f"{each:.1f}" for each in (first, warm)]
         rows.append((name, *times, f"{memory:.2f}", f"{landscape / warm:.2f}"))
-    header = ("first call: s; yardsticks", "warm", "peak GB", "`landscape` over warm")
-    return common.table(("rows", *header), rows) + f"\nThe yardstick took {yardstick:.2f} s.\n"
+    header = ("first call, s", "warm, s", "peak GB", "`landscape` over warm")
+    return common.table(("rows", *header), rows)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ import os
 import pathlib
 import pickle
 import platform
-import subprocess
 import time
 import warnings
 import zlib
@@ -125,17 +124,6 @@ def run_parts(description: str, functions: Sequence[Callable[[], str]]) -> None:
     print(in_fresh_process(hardware), end="\n\n")
     for name in names:
         print(in_fresh_process(parts[name]), flush=True)
-
-
-def yardstick() -> float:
-    """The median seconds of yardstick.c; NaN without a C compiler."""
-    OUT.mkdir(exist_ok=True)
-    program, flags = OUT / "yardstick", ["-O3", "-march=native", "-ffast-math", "-fopenmp"]
-    try:
-        subprocess.run(["gcc", *flags, HERE / "yardstick.c", "-lm", "-o", program], check=True)
-    except (OSError, subprocess.CalledProcessError):
-        return float("nan")
-    return float(np.median([float(subprocess.check_output(program).split()[0]) for _ in range(5)]))
 
 
 def _pin(counter: Any) -> None:

@@ -10,11 +10,10 @@ import numpy as np
 import jaxband as jb
 from benchmarks import baselines, common
 from benchmarks.common import START
+from benchmarks.jobs import DRAWS, HORIZON, N
 
-N, HORIZON, DRAWS = 10_000, 25.0, 500
 H = common.paper_bandwidth(N)
 OPTIONS = {"method": jb.SmoothedBootstrap(), "bandwidth": H, "num_draws": DRAWS}
-YARDSTICK_TERMS = 500 * 150 * 10_000
 
 #: Seconds, and the error that nine lines in ten stay under.
 Result = tuple[float, float]
@@ -55,8 +54,8 @@ def _obvious(data: np.ndarray, allowed: float) -> tuple[int, Result]:
     return steps, (time, error)
 
 
-def compare(unit: float) -> str:
-    """A table, and the rate of the exact kernel sum; `unit` is the yardstick's time."""
+def compare() -> str:
+    """A table of warm times, and of errors as shares of the band's radius."""
     data, key = common.paper_rows(N), jax.random.key(0)
 
     def draws(**options: Any) -> jb.ErrorDraws:
@@ -75,14 +74,6 @@ def compare(unit: float) -> str:
         f"`gaussian_kde`, `grad`, `vmap`; {steps} Runge–Kutta steps": obvious,
         "jaxband, resampling row by row": (by_rows, np.quantile(gaps, 0.9)),
     }
-    rows = [
-        (k, f"{t:.2f}", f"{t / unit:.2f}", f"{e / radius:.2%}") for k, (t, e) in results.items()
-    ]
-    rows.append(("jaxband, drawing counts", f"{by_counts:.2f}", f"{by_counts / unit:.2f}", "—"))
-    density = jb.kde(data, bandwidth=H)
-    rate = N * N / common.seconds(lambda: density.gradient(data))
-    return (
-        common.table(("implementation", "s", "× yardstick", "error / radius"), rows)
-        + f"\nThe exact sum makes {rate / 1e6:.0f} million kernel evaluations a second; the "
-        f"yardstick makes {YARDSTICK_TERMS / unit / 1e6:.0f} million.\n"
-    )
+    rows = [(name, f"{t:.2f}", f"{error / radius:.2%}") for name, (t, error) in results.items()]
+    rows.append(("jaxband, drawing counts", f"{by_counts:.2f}", "—"))
+    return common.table(("implementation", "s", "error / radius"), rows)

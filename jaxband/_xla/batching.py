@@ -48,12 +48,6 @@ def chunk_size(elements_per_item: int) -> int:
     return max(1, plan.current().working_set // elements_per_item)
 
 
-def search(ascending: Array, values: Array, side: str = "left") -> Array:
-    """`jnp.searchsorted` in a short array. An accelerator compares all pairs, in one launch."""
-    method = "scan" if plan.current().cheap_launches else "compare_all"
-    return jnp.searchsorted(ascending, values, side, method=method)
-
-
 def _length(items: object) -> int:
     return len(jax.tree.leaves(items)[0])
 
