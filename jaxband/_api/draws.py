@@ -132,7 +132,7 @@ def outward_draws(
         trajectory=draws.trajectory,
         frame=frame,
         horizon=horizon,
-        resolution=2 * linalg.largest(linalg.safe_sqrt(linalg.diagonal(covariance)), 0),
+        resolution=2 * linalg.largest(linalg.safe_sqrt(jnp.linalg.diagonal(covariance)), 0),
         status=draws.trajectory.status,
         errors=frame.outward(draws.errors),
         covariance=covariance,

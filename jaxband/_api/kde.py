@@ -111,7 +111,7 @@ def estimate(
     if isinstance(estimator, Adaptive):
         # Its scale at a point takes a pass over the rows, which a band does not need. So these are
         # stand-ins, of which the first is valid if the estimate is.
-        matrix = jnp.diag(linalg.diagonal(estimator.whiten))
+        matrix = jnp.diag(jnp.linalg.diagonal(estimator.whiten))
         shown = frame.outward.linear
     else:
         matrix = estimator.scale(jnp.zeros_like(frame.origin))

@@ -141,7 +141,7 @@ class LineOptions(eqx.Module):
 def _on_density(density: Density, starts: Array, given: LineOptions, lanes: int) -> Line:
     own, metric = density.frame, given.metric
     if isinstance(metric, str):
-        metric = jnp.diag(linalg.diagonal(own.outward.matrix(density.covariance_in_frame())))
+        metric = jnp.diag(jnp.linalg.diagonal(own.outward.matrix(density.covariance_in_frame())))
     # The density was made before the metric was known, so it is seen from the metric's frame.
     frame = Frame.of(own.origin, metric, own.log_volume, own.status, own.domain)
     surface = Transformed(density.surface, own.inward.axes(frame.outward.linear))

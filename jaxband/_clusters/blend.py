@@ -109,7 +109,7 @@ class _Blend(Surface):
         jet = jet.pulled_back(self.sites.ruler)
         reflection = jnp.eye(len(x), dtype=x.dtype) - 2 * linalg.outer(self.mirror)
         gradient = linalg.apply(reflection, jet.gradient)
-        return Reading(Jet(jet.value, gradient, linalg.product(reflection, jet.hessian)), width)
+        return Reading(Jet(jet.value, gradient, reflection @ jet.hessian), width)
 
     def jet(self, x: Float[Array, " d"], order: int) -> Jet:
         return Jet(*self.reading(x).jet[: order + 1])

@@ -26,7 +26,7 @@ def _squares(x: Float[Array, "... d"], matrices: Array, rows: Array) -> Float[Ar
         sum(line[..., k, None] * offset for k, offset in enumerate(offsets))
         for line in jnp.unstack(matrices, axis=-2)
     )
-    return linalg.clip(jnp.asarray(sum(axis**2 for axis in axes)), 0, 1e6)
+    return jnp.clip(jnp.asarray(sum(axis**2 for axis in axes)), 0, 1e6)
 
 
 @compiled

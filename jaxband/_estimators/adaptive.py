@@ -100,7 +100,7 @@ class _Evidence(NamedTuple):
         """log Eⱼ(z): of each detail's mean energy under a window around z."""
         dimension = z.shape[-1]
         windows = _ENERGY_WINDOW * widths[1:]
-        offsets = linalg.clip(self.sites - z[..., None], -1e6, 1e6)
+        offsets = jnp.clip(self.sites - z[..., None], -1e6, 1e6)
         squares = linalg.squared_norm(offsets.mT)
         # A mean is a ratio, so its weights are taken over the nearest site's, which cannot vanish.
         nearest = jax.lax.stop_gradient(squares.min(axis=-1, keepdims=True))
@@ -244,7 +244,7 @@ class Adaptive(LocalEstimate):
 
     def _as_bandwidths(self, gates: Gates) -> Float[Array, "... d d"]:
         root = linalg.inverse(self.whiten)
-        return _local_width(gates, self.widths)[..., None, None] ** 2 * linalg.product(root, root.T)
+        return _local_width(gates, self.widths)[..., None, None] ** 2 * (root @ root.T)
 
     def scale(self, x: Points) -> Float[Array, "... d d"]:
         return self._as_bandwidths(self._widths_and_weights(x)[0])
@@ -265,7 +265,7 @@ class Adaptive(LocalEstimate):
     def surroundings(self, line: Float[Array, "m d"]) -> Surroundings:
         gates, near = self._widths_and_weights(line)
         # Between two widths of the ladder, the logarithm of a count is about linear.
-        rung = linalg.total(gates[0]) - 1
+        rung = gates[0].sum(axis=-1) - 1
         blend = jax.nn.relu(1 - jnp.abs(rung - np.arange(len(self.widths), dtype=rung.dtype)))
         weights, variances = jnp.unstack(near + 1e-30, axis=-1)
         log_neighbours = jnp.sum(jnp.log(weights * (weights / variances) + 1e-30) * blend, axis=-1)
@@ -303,7 +303,7 @@ class Adaptive(LocalEstimate):
         shown = counts[1:] / (counts[1:] + _GATE_ROWS)
         scores = shown * jnp.diff(at.fits) * jax.lax.rsqrt(noise)
         score = linalg.dot(-jnp.diff(at.gates), scores) / _TIP_SCORE
-        return 1 - 1 / (1 + linalg.clip(score, 0, 1e3) ** 6)
+        return 1 - 1 / (1 + jnp.clip(score, 0, 1e3) ** 6)
 
     def around_line(self, z: Float[Array, "k d"], end: int) -> LineView:
         """All that a band reads at its anchors. The one numbered `end` is at the line's end."""

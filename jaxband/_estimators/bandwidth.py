@@ -83,7 +83,7 @@ def independent_count(sample: Sample, covariance: Matrix) -> Float[Array, ""]:
 
 def squared_shares(bandwidth: Matrix, domain: Domain, kernel: Kernel) -> Float[Array, " closed"]:
     """The square of the kernel's width over the length of each closed column."""
-    across = linalg.diagonal(linalg.sandwich(domain.spans(), bandwidth))
+    across = jnp.linalg.diagonal(linalg.sandwich(domain.spans(), bandwidth))
     return across * integrals.width(kernel, len(bandwidth)) ** 2
 
 

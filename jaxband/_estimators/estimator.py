@@ -211,7 +211,7 @@ class KernelEstimator(Estimator):
         whiten, z = self._whiten, self._in_widths(x)
         hessian = None if hessian is None else whiten @ hessian @ whiten.T
         whitened = Jet(value, gradient @ whiten.T, hessian)
-        return lambda rows: kernel_terms(self.profile, linalg.product(whiten, rows), z, whitened)
+        return lambda rows: kernel_terms(self.profile, whiten @ rows, z, whitened)
 
     def refit(self, sample: Sample) -> "KernelEstimator":
         return dataclasses.replace(self, sample=sample, _whitened=sample.mapped(self._whiten))

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 from scipy.special import comb
 
-from jaxband._xla import linalg, taylor
+from jaxband._xla import taylor
 from jaxband._xla.control import self_contained
 
 #: For each width, a sum and its derivatives per width, in the order of `powers`.
@@ -105,9 +105,15 @@ def _kernels(offsets: list[Array], rates: Array) -> Float[Array, "... widths n"]
 
 def _offsets(z: Array, unit: Array, rows: Array) -> list[Array]:
     return [
-        linalg.clip((row - z[..., k, None]) / unit, -_FARTHEST, _FARTHEST)
+        jnp.clip((row - z[..., k, None]) / unit, -_FARTHEST, _FARTHEST)
         for k, row in enumerate(rows)
     ]
+
+
+def _copies(array: Array, shape: tuple[int, ...]) -> Array:
+    """Along new leading axes. Unlike a broadcast, reverse mode sums them by a matrix product."""
+    ones = jnp.ones((math.prod(shape), 1), array.dtype)
+    return (ones @ array.reshape(1, -1)).reshape(shape + array.shape)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -129,7 +135,7 @@ def _sums_jvp(
         for primal, tangent in zip(primals[1:], tangents[1:], strict=True)
     )
     offsets = _offsets(z, unit, rows)
-    of_rows = linalg.outer_ones(jnp.vstack([row_changes, weight_changes]), z.shape[:-1])
+    of_rows = _copies(jnp.vstack([row_changes, weight_changes]), z.shape[:-1])
     of_points = jnp.concatenate([z_change, jnp.zeros_like(z_change[..., :1])], axis=-1)
     changes = of_rows - of_points[..., None] @ jnp.ones_like(rows[:1])
     *shifts, weight_change = jnp.unstack(changes, axis=-2)

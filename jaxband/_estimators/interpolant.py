@@ -38,7 +38,7 @@ class Bumps(NamedTuple):
         """The matrix from values at the anchors to the basis' coefficients, by ridge regression."""
         design = self.basis(self.anchors)
         ridge = _RIDGE * np.eye(len(design), dtype=design.dtype)
-        return linalg.solve_definite(design.T @ design + ridge, design.T)
+        return jax.scipy.linalg.solve(design.T @ design + ridge, design.T, assume_a="pos")
 
 
 class Interpolant(Member):

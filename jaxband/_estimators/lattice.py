@@ -134,7 +134,7 @@ class Lattice(eqx.Module):
 
     def _positions(self, points: Float[Array, "d n"]) -> Float[Array, "d n"]:
         """Coordinates in which the nodes are the integers from zero."""
-        offsets = linalg.product(self.whiten / self.spacing, points - self.center[:, None])
+        offsets = (self.whiten / self.spacing) @ (points - self.center[:, None])
         return offsets + self.nodes // 2
 
     def _moments(self, sample: Sample, channels: int) -> Float[Array, "cells moments"]:
@@ -191,7 +191,7 @@ class Lattice(eqx.Module):
     def _node_points(self) -> Float[Array, "d nodes"]:
         steps = np.arange(self.nodes) - self.nodes // 2
         offsets = self._offsets(steps).reshape(self.dimension, -1)
-        return self.center[:, None] + linalg.product(linalg.inverse(self.whiten), offsets)
+        return self.center[:, None] + linalg.inverse(self.whiten) @ offsets
 
     def summarize(self, sample: Sample) -> Sample:
         """Signed masses on the nodes that give the same smooth sums as the rows."""
@@ -217,7 +217,7 @@ class Lattice(eqx.Module):
         points, *masses = sample.where(outside, _STRAY_ROWS)
         signs = np.random.default_rng(0).choice([-1, 1], points.shape)
         moves = (signs * self.blur_variance**0.5).astype(points.dtype)
-        return points + linalg.product(linalg.inverse(self.whiten), moves), *masses
+        return points + linalg.inverse(self.whiten) @ moves, *masses
 
     def blur(self, sample: Sample) -> tuple[Sample, Bool[Array, ""]]:
         """The rows as positive masses on the nodes, and whether that holds them all.

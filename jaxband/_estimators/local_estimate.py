@@ -80,7 +80,7 @@ class LocalEstimate(Estimator):
         in_sums = map_leading(jax.jacrev(value_and_gradient, 1), self.points_at_once, z, sums)
         slopes = jnp.einsum("mcj,mjwp->mcwp", mixes, in_sums)
         effects = self.fits.effects(z, jnp.tile(self.widths, (len(z), 1)), slopes)
-        return lambda rows: effects(linalg.product(self.whiten, rows))
+        return lambda rows: effects(self.whiten @ rows)
 
     def refit(self, sample: Sample) -> Self:
         fits = LocalFits(sample.mapped(self.whiten), self.fits.count)

@@ -15,10 +15,10 @@ from jaxband._estimators import hermite, lattice_uses, normal_fit
 from jaxband._estimators.hermite import Totals, Widths
 from jaxband._estimators.tables import offered_lattice
 from jaxband._sample.sample import Sample, Terms
-from jaxband._xla import linalg, taylor
+from jaxband._xla import taylor
 from jaxband._xla.batching import chunk_size, map_points
 from jaxband._xla.control import either, only_if
-from jaxband._xla.pairs import half_squares, inner
+from jaxband._xla.pairs import half_squares
 from jaxband._xla.pointwise import pointwise
 
 T = TypeVar("T")
@@ -96,7 +96,7 @@ class LocalFits(eqx.Module):
 
         def block(z: Points, points: Array, weights: Array, variances: Array) -> Array:
             kernels = jnp.exp(half_squares(z, points)[..., None, :] * -(narrowed**-2.0)[:, None])
-            return inner(kernels, jnp.stack([weights, variances], axis=-1))
+            return kernels @ jnp.stack([weights, variances], axis=-1)
 
         def over(rows: Sample) -> Array:
             size = chunk_size(rows.block_size * len(widths))
@@ -115,7 +115,8 @@ class LocalFits(eqx.Module):
         if walls is None:
             return sums, slack
         distances = walls.distances(z)[..., None, :] / widths[..., None]
-        return sums, slack, distances, linalg.repeated(walls.normals().ravel(), shape)
+        normals = walls.normals().ravel()
+        return sums, slack, distances, jnp.broadcast_to(normals, shape + normals.shape)
 
     def series(
         self,
@@ -179,11 +180,11 @@ class LocalFits(eqx.Module):
         cubics = hermite.cubics(self.count * slopes, z - center, widths)
 
         def of(rows: Array) -> Array:
-            offsets = linalg.clip(rows - center[:, None], -1e4, 1e4)
+            offsets = jnp.clip(rows - center[:, None], -1e4, 1e4)
             monomials = hermite.monomials(list(offsets), 3)
             squares = half_squares(z - center, offsets)
             parts = (
-                inner(cubics[:, :, j], monomials) * jnp.exp(squares / -(width**2))[:, None]
+                (cubics[:, :, j] @ monomials) * jnp.exp(squares / -(width**2))[:, None]
                 for j, width in enumerate(widths.T[..., None])
             )
             return functools.reduce(jnp.add, parts)

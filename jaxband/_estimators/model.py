@@ -56,7 +56,7 @@ class Model(Member):
 
         function = with_open_closure(checked, parameters, start)
         log, slope, bend = jax.lax.stop_gradient(_jet_of(lambda x: function(parameters, x), start))
-        precisions = jnp.abs(linalg.diagonal(bend)) + slope**2
+        precisions = jnp.abs(jnp.linalg.diagonal(bend)) + slope**2
         precisions = jnp.where(precisions > 0, precisions, precisions.max() / _WIDEST**2)
         precisions = jnp.where((precisions > 0) & (precisions < jnp.inf), precisions, 1)
 

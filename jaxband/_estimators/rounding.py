@@ -54,7 +54,7 @@ class _Cells(NamedTuple):
         half = steps[:, None] / 2
         if not domain.walls:
             return cls(-half, 2 * half)
-        low, high = (linalg.clip(wall[:, None] - points, -half, half) for wall in domain.limits())
+        low, high = (jnp.clip(wall[:, None] - points, -half, half) for wall in domain.limits())
         return cls(low, high - low)
 
     def quantiles(self, levels: Block, slope: Block, curvature: Block) -> Block:
@@ -65,7 +65,7 @@ class _Cells(NamedTuple):
         log_density = places * (slope[..., None] + places * curvature[..., None] / 2)
         masses = jax.nn.softmax(log_density) + 1e-6
         mass_before = masses @ np.tri(subcells, k=-1, dtype=levels.dtype).T
-        share_passed = linalg.clip((levels[..., None] - mass_before) / masses, 0, 1)
+        share_passed = jnp.clip((levels[..., None] - mass_before) / masses, 0, 1)
         return self.low + self.width * share_passed.mean(axis=-1)
 
 
@@ -142,7 +142,7 @@ def _variance_factor(
     Rounding and putting back each add up to step²/12 to a row's error, which a variance feels
     twice. The pilot, which has fewer rows, passes on as large a share of its own error.
     """
-    squared_steps = linalg.clip(steps**2 * information, 0, _COARSEST_SQUARED_STEP)
+    squared_steps = jnp.clip(steps**2 * information, 0, _COARSEST_SQUARED_STEP)
     added = linalg.largest(squared_steps) / 6
     return (1 + added) ** 2 + added**2 * (rows_per_pilot_row - 1)
 
@@ -170,7 +170,7 @@ def unround(sample: Sample, steps: Steps, least: Steps) -> tuple[Sample, Bool[Ar
     cells = _Cells.around(sample.points, steps, domain)
     evenly = dataclasses.replace(sample, points=sample.points + cells.low + cells.width * levels)
     bandwidth = plugin(evenly, GAUSSIAN, distinct=True)
-    undone = steps**2 * linalg.diagonal(linalg.inverse(bandwidth)) > least**2
+    undone = steps**2 * jnp.linalg.diagonal(linalg.inverse(bandwidth)) > least**2
     steps = jnp.where(undone, steps, 0)
 
     # The pilot is as wide as a step at least, so it is blind to the cells.

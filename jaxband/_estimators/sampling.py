@@ -13,7 +13,7 @@ from jaxband._estimators.estimator import KernelEstimator
 from jaxband._estimators.tables import Table, tabulated
 from jaxband._sample.layout import SMALL_BLOCK
 from jaxband._sample.sample import Sample
-from jaxband._xla import linalg, plan, random
+from jaxband._xla import plan, random
 from jaxband._xla.batching import ceil_div, map_chunks, map_first
 from jaxband._xla.control import cond_any
 
@@ -107,12 +107,7 @@ class PositivePart(eqx.Module):
         if by_weight:
             rows = jax.random.choice(key, len(self.weights), (count,), p=self.weights)
             return jnp.minimum(rows, available - 1).astype(jnp.uint32)
-        rows = random.integers(key, count, available)
-        if not plan.current().cheap_branches:
-            return rows
-        # The branch is always taken. Without it a CPU would run the generator anew, and
-        # unvectorised, in each gather that reads these numbers.
-        return cond_any(rows[0] < 2**31 - 1, lambda: rows, lambda: jnp.zeros_like(rows))
+        return random.integers(key, count, available)
 
     def _propose(self, key: PRNGKeyArray, count: int, by_weight: bool) -> _Proposals:
         """Draws from the envelope, which at order 2 is the estimate itself."""
@@ -129,7 +124,7 @@ class PositivePart(eqx.Module):
         centers = [
             column.at[proposals.rows].get(mode="promise_in_bounds") for column in self.points
         ]
-        return jnp.stack(centers) + linalg.product(self.root, proposals.noise)
+        return jnp.stack(centers) + self.root @ proposals.noise
 
     def _solve_cutoff(self) -> Float[Array, ""]:
         """Cutting f̂ at ĉ must remove as much as its negative part adds: ∫ min(f̂, ĉ) = 0.

@@ -9,7 +9,7 @@ from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
 from jaxband._xla.batching import chunk_size, map_points
 from jaxband._xla.jet import Jet
-from jaxband._xla.pairs import half_squares, inner, moments, second_moments, weighted
+from jaxband._xla.pairs import half_squares, moments, second_moments
 
 
 def kernel_sum(
@@ -28,11 +28,11 @@ def kernel_sum(
             value = profile(s, 0) @ weights
             if order == 0:
                 return Jet(value)
-            slope = weighted(profile(s, 1), weights)
+            slope = profile(s, 1) * weights
             gradient = -moments(z, points, slope) * sharp
             if order == 1:
                 return Jet(value, gradient)
-            outer = second_moments(z, points, weighted(profile(s, 2), weights)) * sharp[..., None]
+            outer = second_moments(z, points, profile(s, 2) * weights) * sharp[..., None]
             total = slope.sum(axis=-1)[..., None, None] * np.eye(len(points), dtype=s.dtype)
             return Jet(value, gradient, (outer - total) * sharp[..., None])
 
@@ -49,7 +49,7 @@ def kernel_terms(
     `response` has parts (m, c), (m, c, d) and (m, c, d, d); one that is None is skipped.
     """
     offsets, s = z[..., None] - points, half_squares(z, points)
-    linear = inner(response.gradient, points) - linalg.apply(response.gradient, z)[..., None]
+    linear = response.gradient @ points - linalg.apply(response.gradient, z)[..., None]
     terms = linear * profile(s, 1)[:, None]
     if response.value is not None:
         terms += response.value[..., None] * profile(s, 0)[:, None]

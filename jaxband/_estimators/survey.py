@@ -117,7 +117,7 @@ def _information(
     ]
     total, mean_count, squares = jnp.split(jnp.stack(terms).sum(axis=1), [1, 2])
     # It is at least the inverse covariance. A little of that holds it up when rows are few.
-    floor = total * linalg.product(spread.T, spread)
+    floor = total * (spread.T @ spread)
     information = (squares.reshape(spread.shape) * (1 + mean_count) + floor) / (
         total * (1 + mean_count)
     )
@@ -131,7 +131,7 @@ def _information(
 def _roughness(dimension: int, by_detail: Float[Array, " details*d*d"]) -> Float[Array, " d*d"]:
     """The metric in which details are more even and finer ones are left, from each mean v vᵀ."""
     matrices = by_detail.reshape(-1, dimension, dimension)
-    totals = linalg.trace(matrices) + ENERGY_FLOOR
+    totals = jnp.linalg.trace(matrices) + ENERGY_FLOOR
     logs = jnp.log(totals)
     weights = jnp.exp(-2 * (logs - math.log(_TELLING_ENERGY)) ** 2 - logs) + 1e-30
     eye = np.eye(dimension, dtype=totals.dtype)
@@ -198,12 +198,12 @@ def _round(
     fits = LocalFits(_in_shape(rows, whiten), rows.distinct_count)
     sums, details = _look(fits, sites.mapped(whiten))
 
-    spread = rung * linalg.product(first, linalg.inverse(whiten))
+    spread = rung * (first @ linalg.inverse(whiten))
     information = _information(fits.rows, sites, sums[:, _INFORMATION_RUNG], spread) / rung**2
     by_detail = jnp.tensordot(sites.shares, linalg.outer(details[:, -FINER_WIDTHS:]), 1)
     roughness = pointwise(functools.partial(_roughness, dimension), by_detail.ravel())
     metric = jnp.where(finds_information, information, roughness.reshape(information.shape))
-    following = linalg.product(linalg.precision_root(metric), whiten)
+    following = linalg.precision_root(metric) @ whiten
     return _Progress(following, whiten, energies(details, rows)), None
 
 

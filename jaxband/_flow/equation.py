@@ -65,7 +65,7 @@ class Equation(eqx.Module):
         velocity = field.squared_bandwidth * gradient
         drift = field.squared_bandwidth * hessian
 
-        squared_bend = jnp.abs(linalg.trace(linalg.product(drift, drift)))
+        squared_bend = jnp.abs(jnp.linalg.trace(drift @ drift))
         gap = field.length(linalg.newton_step(hessian, gradient)) / width
         place = Place(
             jet=jet,

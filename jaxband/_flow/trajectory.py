@@ -188,7 +188,7 @@ def follow(
     times = grid[:, -1]
     if not flow.is_uniform:
         # Where a large φ all but stops the clock, rounding could turn it back.
-        times = linalg.running_maximum(times)
+        times = jax.lax.cummax(times)
     at_mode, false_mode = _judge_end(*jax.lax.stop_gradient((surface, field, solution, points[-1])))
 
     valid_start = jnp.isfinite(start).all()

@@ -59,7 +59,7 @@ def bumps_around(
     strides /= extents[1:] + extents[:-1]
     reached = jnp.cumsum(strides)
     # For each anchor, the share of each stride that lies before its foot.
-    passed = linalg.clip(1 - (reached - shares[:, None] * reached[-1]) / strides, 0, 1)
+    passed = jnp.clip(1 - (reached - shares[:, None] * reached[-1]) / strides, 0, 1)
     feet = line[0] + passed @ jnp.diff(line, axis=0)
     extent = extents[0] + passed @ jnp.diff(extents)
 

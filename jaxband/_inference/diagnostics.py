@@ -92,7 +92,7 @@ def _stray_share(model: FittedLine, to_widths: Array, spread: Array) -> Float[Ar
     """
     estimator = model.estimator
     walls = model.field.walls
-    when = jnp.argmax(jnp.minimum(linalg.trace(spread), _LINEAR_SPREAD**2))
+    when = jnp.argmax(jnp.minimum(jnp.linalg.trace(spread), _LINEAR_SPREAD**2))
     center = model.trajectory.points[when]
     variances, axes = spectra.eigh(spread[when])
     probes = jnp.asarray(_probes(len(center)), center.dtype) * linalg.safe_sqrt(variances) @ axes.T
@@ -121,7 +121,7 @@ def _probed_share(model: FittedLine, covariance: Array, probed: Array | bool) ->
     line = model.trajectory
     ruler = model.estimator.reference(line.points[0]).ruler
     spread = linalg.sandwich(ruler, covariance)
-    variance = linalg.trace(spread).max()
+    variance = jnp.linalg.trace(spread).max()
     loose = ~(variance < _SAFE_SPREAD**2) & (line.failure == 0) & probed
     return cond_any(
         loose, lambda: loose * _stray_share(model, ruler, spread), lambda: jnp.zeros_like(variance)

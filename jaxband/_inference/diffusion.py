@@ -53,8 +53,8 @@ def simulate(
         return _from_zero(jax.lax.scan(step, jnp.zeros_like(shocks[0]), (growth, shocks))[1])
 
     def accumulate(total: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
-        moved = total + linalg.product(parts[0], total)
-        total = moved + linalg.product(moved, parts[0].T) + parts[1]
+        moved = total + parts[0] @ total
+        total = moved + moved @ parts[0].T + parts[1]
         return total, total
 
     errors = map_chunks(path, keys, chunk_size(added[..., 0].size), schedule)

@@ -45,7 +45,7 @@ def winsorized(errors: Float[Array, "draws m d"], whiten: Array) -> Float[Array,
 def _rounding_variances(field: Field, line: Trajectory) -> Float[Array, "m d d"]:
     """A line's own rounding, which keeps the band open where the draws are too close to differ."""
     points, to_bandwidths = jax.lax.stop_gradient((line.points, field.to_bandwidths))
-    bandwidths = linalg.diagonal(linalg.inverse(to_bandwidths.T @ to_bandwidths))
+    bandwidths = jnp.linalg.diagonal(linalg.inverse(to_bandwidths.T @ to_bandwidths))
     variances = float(jnp.finfo(points.dtype).eps) ** 2 * (points**2 + points[0] ** 2 + bandwidths)
     return jax.vmap(jnp.diag)(variances * (line.times[:, None] > 0))
 

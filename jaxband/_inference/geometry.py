@@ -34,7 +34,7 @@ def dot(first: list[Array], second: list[Array]) -> Array:
 
 def inverse_axes(axes: Float[Array, "m d d"]) -> Float[Array, "m d d"]:
     """The inverses, with a first cross-section that is a point widened to a speck."""
-    speck = jnp.where(linalg.trace(axes[0]) > 0, axes[0], 1e-4 * axes[1])
+    speck = jnp.where(jnp.linalg.trace(axes[0]) > 0, axes[0], 1e-4 * axes[1])
     return linalg.inverse(jnp.where((np.arange(len(axes)) == 0)[:, None, None], speck, axes))
 
 
@@ -70,7 +70,7 @@ def holds(
         lambda x: tube_gauge(x, centers, inverses), points, chunk_size(centers.size)
     )
     at_start = jnp.all(jnp.abs(points - centers[0]) <= slack, axis=-1)
-    return jnp.all((gauge <= 1 + 1e-5) | at_start) & jnp.isfinite(linalg.trace(axes[-1]))
+    return jnp.all((gauge <= 1 + 1e-5) | at_start) & jnp.isfinite(jnp.linalg.trace(axes[-1]))
 
 
 @functools.cache
@@ -92,11 +92,11 @@ def log_volume(centers: Float[Array, "m d"], axes: Float[Array, "m d d"]) -> Flo
     dimension = centers.shape[-1]
     directions = _directions(dimension)
     # The volume is in proportion to each column's unit, so these need no derivative.
-    units = jax.lax.stop_gradient(linalg.diagonal(axes).max(axis=0))[:, None]
+    units = jax.lax.stop_gradient(jnp.linalg.diagonal(axes).max(axis=0))[:, None]
     axes = axes / units
     steps = jnp.diff(centers, axis=0)[..., None] / units
     # The first cross-section, and those halfway between two times.
-    is_point = linalg.trace(axes[0]) <= 0
+    is_point = jnp.linalg.trace(axes[0]) <= 0
     first = jnp.where(is_point, axes[1], axes[0])
     sections = jnp.concatenate([first[None], (axes[:-1] + axes[1:]) / 2])
     # The speed at which the boundary moves outwards in direction u is uᵀ (a + B u).
@@ -109,4 +109,4 @@ def log_volume(centers: Float[Array, "m d"], axes: Float[Array, "m d d"]) -> Flo
     shares = dimension * jnp.mean(jnp.where(outward > 0, outward, 0), axis=-1)
     volume = jnp.append(~is_point, shares) @ linalg.determinant(sections)
     log_ball = dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2 + 1)
-    return jnp.log(volume) + linalg.total(jnp.log(units[:, 0])) + log_ball
+    return jnp.log(volume) + jnp.log(units).sum() + log_ball

@@ -39,7 +39,7 @@ def for_line(estimator: Adaptive, start: Float[Array, " d"], kernel: Kernel) -> 
     dimension = len(start)
     sample = estimator.sample
     root = linalg.inverse(estimator.whiten)
-    shape = linalg.product(root, root.T)
+    shape = root @ root.T
 
     few = sample.thin(PILOT_ROWS)
     pilot_length = normal_length(GAUSSIAN, dimension, few.effective_count)

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxband._xla.linalg import clip, product
-
 # Enough for a step of 10⁸ relaxation times.
 _DOUBLINGS = 32
 
@@ -41,7 +39,7 @@ def half_steps(times: Float[Array, " m"]) -> Float[Array, " 2*m-2"]:
     """The lengths of the refined grid's steps."""
     steps = jnp.repeat(jnp.diff(times), 2)
     halves = _along_time(np.diff(_refinement(len(times)), axis=0), times)
-    return clip(halves, steps / 4, 3 * steps / 4)
+    return jnp.clip(halves, steps / 4, 3 * steps / 4)
 
 
 def _scaled_drift(times: Array, drift: Array) -> tuple[Array, Array]:
@@ -65,22 +63,22 @@ class Propagator(NamedTuple):
         def double(_: int, parts: tuple[Array, ...]) -> tuple[Array, ...]:
             growth, first, second = parts
             return (
-                2 * growth + product(growth, growth),
-                first + product(first, growth) / 2,
-                (product(first, first) + 2 * second) / 4,
+                2 * growth + growth @ growth,
+                first + first @ growth / 2,
+                (first @ first + 2 * second) / 4,
             )
 
-        series = (small + product(small, small) / 2, eye + small / 2, eye / 2 + small / 6)
+        series = (small + small @ small / 2, eye + small / 2, eye / 2 + small / 6)
         growth, first, second = jax.lax.fori_loop(0, _DOUBLINGS, double, series)
         return cls(growth, steps * (first - second), steps * second)
 
     def __call__(self, forcing: Float[Array, "m d k"]) -> Float[Array, "m d k"]:
         """Z from Z(0) = 0, for k forcings at once."""
         fine = refine(forcing)
-        pushes = product(self.early, fine[:-1]) + product(self.late, fine[1:])
+        pushes = self.early @ fine[:-1] + self.late @ fine[1:]
 
         def step(z: Array, parts: tuple[Array, Array]) -> tuple[Array, Array]:
-            z = z + product(parts[0], z) + parts[1]
+            z = z + parts[0] @ z + parts[1]
             return z, z
 
         zero = jnp.zeros_like(forcing[0])
@@ -99,15 +97,15 @@ def transitions(
     steps, small = _scaled_drift(times, drift)
 
     def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
-        moved = first[1] + product(second[0], first[1])
-        growth = first[0] + second[0] + product(second[0], first[0])
-        return growth, moved + product(moved, second[0].mT) + second[1]
+        moved = first[1] + second[0] @ first[1]
+        growth = first[0] + second[0] + second[0] @ first[0]
+        return growth, moved + moved @ second[0].mT + second[1]
 
     def double(_: int, parts: tuple[Array, Array]) -> tuple[Array, Array]:
         growth, added = compose(parts, parts)
         return growth, added / 2  # per unit of time, which cannot underflow
 
-    series = (small + product(small, small) / 2, (rates[:-1] + rates[1:]) / 2)
+    series = (small + small @ small / 2, (rates[:-1] + rates[1:]) / 2)
     growth, added = jax.lax.fori_loop(0, _DOUBLINGS, double, series)
     added = added * steps
     return compose((growth[::2], added[::2]), (growth[1::2], added[1::2]))

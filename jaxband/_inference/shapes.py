@@ -180,7 +180,7 @@ class Studentized(Shape):
     r: Weight = eqx.field(default=None, converter=_as_weight)
 
     def axes(self, spread: Spread) -> Float[Array, "m d d"]:
-        deviation = linalg.safe_sqrt(linalg.trace(spread.covariance))
+        deviation = linalg.safe_sqrt(jnp.linalg.trace(spread.covariance))
         return spread.balls(deviation * _margin(self.r, spread))
 
 
@@ -241,7 +241,7 @@ def rounded_axes(covariance: Float[Array, "m d d"]) -> Float[Array, "m d d"]:
     """A root of each covariance, after a little of a ball has been mixed in."""
     roundness = _ROUNDNESS
     eye = np.eye(covariance.shape[-1], dtype=covariance.dtype)
-    mean_variance = linalg.trace(covariance) / len(eye) + float(np.finfo(eye.dtype).tiny) ** 0.8
+    mean_variance = jnp.linalg.trace(covariance) / len(eye) + float(np.finfo(eye.dtype).tiny) ** 0.8
     blend = (1 - roundness) * covariance + roundness * mean_variance[:, None, None] * eye
     return linalg.cholesky(blend)
 

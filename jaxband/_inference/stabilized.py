@@ -79,7 +79,7 @@ def stabilized_factor(model: Linearization, joint: bool) -> Float[Array, "m d k"
         factor = Propagator.of(times, model.drift + response @ change @ ruler)(noise)
         variances = jnp.sum((factor.mT @ (ruler.T / unit)) ** 2, axis=(1, 2))
         # The largest variance so far, so that a band does not depend on what follows its horizon.
-        largest = linalg.clip(linalg.running_maximum(variances) + 1e-6, 0.05**2, 20**2)
+        largest = jnp.clip(jax.lax.cummax(variances) + 1e-6, 0.05**2, 20**2)
         rise = _SWITCH_STEEPNESS * jnp.log(largest / _MIDDLING_ERROR**2)
         return (low + (high - low) * jax.nn.sigmoid(rise), factor), None
 

@@ -15,14 +15,14 @@ from jaxband._inputs.header import Header
 from jaxband._inputs.rows import Rows
 from jaxband._sample.dataset import Dataset
 from jaxband._sample.domain import HIGH, LOW, Domain, whole_periods
-from jaxband._sample.layout import GLANCE_ROWS, SMALL_CAPACITY, scattered, size_class
+from jaxband._sample.layout import GLANCE_ROWS, scattered, size_class
 from jaxband._sample.sample import Sample
 from jaxband._sample.symptoms import Symptoms, examine
 from jaxband._status import Status, flag
 from jaxband._types import Count, Numbers
 from jaxband._xla.control import compiled
 from jaxband._xla.placement import namespace
-from jaxband._xla.reductions import reduce_rows
+from jaxband._xla.reductions import row_sums
 
 # A row of zero weight is junk if it lies this many times as far out as any row that counts.
 _JUNK_DISTANCE = 1e3
@@ -63,9 +63,7 @@ def _origin(
     middle = declared.ends.mean(axis=0)
     rate = 2 * np.pi / xp.where(periods > 0, periods, 1)
     angles = ((glance - middle[None]) * rate[None]).T
-    sines, cosines = reduce_rows(
-        sums=[xp.where(used.T, xp.sin(angles), 0), xp.where(used.T, xp.cos(angles), 0)]
-    )
+    sines, cosines = row_sums(xp.sin(angles), used.T), row_sums(xp.cos(angles), used.T)
     return xp.where(periods > 0, middle + xp.arctan2(sines, cosines)[:, 0] / rate, median)
 
 
@@ -164,9 +162,6 @@ def on_host(rows: Rows, declared: Declared, dtype: np.dtype, padded: bool) -> Ce
 
 def _used_first(used: Bool[Array, " n"], count: Count) -> Int[Array, " n"]:
     """The numbers of the `count` rows that are used, in their order, and then of the others."""
-    if len(used) <= SMALL_CAPACITY:
-        # A sort is the slower way, but has a fifth of the kernels to compile.
-        return jnp.argsort(~used, stable=True)
     numbers = jnp.arange(len(used))
     used_so_far = jnp.cumsum(used)
     places = jnp.where(used, used_so_far - 1, count + numbers - used_so_far)
@@ -204,11 +199,9 @@ def _relative_weights(
 ) -> tuple[Float[Array, " n"], Int[Array, ""], Bool[Array, ""]]:
     """The weights over the largest, how many are not zero, and whether they are invalid."""
     fixed = jax.lax.stop_gradient(weights)
-    count, largest, improper = reduce_rows(
-        sums=[fixed != 0], maxima=[fixed, ~(jnp.isfinite(fixed) & (fixed >= 0))]
-    )
-    invalid = jnp.logical_or(improper[0], count[0] < dimension + 2)
-    return jnp.divide(weights, largest), jnp.maximum(count[0], 1).astype(jnp.int32), invalid
+    count = jnp.count_nonzero(fixed).astype(jnp.int32)
+    invalid = ~(jnp.isfinite(fixed) & (fixed >= 0)).all() | (count < dimension + 2)
+    return jnp.divide(weights, fixed.max()), jnp.maximum(count, 1), invalid
 
 
 @compiled

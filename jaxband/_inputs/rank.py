@@ -12,7 +12,7 @@ from jaxband._sample.symptoms import Symptoms, examine
 from jaxband._types import Count, Numbers
 from jaxband._xla import linalg
 from jaxband._xla.placement import namespace
-from jaxband._xla.reductions import reduce_rows
+from jaxband._xla.reductions import row_maxima, row_minima, row_sums
 
 # A combination of columns is constant if its variance is at most this times that of rounding.
 _ROUNDING_MARGIN = 2.0
@@ -45,12 +45,9 @@ def extent_of(points: Float[Numbers, "d n"], used: Bool[Numbers, "1 n"]) -> Exte
     """Of the rows that are `used`."""
     xp = namespace(points)
     nonzero = used & (points != 0)
-    log_sizes, count, highest, negated_lowest = reduce_rows(
-        sums=[xp.log(xp.where(nonzero, xp.abs(points), 1)), nonzero],
-        maxima=[xp.where(used, points, -np.inf), xp.where(used, -points, -np.inf)],
-    )
-    typical_size = xp.exp(log_sizes / xp.maximum(count, 1).astype(points.dtype))
-    return Extent(-negated_lowest, highest, typical_size)
+    log_sizes = row_sums(xp.log(xp.where(nonzero, xp.abs(points), 1)))
+    typical_size = xp.exp(log_sizes / xp.maximum(row_sums(nonzero), 1).astype(points.dtype))
+    return Extent(row_minima(points, used), row_maxima(points, used), typical_size)
 
 
 def rounding_steps(
@@ -77,8 +74,8 @@ def _clear_correlation(
     xp = namespace(points)
     scaled = xp.where(used, points, 0) / extent.typical_size
     shrinkage = used / xp.maximum(xp.abs(scaled).max(axis=0, keepdims=True) / _LARGEST_ROW, 1)
-    total, count = reduce_rows(sums=[scaled * shrinkage**2, shrinkage**2])
-    centred = (scaled - total / count) * shrinkage
+    count = row_sums(shrinkage**2)
+    centred = (scaled - row_sums(scaled * shrinkage**2) / count) * shrinkage
     gram = centred @ centred.T
     eye = np.eye(len(gram), dtype=points.dtype)
     squares = xp.where(extent.constant, 1, (gram * eye).sum(axis=1))

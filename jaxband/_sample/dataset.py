@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 from jaxband._sample.frame import Frame
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
-from jaxband._xla.reductions import reduce_rows
 
 # E log|Z| for a standard normal Z.
 _MEAN_LOG_NORMAL = -0.635
@@ -29,14 +28,13 @@ class Dataset(eqx.Module):
         A bandwidth matrix sets the frame's scale, and otherwise the columns' typical size does.
         """
         if isinstance(metric, str):
-            metric = jnp.diag(linalg.diagonal(self.sample.bulk().moments()[1]))
+            metric = jnp.diag(jnp.linalg.diagonal(self.sample.bulk().moments()[1]))
         if isinstance(bandwidth, str):
             # A geometric mean, which gross outliers hardly move.
             points = jax.lax.stop_gradient(self.sample.points)
             counted = (points != 0) & (self.sample.weights[:, None] > 0)
-            terms = [jnp.log(jnp.where(counted, jnp.abs(points), 1)), counted]
-            logs, counts = (part.sum(axis=(0, 2)) for part in reduce_rows(sums=terms))
-            log_spread = linalg.total(logs / jnp.maximum(counts, 1) - _MEAN_LOG_NORMAL)
+            logs = jnp.log(jnp.where(counted, jnp.abs(points), 1)).sum(axis=(0, 2))
+            log_spread = jnp.sum(logs / jnp.maximum(counted.sum(axis=(0, 2)), 1) - _MEAN_LOG_NORMAL)
         else:
             log_spread = linalg.log_determinant(linalg.cholesky(bandwidth))
         log_volume = log_spread + len(self.origin) / 2 * math.log(2 * math.pi)

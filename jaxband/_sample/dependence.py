@@ -92,7 +92,7 @@ class Pairs(eqx.Module):
 
     def mapped(self, matrix: Float[Array, "d d"]) -> "Pairs":
         """Those of the rows `matrix @ Xᵢ`."""
-        return Pairs(linalg.product(matrix, self.offsets), self.shares)
+        return Pairs(matrix @ self.offsets, self.shares)
 
     def thinned(self, share: Float[Array, ""]) -> "Pairs":
         """Those of a random share of the rows."""
@@ -194,7 +194,7 @@ def _memory(series: Float[Array, "d rows"], count: Int[Array, ""]) -> Float[Arra
 def _kept_by_window(memory: Float[Array, ""]) -> Float[Array, ""]:
     """The share of a mean's variance that the window keeps, for an AR(1) series of that memory."""
     # Past some dozens of rows it no longer depends on the memory.
-    time = linalg.clip(memory / _WINDOW_PER_TIME, 1.001, 50)
+    time = jnp.clip(memory / _WINDOW_PER_TIME, 1.001, 50)
     window = _WINDOW_PER_TIME * time
     lags = np.arange(1, 400, dtype=memory.dtype)
     log_correlations = lags * jnp.log((time - 1) / (time + 1))

@@ -55,8 +55,8 @@ class Domain(eqx.Module):
         """The domain of the points `matrix @ x`, for a triangular or a definite matrix."""
         return dataclasses.replace(
             self,
-            to_columns=linalg.product(self.to_columns, linalg.inverse(matrix)),
-            from_columns=linalg.product(matrix, self.from_columns),
+            to_columns=self.to_columns @ linalg.inverse(matrix),
+            from_columns=matrix @ self.from_columns,
         )
 
     def _mask(self, columns: PyTree) -> Bool[np.ndarray, " d"]:
@@ -156,18 +156,18 @@ class Domain(eqx.Module):
         rows = self.to_columns[np.array(self.walled)]
         across = linalg.sandwich(rows, matrix)
         precision = linalg.inverse(across)
-        change = jnp.diag(1 / linalg.diagonal(precision)) - across
+        change = jnp.diag(1 / jnp.linalg.diagonal(precision)) - across
         return matrix + linalg.sandwich(matrix @ rows.T @ precision, change)
 
     def in_pile(self, points: Float[Array, "... d n"]) -> Bool[Array, "... n"]:
         """Whether each row lies in a pile."""
-        columns = linalg.product(self.to_columns, points)
+        columns = self.to_columns @ points
         slabs = ((columns > low[:, None]) & (columns < high[:, None]) for low, high in self.piles)
         return functools.reduce(jnp.logical_or, jnp.unstack(jnp.logical_or(*slabs), axis=-2))
 
     def in_bulk(self, points: Float[Array, "... d n"]) -> Bool[Array, "... n"]:
         """Whether each row is free of gross outliers."""
-        columns, (low, high) = linalg.product(self.to_columns, points), self.bulk[..., None]
+        columns, (low, high) = self.to_columns @ points, self.bulk[..., None]
         return ~((columns < low) | (columns > high)).any(axis=-2)
 
 

@@ -65,7 +65,7 @@ class Conversion(NamedTuple):
 
     def axes(self, axes: Float[Array, "... d k"]) -> Float[Array, "... d k"]:
         """Vectors that stand in columns."""
-        return linalg.product(self.linear, axes)
+        return self.linear @ axes
 
     def matrix(self, matrix: PyTree) -> PyTree:
         """A covariance or a bandwidth. None and the name of a rule pass unchanged."""
@@ -112,7 +112,7 @@ class Frame(eqx.Module):
         """The frame whose unit cube has about this volume in the caller's units."""
         dimension = len(origin)
         root = linalg.cholesky(metric)
-        valid = jnp.isfinite(linalg.trace(root))
+        valid = jnp.isfinite(jnp.linalg.trace(root))
         log_length = jax.lax.stop_gradient(log_volume - linalg.log_determinant(root)) / dimension
         exponent = jnp.where(jnp.isfinite(log_length), jnp.round(log_length / math.log(2)), 0)
         length = jnp.ldexp(jnp.ones_like(exponent), exponent.astype(int))

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxband._types import Count, Numbers
 from jaxband._xla.placement import namespace
-from jaxband._xla.reductions import quotient, reduce_rows
+from jaxband._xla.reductions import row_maxima, row_minima, row_sums
 
 #: Rows that are examined for any symptom.
 EXAMINED_ROWS = 2048
@@ -53,7 +53,7 @@ def _successive(
     Correlations show a weak memory, and a comparison of distances one within narrow clusters.
     """
     xp = namespace(rows)
-    lag = xp.clip(quotient(count, 40), 4, _LONGEST_LAG)
+    lag = xp.clip(count // 40, 4, _LONGEST_LAG)
     pairs = count - lag - (_LAGS - 1)
     used = xp.arange(rows.shape[1])[None] < pairs
     pairs = xp.maximum(pairs, 1).astype(rows.dtype)
@@ -62,22 +62,20 @@ def _successive(
     widening = [
         _changes(bounded, lag + k) ** 2 - _changes(bounded, 1 + k) ** 2 for k in range(_LAGS)
     ]
-    terms = [
-        xp.sign(xp.abs(_changes(rows, lag)) - xp.abs(steps)),
-        sum(widening[1:], widening[0]),
-        bounded,
-        bounded**2,
-        xp.sign(steps),
-        xp.abs(xp.sign(steps)),
-    ]
-    sums = reduce_rows(sums=[xp.where(used, term, 0) for term in terms])
-    nearer, widened, mean, mean_square, rises, moves = (total * (1 / pairs) for total in sums)
 
-    across_classes = _STACKED_CLASSES * lag * (1 / pairs)
+    def average(terms: Numbers) -> Numbers:
+        return row_sums(terms, used) / pairs
+
+    nearer = average(xp.sign(xp.abs(_changes(rows, lag)) - xp.abs(steps)))
+    widened = average(sum(widening[1:], widening[0]))
+    variance = average(bounded**2) - average(bounded) ** 2
+    rises, moves = average(xp.sign(steps)), average(xp.abs(xp.sign(steps)))
+
+    across_classes = _STACKED_CLASSES * lag / pairs
     error = pairs**-0.5
     near = nearer > across_classes + 3 * error
     fall_in_covariance = widened / (2 * _LAGS)
-    correlated = fall_in_covariance > (mean_square - mean**2) * (across_classes + 2.5 * error)
+    correlated = fall_in_covariance > variance * (across_classes + 2.5 * error)
     # A sorted column moves one way. So, for the most part, does one that breaks its ties.
     any_sorted = xp.any(xp.abs(rises) > _SORTED_TREND * moves)
     return near | correlated, any_sorted & (xp.abs(rises) > _TIE_BREAKING_TREND * moves)
@@ -92,8 +90,8 @@ def _interleaved(bounded: Float[Numbers, "d k"], count: Count, fading: bool) -> 
     xp = namespace(bounded)
     size = bounded.shape[1]
     used = xp.arange(size)[None] < count
-    total, counted = reduce_rows(sums=[xp.where(used, bounded, 0), used.astype(bounded.dtype)])
-    centred = xp.where(used, bounded - total / counted, 0)
+    mean = row_sums(bounded, used) / row_sums(used.astype(bounded.dtype))
+    centred = xp.where(used, bounded - mean, 0)
 
     lags = np.arange(max(size // _FEWEST_STEPS, 1) + 1, dtype=np.int32)[None]
     length = 1 << (size + lags.size).bit_length()
@@ -104,13 +102,12 @@ def _interleaved(bounded: Float[Numbers, "d k"], count: Count, fading: bool) -> 
     above = products[:, 1 : lags.size + 1]
     peaks = own - xp.maximum(xp.maximum(below, above), 0)
 
-    variance, deepest_trough = reduce_rows(maxima=[own, -own])
-    least_peak = _LEAST_PEAK * variance * count**-0.5
+    least_peak = _LEAST_PEAK * row_maxima(own) * count**-0.5
     stands_out = (peaks > least_peak) & (lags > 1) & (_FEWEST_STEPS * lags <= count)
     # A single series that oscillates has peaks too, but a deeper trough before them.
-    stands_out &= own > deepest_trough
+    stands_out &= own > -row_minima(own)
     if fading:
-        multiples = quotient(count, _FEWEST_STEPS) // np.maximum(lags, 1) * lags
+        multiples = count // _FEWEST_STEPS // np.maximum(lags, 1) * lags
         late = peaks[:, multiples[0]] * (count - lags) / (count - multiples)
         stands_out &= peaks - late > xp.maximum(least_peak, _LEAST_FADING * peaks)
     # A slow chain is as alike at two steps as at one, so the shorter lag is favoured.

@@ -16,7 +16,6 @@ from jaxband._sample.weighted import WeightedRows
 from jaxband._xla import linalg, plan, random
 from jaxband._xla.batching import chunk_size
 from jaxband._xla.control import either, lean_scan
-from jaxband._xla.pairs import gram
 
 T = TypeVar("T")
 #: Maps a block of rows `(d, size)` to each row's terms `(..., size)` in a weighted mean.
@@ -51,7 +50,7 @@ def _pieces(block: tuple[Array, ...], shape: tuple[int, ...]) -> tuple[Array, ..
 def _moments(terms: Terms, points: Array, weights: Array, variances: Array) -> tuple[Array, Array]:
     """Of ψ with a last term that is one: Σᵢ variancesᵢ ψᵢ ψᵢᵀ, and Σᵢ weightsᵢ ψᵢ."""
     values = jnp.pad(terms(points).reshape(-1, len(weights)), ((0, 1), (0, 0)), constant_values=1)
-    return gram(values, variances), values @ weights
+    return (values * variances) @ values.T, values @ weights
 
 
 class Sample(WeightedRows):
@@ -90,13 +89,9 @@ class Sample(WeightedRows):
             return summand(*first)
         summand = jax.jit(summand, inline=True)  # traced once, for its shapes and for the loop
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(summand, *first))
-        # Rows that are not skipped take a branch that always holds. It keeps XLA from fusing the
-        # slicing into the arithmetic, which would then be compiled anew for each number of blocks.
-        always = used_rows is not None or not plan.current().cheap_branches or self.count >= 0
 
         def add(total: T, *block: Array) -> T:
-            part = either(always, lambda: summand(*block), lambda: zeros)
-            return jax.tree.map(jnp.add, total, part)
+            return jax.tree.map(jnp.add, total, summand(*block))
 
         return _fold(add, zeros, blocks, used_rows)
 
@@ -138,7 +133,7 @@ class Sample(WeightedRows):
         shape = jax.eval_shape(terms, self.points[0]).shape[:-1]
         if self.sources is not None:
             factor = self.sketch(terms).reshape(-1, SOURCE_COUNT)
-            return gram(factor, jnp.ones_like(factor[0])).reshape(shape + shape)
+            return (factor @ factor.T).reshape(shape + shape)
         moments = functools.partial(_moments, self._over_images(terms))
 
         def in_pieces(*block: Array) -> tuple[Array, Array]:

@@ -11,7 +11,6 @@ from jaxband._sample.sample import Sample
 from jaxband._sample.weighted import ByRow
 from jaxband._xla import linalg, random
 from jaxband._xla.control import lean_scan
-from jaxband._xla.reductions import reduce_rows
 
 # Rows fade out past this squared Mahalanobis distance,
 _OUTLIER_BASE = 16.0
@@ -63,9 +62,7 @@ def robust_covariance(sample: Sample) -> Float[Array, "d d"]:
         precision = linalg.inverse(jnp.where(together | (eye > 0), known.current[1:], 0))
         offsets = points.T - mean
         distances = linalg.dot(offsets, linalg.apply(precision, offsets)) * (number > 0) / limit
-        new = _location_and_scatter(
-            points, weights * jnp.exp(-(linalg.clip(distances, 0, 10) ** 4))
-        )
+        new = _location_and_scatter(points, weights * jnp.exp(-(jnp.clip(distances, 0, 10) ** 4)))
         of_all_rows = jnp.where(number == 0, new, known.of_all_rows)
         # If what is left is a pile of equal values, the rest were the data and not outliers.
         rounding = 1e-6 * eye * (together * new[1:] + linalg.outer(new[0]))
@@ -86,13 +83,11 @@ def level_piles(sample: Sample) -> Sample:
     """
     used = sample.weights > 0
     copies = _count_copies(jax.lax.stop_gradient(sample.points), used)
-    terms = [part.ravel() for part in (used, used / copies, jnp.where(used, -copies, -jnp.inf))]
-    rows, distinct_rows, minus_fewest = reduce_rows(sums=terms[:2], maxima=terms[2:])
-    most = _PILE_COPIES * rows / distinct_rows
+    most = _PILE_COPIES * used.sum() / jnp.sum(used / copies)
     sample = sample.with_weights(sample.weights * jnp.minimum(1, most / copies))
     if sample.pairs is not None:
         return sample  # Copies are dependent rows, and counted as such.
-    return sample.with_copies(jnp.minimum(copies, -2 * minus_fewest))
+    return sample.with_copies(jnp.minimum(copies, 2 * jnp.min(jnp.where(used, copies, jnp.inf))))
 
 
 def _count_copies(points: Float[Array, "blocks d size"], used: Bool[Array, "blocks size"]) -> ByRow:

@@ -17,7 +17,7 @@ from jaxband._sample.memory import EXAMINED_ROWS, memory_lags
 from jaxband._types import Count, Numbers
 from jaxband._xla import random
 from jaxband._xla.placement import namespace
-from jaxband._xla.reductions import quotient, reduce_rows
+from jaxband._xla.reductions import row_maxima, row_minima, row_sums
 
 # In standard deviations: values further apart are categories, and not rounded.
 _COARSEST_STEP = 1.4
@@ -127,9 +127,7 @@ def _sorted(values: Float[Numbers, "d k"], count: Count) -> _Columns:
 
 
 def _pair(first: Numbers, second: Numbers) -> Numbers:
-    """Two matrices, stacked by a selection, which XLA fuses into whatever reads them."""
-    is_first = np.array([True, False])[:, None, None]
-    return namespace(first, second).where(is_first, first[None], second[None])
+    return namespace(first, second).stack([first, second])
 
 
 class _Ties(NamedTuple):
@@ -192,21 +190,15 @@ def _spacing(columns: _Columns, ties: _Ties) -> _Spacing:
     typical_gap = _sorted(ties.gaps, count).median
     regular = (ties.copies > 1) & (xp.abs(ties.gaps - typical_gap) < 0.1 * typical_gap)
     distinct = columns.used & (ties.gaps > _ARITHMETIC_NOISE * quartile_range)
-    squares, regular_count, regular_excess, negated_least_gap = reduce_rows(
-        sums=[
-            xp.where(columns.used, columns.values - columns.median, 0) ** 2,
-            regular,
-            xp.where(regular, ties.gaps - typical_gap, 0),
-        ],
-        maxima=[xp.where(distinct, -ties.gaps, -np.inf)],
-    )
-    deviation = xp.sqrt(squares / count)
-    step = typical_gap + regular_excess / xp.maximum(regular_count, 1)
+    least_gap = row_minima(ties.gaps, distinct)
+    deviation = xp.sqrt(row_sums((columns.values - columns.median) ** 2, columns.used) / count)
+    regular_count = row_sums(regular)
+    step = typical_gap + row_sums(ties.gaps - typical_gap, regular) / xp.maximum(regular_count, 1)
     discrete = 2 * regular_count > count
     rounded = discrete & (step < _COARSEST_STEP * deviation)
     return _Spacing(
         spread=xp.where(quartile_range > 0, quartile_range / _QUARTILES, deviation),
-        least_gap=xp.where(negated_least_gap > -np.inf, -negated_least_gap, np.nan),
+        least_gap=xp.where(least_gap < np.inf, least_gap, np.nan),
         step=xp.where(rounded, step, 0),
         categorical=discrete & ~rounded,
     )
@@ -231,10 +223,9 @@ def _piles(
 
     halves = _pair(values <= columns.median, values > columns.median)
     sizes = xp.where(halves & piled[None], ties.copies[None], 0)
-    largest, any_pile = reduce_rows(maxima=[sizes, sizes > 0])
-    chosen = xp.where(sizes == largest, -values[None], -np.inf)
-    negated_value, size = reduce_rows(maxima=[chosen, sizes])
-    return xp.where(any_pile, -negated_value, np.nan), size / columns.count
+    largest = row_maxima(sizes)
+    value = row_minima(values[None], sizes == largest)
+    return xp.where(largest > 0, value, np.nan), largest / columns.count
 
 
 class _Stretch(NamedTuple):
@@ -252,11 +243,9 @@ def _stretches(
     terms: Float[Numbers, "... d k"], places: Int[Numbers, "2 1 k"], *marks: tuple[Count, Count]
 ) -> list[_Stretch]:
     """For each pair of marks, the terms whose place is after the first and not after the second."""
-    xp = namespace(terms)
-    masks = [(places > after) & (places <= until) for after, until in marks]
-    totals = reduce_rows(sums=[xp.where(mask, terms, 0) for mask in masks])
     return [
-        _Stretch(total, until - after) for total, (after, until) in zip(totals, marks, strict=True)
+        _Stretch(row_sums(terms, (places > after) & (places <= until)), until - after)
+        for after, until in marks
     ]
 
 
@@ -275,7 +264,7 @@ def _walls(columns: _Columns, ties: _Ties, spacing: _Spacing, clumping: float | 
     gaps = xp.where(columns.used[:, 1:], xp.diff(unrounded, axis=1), 0)[None]
     from_end = _pair(columns.ranks[:, 1:], count - columns.ranks[:, 1:])
 
-    last = xp.maximum(quotient(count, 10), xp.minimum(quotient(count, 3), _EXAMINED_GAPS))
+    last = xp.maximum(count // 10, xp.minimum(count // 3, _EXAMINED_GAPS))
     k = xp.maximum(last >> 3, 1)
     half = (k + 1) >> 1
     whole = xp.maximum(k, 2)
@@ -298,7 +287,7 @@ def _bulk(columns: _Columns, piles: _ByEnd, spread: _ByColumn) -> _ByEnd:
     """Some multiple of the middle 98%'s range beyond it, or just short of a placeholder."""
     xp = namespace(columns)
     count = columns.count
-    tail = xp.minimum(xp.maximum(quotient(count, 100), 2), count >> 2)
+    tail = xp.minimum(xp.maximum(count // 100, 2), count >> 2)
     low = columns.at(tail)
     high = columns.at(count - 1 - tail)
     reach = xp.where(high > low, _GROSS_RANGES * (high - low), np.inf)
@@ -320,13 +309,9 @@ def _copied(
     """
     xp = namespace(columns)
     is_first = columns.used & (ties.earlier == 0)
-    distinct, repeated, adjacent = reduce_rows(
-        sums=[
-            is_first,
-            is_first & (ties.copies > 1),
-            is_first & (ties.gaps < 1.5 * spacing.least_gap),
-        ]
-    )
+    distinct = row_sums(is_first)
+    repeated = row_sums(is_first & (ties.copies > 1))
+    adjacent = row_sums(is_first & (ties.gaps < 1.5 * spacing.least_gap))
     repeats = 1 - distinct[-1:] / columns.count - pile_shares[0, -1:] - pile_shares[1, -1:]
     # Few of a row's copies are among those that are examined.
     added_variance = 2 * repeats * count / columns.count

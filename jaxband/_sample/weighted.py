@@ -14,7 +14,7 @@ from jaxband._sample import dependence, layout
 from jaxband._sample.dependence import Pairs, Sources
 from jaxband._sample.domain import Domain
 from jaxband._types import Count, Numbers
-from jaxband._xla import linalg, plan, random
+from jaxband._xla import plan, random
 from jaxband._xla.batching import map_first
 
 #: A number for each row, stored in blocks.
@@ -257,7 +257,7 @@ class WeightedRows(eqx.Module):
         """The rows `matrix @ Xᵢ`."""
         return dataclasses.replace(
             self,
-            points=linalg.product(matrix, self.points),
+            points=matrix @ self.points,
             domain=self.domain and self.domain.mapped(matrix),
             pairs=self.pairs and self.pairs.mapped(matrix),
         )
@@ -296,7 +296,7 @@ class WeightedRows(eqx.Module):
                 return exponentials
             # A lognormal, with the mean and the variance of the mean of so many exponentials.
             variances = jnp.log1p(1 / self.counts[block].reshape(numbers.shape))
-            normal = ndtri(linalg.clip(jnp.exp(-exponentials), 1e-7, 1 - 1e-7))
+            normal = ndtri(jnp.clip(jnp.exp(-exponentials), 1e-7, 1 - 1e-7))
             return jnp.exp(jnp.sqrt(variances) * normal - variances / 2)
 
         if self.padded and blocks > 1:

@@ -11,14 +11,12 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxband._xla import plan
 from jaxband._xla.control import self_contained
 from jaxband._xla.pointwise import pointwise
 
-_product = functools.partial(jnp.matmul, precision="highest")
 # Up to this size, loops over rows are written out.
 _FEW = 4
 
@@ -34,13 +32,6 @@ def safe_sqrt(square: Float[Array, "..."]) -> Float[Array, "..."]:
 def _safe_sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = safe_sqrt(*primals)
     return root, jnp.where(root == 0, 0, 0.5 / jnp.where(root == 0, 1, root)) * tangents[0]
-
-
-def clip(
-    values: Float[Array, "..."], low: Array | float, high: Array | float
-) -> Float[Array, "..."]:
-    """`jnp.clip`. Its derivative at a tie is one-sided, which compiles to four kernels fewer."""
-    return jnp.where(values < low, low, jnp.where(values > high, high, values))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -69,14 +60,9 @@ def _largest_jvp(
     return largest(primals[0], axis), jnp.where(first_largest(values), changes, 0).sum(axis=-1)
 
 
-def running_maximum(values: Float[Array, " m"]) -> Float[Array, " m"]:
-    """`lax.cummax` of a short vector, whose own derivative would compile to forty kernels."""
-    return largest(jnp.where(np.tri(len(values), dtype=bool), values, -jnp.inf), 1)
-
-
 def dot(first: Float[Array, "... d"], second: Float[Array, "... d"]) -> Float[Array, "..."]:
     """The inner product of each pair of vectors."""
-    return apply(first[..., None, :], second)[..., 0]
+    return jnp.sum(first * second, axis=-1)
 
 
 def outer(vectors: Float[Array, "... d"]) -> Float[Array, "... d d"]:
@@ -94,97 +80,14 @@ def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
     return safe_sqrt(squared_norm(vectors))
 
 
-def diagonal(matrix: Float[Array, "... d d"]) -> Float[Array, "... d"]:
-    """The diagonal of each matrix."""
-    eye = np.eye(matrix.shape[-1], dtype=bool)
-    return total(jnp.where(eye, matrix, 0))
-
-
-def total(values: Float[Array, "... k"]) -> Float[Array, "..."]:
-    """The sum along the last axis. A short one fuses with what follows, as no reduction does."""
-    if not 0 < values.shape[-1] <= _FEW:
-        return values.sum(axis=-1)
-    return dot(values, jnp.ones(values.shape[-1], values.dtype))
-
-
-def trace(matrix: Float[Array, "... d d"]) -> Float[Array, "..."]:
-    """The trace of each matrix."""
-    return total(diagonal(matrix))
-
-
-def product(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
-    """A matrix product. Over a short axis it is elementwise."""
-    return (_product if a.shape[-1] > _FEW else _short_product)(a, b)
-
-
-def _summed(a: Array, b: Array) -> Array:
-    """`product` for tangents: a reduction transposes to one kernel, and slices to several."""
-    if a.shape[-2] * b.shape[-1] > 16:
-        return _product(a, b)
-    # Axes of length one are left out: with them, a sum over many axes can crash jax 0.10.2.
-    shape = (*jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), a.shape[-2], b.shape[-1])
-    long = [axis - len(shape) - 1 for axis, length in enumerate(shape) if length != 1]
-
-    def compact(part: Array) -> Array:
-        padded = (1,) * (len(shape) + 1 - part.ndim) + part.shape
-        return part.reshape([padded[axis] for axis in (*long, -1)])
-
-    return jnp.sum(compact(a[..., None, :]) * compact(b.mT[..., None, :, :]), axis=-1).reshape(
-        shape
-    )
-
-
-@jax.custom_jvp
-@functools.partial(jax.jit, inline=True)
-def _short_product(a: Array, b: Array) -> Array:
-    terms = (a[..., :, j, None] * b[..., j, None, :] for j in range(a.shape[-1]))
-    return functools.reduce(jnp.add, terms)
-
-
-@functools.partial(_short_product.defjvp, symbolic_zeros=True)
-@self_contained
-def _short_product_jvp(primals: tuple[Array, ...], tangents: PyTree) -> tuple[Array, Array]:
-    (a, b), (da, db) = primals, tangents
-    terms = (
-        _summed(left, right)
-        for left, right in ((da, b), (a, db))
-        if SymbolicZero not in (type(left), type(right))
-    )
-    return _short_product(a, b), functools.reduce(jnp.add, terms)
-
-
-def outer_ones(array: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Copies of a tangent along new leading axes of the given shape.
-
-    Reverse mode sums them by a matrix product. A plain broadcast would turn into a reduction
-    over a leading axis, which takes XLA thirty times as long on some CPUs.
-    """
-    ones = jnp.ones((math.prod(shape), 1), array.dtype)
-    return _product(ones, array.reshape(1, -1)).reshape(shape + array.shape) if shape else array
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def repeated(array: Float[Array, "..."], shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """A broadcast along new leading axes, whose derivative is `outer_ones`."""
-    return jnp.broadcast_to(array, shape + array.shape)
-
-
-@repeated.defjvp
-@self_contained
-def _repeated_jvp(
-    shape: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    return repeated(*primals, shape), outer_ones(*tangents, shape)
-
-
 def apply(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Float[Array, "... i"]:
-    """`product` of matrices with vectors."""
-    return product(matrix, vector[..., None])[..., 0]
+    """The product of each matrix with its vector."""
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
 def sandwich(outer: Float[Array, "... i j"], inner: Float[Array, "... j j"]) -> Array:
     """outer @ inner @ outerᵀ."""
-    return product(product(outer, inner), outer.mT)
+    return outer @ inner @ outer.mT
 
 
 @jax.custom_jvp
@@ -219,7 +122,7 @@ def inverse(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
 @self_contained
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(*primals)
-    return result, -_summed(result, _summed(tangents[0], result))
+    return result, -result @ tangents[0] @ result
 
 
 # The entries of a step that does not exist.
@@ -246,7 +149,7 @@ def _newton_step_jvp(
 
 def log_determinant(triangular: Float[Array, "... d d"]) -> Float[Array, "..."]:
     """The log determinant of a Cholesky factor."""
-    return total(jnp.log(diagonal(triangular)))
+    return jnp.log(jnp.linalg.diagonal(triangular)).sum(axis=-1)
 
 
 def _small_cholesky(flat: Float[Array, "... d*d"]) -> Float[Array, "... d*d"]:
@@ -297,41 +200,22 @@ def is_positive_definite(matrix: Float[Array, "... d d"]) -> Bool[Array, "..."]:
     matrix = jax.lax.stop_gradient(matrix)
     if matrix.shape[-1] > _FEW:
         factor = jnp.linalg.cholesky(matrix)
-        return jnp.all(jnp.isfinite(factor), axis=(-1, -2)) & jnp.all(diagonal(factor) > 0, axis=-1)
+        return jnp.all(jnp.isfinite(factor), axis=(-1, -2)) & jnp.all(
+            jnp.linalg.diagonal(factor) > 0, axis=-1
+        )
     return functools.reduce(jnp.logical_and, ((p > 0) & (p < jnp.inf) for p in _pivots(matrix)))
-
-
-def _large_cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def jittered_cholesky(covariance: Float[Array, "k k"], share: float) -> Float[Array, "k k"]:
     """The Cholesky factor of a large covariance, after inflating each variance by a share."""
     inflated = jnp.where(covariance > 0, covariance * (1 + share), 1e-30)
-    return _large_cholesky(jnp.where(np.eye(len(covariance), dtype=bool), inflated, covariance))
-
-
-@jax.custom_jvp
-def solve_definite(matrix: Float[Array, "k k"], right: Float[Array, "k m"]) -> Float[Array, "k m"]:
-    """matrix⁻¹ @ right. Its derivative reuses the factor, and does not pass through it."""
-    return jax.scipy.linalg.cho_solve((_large_cholesky(matrix), True), right)
-
-
-@solve_definite.defjvp
-@self_contained
-def _solve_definite_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    matrix, right = primals
-    matrix_change, right_change = tangents
-    solve = functools.partial(jax.scipy.linalg.cho_solve, (_large_cholesky(matrix), True))
-    solution = solve(right)
-    return solution, solve(right_change - matrix_change @ solution)
+    is_variance = np.eye(len(covariance), dtype=bool)
+    return jnp.linalg.cholesky(jnp.where(is_variance, inflated, covariance), symmetrize_input=False)
 
 
 def regular_cholesky(covariance: Float[Array, "... d d"], share: Array | float = 1e-5) -> Array:
     """The Cholesky factor after inflating each variance by a share; a zero variance stays zero."""
-    variance = diagonal(covariance)
+    variance = jnp.linalg.diagonal(covariance)
     eye = jnp.eye(variance.shape[-1], dtype=variance.dtype)
     empty = variance <= 0
     padded = covariance + eye * jnp.where(empty, 1, share * variance)[..., None]

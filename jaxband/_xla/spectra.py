@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxband._xla.control import self_contained
-from jaxband._xla.linalg import apply, diagonal, dot, first_largest, product, safe_sqrt, sandwich
+from jaxband._xla.linalg import apply, dot, first_largest, safe_sqrt, sandwich
 
 
 def _rounds(size: int) -> Float[np.ndarray, "rounds size size"]:
@@ -31,17 +31,17 @@ def eigh(matrix: Float[Array, "... d d"]) -> tuple[Float[Array, "... d"], Float[
 
     def rotate(state: tuple[Array, Array], signs: PyTree) -> tuple[tuple[Array, Array], None]:
         (matrix, vectors), pairs = state, jnp.abs(signs)
-        entries, twice = diagonal(matrix), jnp.sum((matrix + matrix.mT) * pairs, axis=-1)
+        entries, twice = jnp.linalg.diagonal(matrix), jnp.sum((matrix + matrix.mT) * pairs, axis=-1)
         gaps = apply(pairs, entries) - entries
         sides = jnp.where(gaps == 0, signs.sum(axis=-1), jnp.sign(gaps))
         scale = jnp.abs(gaps) + jnp.hypot(gaps, twice)
         tangents = (sides * twice / jnp.where(scale > 0, scale, 1))[..., None]
         turn = (eye + pairs * tangents) * jax.lax.rsqrt(1 + tangents**2)
-        return (sandwich(turn.mT, matrix), product(vectors, turn)), None
+        return (sandwich(turn.mT, matrix), vectors @ turn), None
 
     start, rounds = (matrix, jnp.broadcast_to(eye, matrix.shape)), _rounds(len(eye))
     matrix, vectors = jax.lax.scan(rotate, start, rounds.astype(eye.dtype))[0]
-    return diagonal(matrix), vectors
+    return jnp.linalg.diagonal(matrix), vectors
 
 
 @jax.custom_jvp
@@ -61,7 +61,7 @@ def _largest_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     top = (first_largest(values) | (values >= values.max(axis=-1, keepdims=True))).astype(
         values.dtype
     )
-    changes = diagonal(sandwich(vectors.mT, *tangents))
+    changes = jnp.linalg.diagonal(sandwich(vectors.mT, *tangents))
     return largest_eigenvalue(*primals), dot(top / top.sum(axis=-1, keepdims=True), changes)
 
 
@@ -71,7 +71,7 @@ def spectral(
 ) -> Float[Array, "... d d"]:
     """Apply a smooth scalar function to the eigenvalues of a symmetric matrix."""
     values, vectors = eigh(matrix)
-    return product(vectors * function(values)[..., None, :], vectors.mT)
+    return (vectors * function(values)[..., None, :]) @ vectors.mT
 
 
 @spectral.defjvp
@@ -90,10 +90,10 @@ def _spectral_jvp(
         (slopes[..., :, None] + slopes[..., None, :]) / 2,
         (mapped[..., :, None] - mapped[..., None, :]) / jnp.where(close, 1, gap),
     )
-    rotated = product(product(vectors.mT, (tangents[0] + tangents[0].mT) / 2), vectors)
+    rotated = vectors.mT @ ((tangents[0] + tangents[0].mT) / 2) @ vectors
     return (
-        product(vectors * mapped[..., None, :], vectors.mT),
-        product(product(vectors, quotient * rotated), vectors.mT),
+        (vectors * mapped[..., None, :]) @ vectors.mT,
+        vectors @ (quotient * rotated) @ vectors.mT,
     )
 
 
@@ -107,7 +107,7 @@ def covariance_factor(covariance: Float[Array, "... d d"]) -> Float[Array, "... 
     It is the symmetric root of the correlation matrix, rounded off below eigenvalues of
     1e-4, which loses at most 3e-5 of any variance.
     """
-    spread = safe_sqrt(diagonal(covariance))
+    spread = safe_sqrt(jnp.linalg.diagonal(covariance))
     divisor = jnp.where(spread > 0, spread, 1)
     correlation = covariance / divisor[..., :, None] / divisor[..., None, :]
     return spread[..., :, None] * spectral(_soft_root, correlation)

@@ -7,8 +7,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.interpolate import CubicSpline
 
-from jaxband._xla import linalg
-
 _PIECES = 256
 
 
@@ -30,7 +28,7 @@ class Spline(NamedTuple):
 
     def __call__(self, x: Float[Array, "..."]) -> Float[Array, "... outputs"]:
         pieces_per_unit = _PIECES / (self.stop - self.start)
-        position = linalg.clip((x - self.start) * pieces_per_unit, 0, _PIECES)
+        position = jnp.clip((x - self.start) * pieces_per_unit, 0, _PIECES)
         piece = jnp.clip(position.astype(jnp.int32), 0, _PIECES - 1)
         within = (position - piece)[..., None]
         coefficients = jnp.asarray(self.coefficients, x.dtype)[piece]

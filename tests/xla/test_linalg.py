@@ -6,29 +6,19 @@ from jax.test_util import check_grads
 
 from jaxband._estimators.kernels import laguerre_gaussian
 from jaxband._estimators.lattice import monomials
-from jaxband._xla import linalg, pairs, spectra
+from jaxband._xla import linalg, spectra
 from jaxband._xla.control import compiled
 
 RNG = np.random.default_rng(0)
 SQUARE, WIDE = RNG.normal(size=(5, 3, 3)) + 4 * np.eye(3), RNG.normal(size=(3, 20))
 RULES = {
-    "product": (linalg.product, SQUARE, SQUARE[0]),
-    "wide product": (linalg.product, SQUARE, WIDE),
-    "product with a constant": (lambda b: linalg.product(jnp.asarray(SQUARE), b), SQUARE),
     "inverse": (linalg.inverse, SQUARE),
     "root": (linalg.safe_sqrt, 1 + WIDE**2),
-    "copies": (lambda a: linalg.repeated(a, (2, 4)), WIDE),
     "inverse of two": (linalg.inverse, SQUARE[:, :2, :2]),
     "largest eigenvalue": (lambda a: spectra.largest_eigenvalue(a + a.mT), SQUARE),
-    "gram": (pairs.gram, WIDE, WIDE[0]),
     "monomials": (lambda m, p: monomials(list(m), list(p)), WIDE[:2], WIDE[1:]),
     "profile": (lambda s: laguerre_gaussian(2, 1.5, s), WIDE**2),
 }
-for d in (2, 5):
-    z, rows, factors = (RNG.normal(size=shape) for shape in ((4, d), (d, 20), (4, 20)))
-    RULES[f"distances, d = {d}"] = (pairs.half_squares, z, rows)
-    RULES[f"moments, d = {d}"] = (pairs.moments, z, rows, factors)
-    RULES[f"second moments, d = {d}"] = (pairs.second_moments, z, rows, factors)
 
 
 @pytest.mark.core
