@@ -32,9 +32,7 @@ import jax
 import pytest
 
 import jaxband as jb
-from jaxband._api import kde as estimates
-from jaxband._api import request as requests
-from jaxband._clusters.relief import Relief
+from tests.helpers import KEY, START, sample
 
 # As strict as a caller can be: the library must not rely on implicit promotion outside itself.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -56,34 +54,16 @@ def optimized():
     jax.config.update("jax_disable_most_optimizations", True)
 
 
-def _optimizing(function, wanted):
-    def call(*arguments):
-        hurried = jax.config.read("jax_disable_most_optimizations")
-        jax.config.update("jax_disable_most_optimizations", hurried and not wanted(*arguments))
-        try:
-            return function(*arguments)
-        finally:
-            jax.config.update("jax_disable_most_optimizations", hurried)
+@pytest.fixture(scope="session", autouse=True)
+def _commonest_programs():
+    """Many tests share these, which run ten times as slowly unless they are optimised.
 
-    return call
-
-
-def _is_plain(sample):
-    return sample.dimension == 2 and sample.padded and sample.domain.is_open and not sample.sources
-
-
-def _is_plainest_band(request, *_):
-    default = isinstance(request.method, jb.AdaptiveBootstrap) and request.problem.horizon is None
-    return default and _is_plain(request.density.surface.sample)
-
-
-# Many tests share the plainest band's two programs, which are ten times as slow unoptimised. JAX
-# keeps whichever version was compiled first, so every test must ask for the fast one.
-requests.Request.run = _optimizing(requests.Request.run, _is_plainest_band)
-requests.estimate = estimates.estimate = _optimizing(
-    estimates.estimate, lambda data, name, *_: isinstance(name, str) and _is_plain(data.sample)
-)
-# The same goes for the programs of the default clusters in the plane.
-Relief.paged = _optimizing(
-    Relief.paged, lambda relief, *_: relief.is_adaptive and relief.dimension == 2
-)
+    JAX keeps whichever version was compiled first. A run of a few tests, without workers, does not
+    wait for them.
+    """
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        return
+    jax.config.update("jax_disable_most_optimizations", False)
+    jb.confidence_band(KEY, sample(), START)
+    jb.landscape(KEY, sample())
+    jax.config.update("jax_disable_most_optimizations", True)

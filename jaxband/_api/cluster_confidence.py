@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxband._api.on_host import Judged
+from jaxband._xla.control import fetch
 
 
 class ClusterConfidence(Judged):
@@ -47,8 +48,8 @@ class ClusterConfidence(Judged):
         return jax.device_put(table)
 
     def __repr__(self) -> str:
-        certain = 0 if self.certain is None else np.mean(np.asarray(self.certain))
-        lasting = np.array2string(np.asarray(self.persistence), precision=2, threshold=12)
+        certain = 0 if self.certain is None else np.mean(fetch(self.certain))
+        lasting = np.array2string(fetch(self.persistence), precision=2, threshold=12)
         sure = f"{certain:.1%} certain at level {self.level:g}"
         text = f"ClusterConfidence({sure}, persistence {lasting})"
-        return text if self.ok else f"{text}\n{self.message}"
+        return f"{text}\n{self.message}" if self.verdict.status else text

@@ -47,7 +47,7 @@ def of_ascent(so_far: Verdict, partition: Partition, at_saddle: Bool[np.ndarray,
 def of_noise(so_far: Verdict, relief: Relief) -> Verdict:
     """Whether dependent rows can show their own noise."""
     sources = relief.estimator.sample.sources
-    status = Status(0 if sources is None else int(sources.status))
+    status = Status(0 if sources is None else int(fetch(sources.status)))
     if status in (Status.OK, so_far.status):
         return so_far
     return so_far.otherwise(warned(status))

@@ -22,6 +22,7 @@ from jaxband._inputs.points import as_centred
 from jaxband._status import Status
 from jaxband._types import Points
 from jaxband._xla import random
+from jaxband._xla.control import fetch
 
 # A mode that persists in a smaller share of the draws has no ellipsoid.
 _LEAST_PERSISTENCE = 0.1
@@ -86,8 +87,8 @@ class Clusters(Judged):
 
     def _outward(self, points: np.ndarray) -> Float[Array, "k d"]:
         frame = self.density.frame
-        widths = np.sqrt(np.diagonal(self.density.bandwidth))
-        return frame.restore(frame.into_period(points.astype(frame.origin.dtype)), widths)
+        widths = np.sqrt(np.diagonal(fetch(self.density.bandwidth)))
+        return frame.restore(frame.into_period(points), widths)
 
     def _inward(self, points: Points) -> np.ndarray:
         offsets = as_centred(points, "points", self.density.origin, self.density.header)
@@ -225,13 +226,13 @@ class Clusters(Judged):
         relief = self.ascent.relief
         axes = self.density.frame.outward.on_host(np.linalg.inv(relief.ruler).T)
         widths = self.ascent.widths(partition.modes[partition.kept])[:, None]
-        each = zip(np.asarray(self.modes), widths * np.linalg.norm(axes, axis=0), strict=True)
+        each = zip(fetch(self.modes), widths * np.linalg.norm(axes, axis=0), strict=True)
         return [f"[{' '.join(arrays.coordinates(mode, scale))}]" for mode, scale in each]
 
     def __repr__(self) -> str:
         sizes = self.partition.sizes()
         p_values = self.p_values
-        labels = np.asarray(self.labels)
+        labels = fetch(self.labels)
         kind = "" if p_values is None else f" significant of {len(self.partition.modes)},"
         lines = [f"Clusters: {len(sizes)}{kind} in {len(labels)} rows"]
         if self.columns:
@@ -240,15 +241,15 @@ class Clusters(Judged):
             noun = "row, " if sizes[k] == 1 else "rows,"
             lines.append(f"  {k:<2} {sizes[k]:>7} {noun} mode at {place}")
             if p_values is not None:
-                p = float(np.asarray(p_values)[k])
+                p = float(fetch(p_values)[k])
                 lines[-1] += (
                     ", the highest" if p == 0 else ", p < 0.001" if p < 1e-3 else f", p = {p:.3f}"
                 )
         counts = {
             "smaller clusters": len(sizes) - 10,
             "one-point modes": np.sum(sizes == 1),
-            "rows at a saddle": np.sum(np.asarray(self.at_saddle)),
-            "rows beyond a gap": np.sum(np.asarray(self.beyond_gap)),
+            "rows at a saddle": np.sum(fetch(self.at_saddle)),
+            "rows beyond a gap": np.sum(fetch(self.beyond_gap)),
             "rows without a cluster": np.sum(labels < 0),
         }
         lines += [f"  {name}: {n}" for name, n in counts.items() if n > 0]
@@ -256,4 +257,4 @@ class Clusters(Judged):
             lines.append(
                 "Some of these may be noise: .significant(key) keeps those that the data support."
             )
-        return "\n".join(lines if self.ok else [*lines, self.message])
+        return "\n".join([*lines, self.message] if self.verdict.status else lines)

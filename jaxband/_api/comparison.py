@@ -84,18 +84,18 @@ class Comparison(Judged):
             "basin": np.tile(np.arange(basins), count),
             **columns_of(self.shares, "share"),
             **columns_of(self.differences, "difference"),
-            "p_value": np.tile(np.asarray(self.p_values), count),
-            "ok": np.full(count * basins, bool(self.ok)),
+            "p_value": np.tile(fetch(self.p_values), count),
+            "ok": np.full(count * basins, not self.verdict.status),
         }
 
     def __repr__(self) -> str:
         rows = [["basin", "mode", *map(str, self.conditions), "p"]]
         for k, place in enumerate(self.clusters.places()[:_MOST_SHOWN]):
             shares = [shown(self.shares, (c, k), ".3f") for c in range(len(self.conditions))]
-            rows.append([str(k), place, *shares, f"{np.asarray(self.p_values)[k]:.2g}"])
+            rows.append([str(k), place, *shares, f"{fetch(self.p_values)[k]:.2g}"])
         kind = "joint " * self.joint
         title = f"Comparison: shares with {kind}{100 * self.level:g}% intervals"
-        lines = [f"{title}; p = {float(self.p_value):.2g} that none differs", *laid_out(rows)]
+        lines = [f"{title}; p = {fetch(self.p_value):.2g} that none differs", *laid_out(rows)]
         return "\n".join(lines if self.message == "ok" else [*lines, self.message])
 
 

@@ -24,7 +24,6 @@ from jaxband._inference.fit import Method
 from jaxband._inference.shapes import Ellipsoidal, Shape
 from jaxband._inputs import options
 from jaxband._inputs.header import Header
-from jaxband._inputs.limits import require_memory
 from jaxband._types import (
     ArrayLike,
     Data,
@@ -37,6 +36,7 @@ from jaxband._types import (
 )
 from jaxband._xla.batching import map_chunks, map_on_host
 from jaxband._xla.control import compiled, is_nested
+from jaxband._xla.limits import require_memory
 
 T = TypeVar("T")
 

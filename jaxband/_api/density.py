@@ -13,7 +13,6 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxband._estimators.surface import Surface
 from jaxband._inputs.header import Header
-from jaxband._inputs.limits import require_memory
 from jaxband._inputs.options import as_count, as_key
 from jaxband._inputs.points import as_centred
 from jaxband._sample.frame import Frame
@@ -22,6 +21,7 @@ from jaxband._types import Points
 from jaxband._xla import linalg
 from jaxband._xla.batching import POINTS_PER_GROUP, map_filled
 from jaxband._xla.control import compiled, fetch, is_nested
+from jaxband._xla.limits import require_memory
 
 # Points that one call of the program for `pdf` can take.
 _POINTS_PER_PAGE = 2048

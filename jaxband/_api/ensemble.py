@@ -19,11 +19,11 @@ from jaxband._inference.draws import Draws
 from jaxband._inference.ensemble import Densities
 from jaxband._inference.shapes import Shape
 from jaxband._inputs import arrays, options
-from jaxband._inputs.limits import require_memory
 from jaxband._status import combine
 from jaxband._types import Lengths, Points, Scalar
 from jaxband._xla.batching import Schedule, map_leading
 from jaxband._xla.control import as_pytree, compiled, is_traced
+from jaxband._xla.limits import require_memory
 
 
 def _as_parameters(estimate: PyTree, draws: PyTree) -> tuple[PyTree, PyTree, PyTree]:
@@ -47,13 +47,14 @@ def _as_parameters(estimate: PyTree, draws: PyTree) -> tuple[PyTree, PyTree, PyT
     def absent(node: object) -> bool:
         return node is None
 
+    leaves = jax.tree.leaves(drawn, absent)
+    structure: PyTree = jax.tree.structure(drawn, absent)
     try:
-        parts = jax.tree.structure(drawn, absent).flatten_up_to(estimate)
+        parts = structure.flatten_up_to(estimate)
     except ValueError:
         raise ValueError(
             "draws must have the structure of estimate, with a leading axis."
         ) from None
-    leaves, structure = jax.tree.flatten(drawn, absent)
     own = structure.unflatten(map(like, leaves, parts))
     rest = structure.unflatten(
         p if many is None else None for many, p in zip(leaves, parts, strict=True)
@@ -115,6 +116,7 @@ class Ensemble(eqx.Module):
         line = course.trajectory
         densities = Densities(model, jax.tree.map(jnp.asarray, self._draws))
         process = densities.errors(course.field, line, given.accuracy, Schedule())
+        assert process.stray_share is not None
         draws = Draws.of(
             dataclasses.replace(line, failure=combine(frame.status, line.failure)),
             process,

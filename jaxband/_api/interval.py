@@ -8,6 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxband._landscape.estimates import Estimates
+from jaxband._xla.control import fetch
 
 
 class Interval(NamedTuple):
@@ -37,7 +38,7 @@ def as_interval(estimates: Estimates, dtype: DTypeLike) -> Interval:
 
 def shown(interval: Interval, index: tuple[int, ...] | int, style: str) -> str:
     """One estimate with its interval, as a table shows it."""
-    value, low, high = (float(np.asarray(part)[index]) for part in interval)
+    value, low, high = (float(fetch(part)[index]) for part in interval)
     return (
         f"over {low:{style}}"
         if high == np.inf
@@ -48,7 +49,7 @@ def shown(interval: Interval, index: tuple[int, ...] | int, style: str) -> str:
 def columns_of(interval: Interval, name: str) -> dict[str, np.ndarray]:
     """Three flat columns of a table."""
     names = (name, f"{name}_lower", f"{name}_upper")
-    return {key: np.asarray(part).flatten() for key, part in zip(names, interval, strict=True)}
+    return {key: fetch(part).flatten() for key, part in zip(names, interval, strict=True)}
 
 
 def laid_out(rows: list[list[str]]) -> list[str]:

@@ -29,6 +29,7 @@ from jaxband._landscape.paths import Path, path_between
 from jaxband._status import Status
 from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Steps
 from jaxband._xla import random
+from jaxband._xla.control import fetch
 
 # Modes are tested at the intervals' level, but at no lower one than this.
 _LEAST_MODE_LEVEL = 0.95
@@ -93,7 +94,7 @@ class Landscape(Judged):
             raise ValueError(f"start and end are both {start}. A path joins two different modes.")
         partition = self.clusters.partition
         origin = self.clusters.density.frame.into_period(partition.modes[partition.kept])[start]
-        return path_between(partition, self.passes, int(start), int(end), np.asarray(origin))
+        return path_between(partition, self.passes, int(start), int(end), origin)
 
     def path(self, start: int, end: int) -> Band:
         """The path of least free energy from one mode to another, as a geometric `Band`.
@@ -105,7 +106,7 @@ class Landscape(Judged):
         path = self.route(start, end)
         assert self.valleys is not None
         doubts = {
-            Status(int(self.status)): bool(self.status),
+            self.verdict.status: bool(self.verdict.status),
             Status.FEW_OBSERVATIONS: self.valleys.empty[path.crossed].any(),
             Status.UNSURE_ROUTE: path.stray_share > _MOST_ON_OTHER_ROUTES,
         }
@@ -116,7 +117,7 @@ class Landscape(Judged):
 
     def _ways_out(self) -> tuple[np.ndarray, Interval]:
         """For each mode, the one behind its lowest barrier, and that barrier. NaN with one mode."""
-        values = np.asarray(self.barriers.value)
+        values = fetch(self.barriers.value)
         partition = self.clusters.partition
         modes = partition.modes[partition.kept]
         distances = np.linalg.norm(
@@ -125,7 +126,7 @@ class Landscape(Judged):
         # Several modes may lie behind one saddle, and then the nearest is named.
         others = np.lexsort((distances, values, np.eye(len(values))))[:, 0]
         is_alone = len(values) == 1
-        parts = (np.asarray(part)[np.arange(len(values)), others] for part in self.barriers)
+        parts = (fetch(part)[np.arange(len(values)), others] for part in self.barriers)
         return others - is_alone, Interval(*(part * (np.nan if is_alone else 1) for part in parts))
 
     def to_table(self) -> dict[str, np.ndarray]:
@@ -135,7 +136,7 @@ class Landscape(Judged):
         lowest out of the basin; `barrier_to`, the basin behind that; `representative`; and `ok`.
         `share` and `barrier` are each followed by `_lower` and `_upper`.
         """
-        modes = np.asarray(self.clusters.modes)
+        modes = fetch(self.clusters.modes)
         names = arrays.column_names(self.clusters.columns, modes.shape[1])
         others, barriers = self._ways_out()
         return {
@@ -144,8 +145,8 @@ class Landscape(Judged):
             **columns_of(self.shares, "share"),
             **columns_of(barriers, "barrier"),
             "barrier_to": others,
-            "representative": np.asarray(self.representatives),
-            "ok": np.full(len(modes), bool(self.ok)),
+            "representative": fetch(self.representatives),
+            "ok": np.full(len(modes), not self.verdict.status),
         }
 
     def __repr__(self) -> str:
@@ -160,7 +161,7 @@ class Landscape(Judged):
             f"Landscape: {basins}, with {kind}{100 * self.level:g}% intervals",
             *laid_out(rows),
         ]
-        return "\n".join(lines if self.ok else [*lines, self.message])
+        return "\n".join([*lines, self.message] if self.verdict.status else lines)
 
 
 def significant_clusters(

@@ -22,7 +22,6 @@ from jaxband._flow.flows import Flow, Phi
 from jaxband._flow.trajectory import Course, Trajectory, follow
 from jaxband._inputs import arrays, notices, options
 from jaxband._inputs.header import Header
-from jaxband._inputs.limits import require_memory
 from jaxband._inputs.points import as_starts
 from jaxband._sample.frame import Frame, Magnitude
 from jaxband._status import combine, failed
@@ -30,6 +29,7 @@ from jaxband._types import ArrayLike, Lengths, Points, Scalar
 from jaxband._xla import linalg
 from jaxband._xla.batching import chunk_size, map_leading, map_on_host
 from jaxband._xla.control import as_pytree, compiled, is_nested, is_traced
+from jaxband._xla.limits import require_memory
 
 T = TypeVar("T")
 

@@ -41,7 +41,9 @@ def _as_curve(description: str, children: tuple[PyTree, ...]) -> Curve:
 def register() -> None:
     """Register the classes that format 1 alone has."""
     jax.tree_util.register_pytree_node(
-        _Solution, lambda stored: (stored.children, stored.description), _as_curve
+        _Solution,
+        lambda stored: (stored.children, stored.description),
+        _as_curve,  # type: ignore[arg-type]  # it comes back as another class
     )
     export.register_pytree_node_serialization(
         _Solution,

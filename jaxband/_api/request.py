@@ -22,13 +22,13 @@ from jaxband._inference.fit import Fit, Method
 from jaxband._inputs import advice, notices, options
 from jaxband._inputs.data import Checked, as_checked
 from jaxband._inputs.header import Header
-from jaxband._inputs.limits import require_memory
 from jaxband._inputs.points import as_starts
 from jaxband._sample.frame import Frame, Magnitude
 from jaxband._types import Data, Points, Scalar
 from jaxband._xla import plan
 from jaxband._xla.batching import Schedule, map_chunks, map_on_host, next_power_of_two
 from jaxband._xla.control import is_nested, is_opaque, is_traced, placed
+from jaxband._xla.limits import require_memory
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Result)

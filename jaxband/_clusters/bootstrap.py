@@ -11,6 +11,8 @@ from jaxband._clusters.certainty import certain_rows
 from jaxband._clusters.draws import Chance, Plausible
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relabel import Boundaries, Located
+from jaxband._sample.dependence import SOURCE_COUNT
+from jaxband._xla.limits import require_memory
 
 
 class Assessment(NamedTuple):
@@ -31,6 +33,9 @@ def draw(
     if ascent.relief.is_adaptive:
         modes = partition.modes[partition.kept]
         atlas = atlas.detailed(modes, ascent.widths(modes))
+    # A draw holds its normal numbers, and its noise at the sites both in pieces and joined.
+    numbers = SOURCE_COUNT + 2 * (atlas.points.size + len(atlas.points))
+    require_memory(4 * numbers * num_draws, f"num_draws={num_draws:,}", "Use fewer.", on_host=True)
     return Plausible.of(Chance.of(rng, num_draws), atlas)
 
 

@@ -11,7 +11,7 @@ from jaxband._clusters.relief import Relief
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
 from jaxband._xla.batching import map_on_host
-from jaxband._xla.control import compiled
+from jaxband._xla.control import compiled, fetch
 
 # Of mean shift across the ridge, from a saddle to a test kernel's own crest.
 _CREST_STEPS = 4
@@ -98,7 +98,9 @@ def _paged(relief: Relief, program: PyTree, batch: tuple[int, ...], *parts: PyTr
     sample, dtype = relief.estimator.sample, relief.dtype
     flat = tuple(part.reshape(-1, *part.shape[len(batch) :]).astype(dtype) for part in parts)
     results = map_on_host(lambda some: program(sample, *some), flat, _SECTIONS_PER_PAGE)
-    return jax.tree.map(lambda a: np.asarray(a, np.float64).reshape(*batch, *a.shape[1:]), results)
+    return jax.tree.map(
+        lambda a: fetch(a).astype(np.float64).reshape(*batch, *a.shape[1:]), results
+    )
 
 
 class Readings(NamedTuple):

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple, cast
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.curve import Cubic, Scalar, Vector
@@ -252,7 +252,7 @@ class Controller(diffrax.AbstractStepSizeController):
         point: Vector,
         _: None,
         *rest: object,
-    ) -> tuple[Scalar, object]:
+    ) -> tuple[object, object]:
         return self.by_error.init(term, t0, t1, point, jnp.zeros_like(t0), *rest)  # type: ignore[arg-type]
 
     def adapt_step_size(  # type: ignore[override]
@@ -263,20 +263,12 @@ class Controller(diffrax.AbstractStepSizeController):
         candidate: Vector,
         task: Task,
         report: _Report,
-        order: None,
-        state: object,
+        order: float,
+        state: PyTree,
     ) -> tuple[Flag, Scalar, Scalar, bool, object, diffrax.RESULTS]:
         zero = jnp.zeros_like(t0)
-        kept, start, end, _, state, _ = self.by_error.adapt_step_size(
-            t0,
-            t1,
-            zero,
-            zero,
-            None,
-            report.miss,
-            order,
-            state,  # type: ignore[arg-type]
-        )
+        judged = self.by_error.adapt_step_size(t0, t1, zero, zero, None, report.miss, order, state)
+        kept, start, end, _, state, _ = judged
         size = jnp.where(t1 > t0, end - start, jnp.inf)
         size = jnp.where(kept, jnp.minimum(size, report.longest), size)
         result = diffrax.RESULTS.where(kept & (report.done > 0), _DONE, SOLVED)

@@ -45,7 +45,7 @@ def response(curve: Curve, equation: Equation, changed: Equation, start: Vector)
 
     def step(z: Vector, recorded: tuple[Scalar, Cubic]) -> tuple[Vector, Cubic]:
         size, cubic = recorded
-        points = jax.vmap(cubic.at)(nodes)[:, : equation.size]
+        points = jax.vmap(cubic.at)(jnp.asarray(nodes))[:, : equation.size]
         drifts = jax.vmap(equation.tangent)(points).jacobian
         pushes = jax.vmap(changed.slope)(points)
         moved = _collocated(z, size * drifts, size * pushes)

@@ -102,7 +102,13 @@ def plausible_densities(
     regression = bumps.regression()
     own = (regression @ view.logs.at[:, 0].add(-level)).T
     draws = own + jnp.einsum("jk,bkc->bcj", regression, changes)
-    estimate = Interpolant(estimator.whiten, bumps, level + estimator.log_constant, scales[0], own)
+    estimate = Interpolant(
+        whiten=estimator.whiten,
+        bumps=bumps,
+        level=level + estimator.log_constant,
+        nominal_width=scales[0],
+        parameters=own,
+    )
 
     # A tip at the line's end does not make the rows along it any sparser.
     support = noise.counts / view.narrowing ** z.shape[1]

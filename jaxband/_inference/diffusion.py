@@ -89,7 +89,7 @@ def _half_step(
     needed = getattr(solver, "minimal_levy_area", object)
     kinds = (diffrax.BrownianIncrement, diffrax.SpaceTimeLevyArea, diffrax.SpaceTimeTimeLevyArea)
     levy_area = next(kind for kind in kinds if issubclass(kind, needed))
-    noise = _Noise(seed, jax.ShapeDtypeStruct(u.shape, u.dtype), levy_area)
+    noise = _Noise(seed=seed, shape=jax.ShapeDtypeStruct(u.shape, u.dtype), levy_area=levy_area)
     terms: PyTree = diffrax.MultiTerm(
         diffrax.ODETerm(lambda t, u, args: linalg.apply(args[0], u)),
         diffrax.ControlTerm(lambda t, u, args: args[1], noise),

@@ -10,10 +10,10 @@ from jaxtyping import Float, Int
 
 from jaxband._inputs import arrays, tables, units, untabled
 from jaxband._inputs.header import Header
-from jaxband._inputs.limits import require_memory
 from jaxband._inputs.tables import Column, Foreign
 from jaxband._types import DataOptions, Numbers
 from jaxband._xla.control import fetch
+from jaxband._xla.limits import require_memory
 from jaxband._xla.placement import Place, place_of
 
 # No sample could serve more, and memory grows as their square.

@@ -126,14 +126,16 @@ class Frame(eqx.Module):
             domain=None if domain is None or domain.is_open else domain,
         )
 
-    @self_contained
-    def into_period(self, points: PyTree) -> Float[Array, "... d"]:
+    def into_period(self, points: PyTree) -> PyTree:
         """Points y, moved by whole periods so that x lies between the ends that the caller gave."""
         if self.domain is None or not self.domain.periodic:
             return points
-        periods = self.domain.periods()
-        middle = self.domain.ends[LOW] + periods / 2
-        return points - self.inward(whole_periods(self.outward(points) - middle, periods))
+        domain, inward, outward = self.domain, self.inward.__call__, self.outward.__call__
+        if isinstance(points, np.ndarray):
+            domain = jax.device_get(domain)
+            inward, outward = self.inward.on_host, self.outward.on_host
+        middle = domain.ends[LOW] + domain.periods() / 2
+        return points - inward(whole_periods(outward(points) - middle, domain.periods()))
 
     def limits(self) -> Float[np.ndarray, "2 ... d"]:
         """The low and the high wall of each of the caller's columns; infinite if there is none."""

@@ -10,6 +10,7 @@ import jax
 from jax.stages import Compiled
 from jaxtyping import PyTree
 
+from jaxband._xla.limits import require_room
 from jaxband._xla.meshes import traced_automatically
 from jaxband._xla.shelf import Shelf
 from jaxband._xla.skeleton import AnyArray, Skeleton, split
@@ -95,9 +96,12 @@ class Program:
         if self.has_run or jax.config.values["jax_disable_jit"]:
             return self.outermost(*arrays)
         with wait.compiling():
-            outputs = self.outermost(*arrays)  # It returns when the work is dispatched.
+            traced = self.outermost.trace(*arrays)
+            # A caller's function may hold tracers, and then the program is not yet complete.
+            if not any(isinstance(constant, jax.core.Tracer) for constant in traced.jaxpr.consts):
+                require_room(traced.lower().compile())
         self.has_run = True
-        return outputs
+        return self.outermost(*arrays)
 
     def _run_first(self, arrays: Sequence[jax.Array], store: Store, context: Context) -> Outputs:
         """Run the store's executable if it has one that works; or else compile, and store that."""
@@ -113,6 +117,7 @@ class Program:
                 return outputs
         with wait.compiling():
             executable = self._compiled_here(arrays)
+        require_room(executable)
         store.save(key, executable)
         self.looked_up[context] = executable
         return executable(*arrays)

@@ -1,5 +1,7 @@
 """What is done otherwise on a GPU, run on the CPU; and JAX's own checks of a program's manners."""
 
+import traceback
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,3 +102,38 @@ def test_no_key_is_used_twice_by_a_plain_call_with_several_starts():
         options = {"method": jb.SmoothedBootstrap("expected"), **SMALL}
         bands = jb.confidence_band(jax.random.key(0), sample(600), [START, START], 8.0, **options)
     np.testing.assert_array_equal(*bands.radius)
+
+
+@pytest.fixture
+def implicit_reads(monkeypatch):
+    """Where jaxband reads a device's array unasked. JAX's guard cannot see that on a CPU."""
+    kind, places = type(jnp.zeros(1)), set()
+    read = kind._value.fget
+
+    def recorded(array):
+        stack = traceback.extract_stack()
+        ours = [call for call in stack if call.filename.startswith(jb.__path__[0])]
+        if ours and all(call.name != "device_get" for call in stack):
+            places.add(f"{ours[-1].filename}:{ours[-1].lineno}")
+        return read(array)
+
+    def no_buffer(array, flags):
+        raise BufferError
+
+    monkeypatch.setattr(kind, "_value", property(recorded))
+    # From Python 3.12 on, this sends NumPy's reads the same way.
+    monkeypatch.setattr(kind, "__buffer__", no_buffer, raising=False)
+    return places
+
+
+@pytest.mark.core
+def test_a_landscape_makes_no_implicit_transfer(implicit_reads):
+    data = jnp.asarray(sample(900))
+    with jax.transfer_guard("disallow"):
+        land = jb.landscape(KEY, data, periodic={0: (-6, 6)})
+        found = jb.compare_shares(KEY, data, np.arange(900) % 2, periodic={0: (-6, 6)})
+        confidence = land.clusters.bootstrap(KEY)
+        texts = [repr(each) for each in (land, land.clusters, land.path(0, 1), found, confidence)]
+        tables = land.to_table(), found.to_table()
+    assert not implicit_reads
+    assert "2 basins" in texts[0] and tables[0]["ok"].all()

@@ -35,9 +35,10 @@ def test_results_survive_serialisation():
     np.testing.assert_allclose(line(3.0), jb.gradient_line(mixture(), START)(3.0), atol=1e-5)
 
 
-def test_the_stored_names_are_those_of_format_one():
+def test_the_stored_names_are_those_of_the_current_format():
     names = {
         kind.__name__: [f.name for f in dataclasses.fields(kind)] for kind in serialization.MODULES
     }
     names |= {kind.__name__: list(kind._fields) for kind in serialization.TUPLES}
-    assert names == json.loads((ROOT / "tests" / "release" / "export_format_1.json").read_text())
+    recorded = ROOT / "tests" / "release" / f"export_format_{serialization.FORMAT}.json"
+    assert names == json.loads(recorded.read_text())

@@ -1,13 +1,19 @@
-"""The memory limit, on made-up systems."""
+"""The memory limit, on made-up systems, and what is refused by it."""
 
 import ctypes
 import os
 import struct
 import types
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
-from jaxband._inputs.limits import host_memory
+import jaxband as jb
+from jaxband._xla import limits
+from jaxband._xla.control import compiled
+from jaxband._xla.limits import host_memory
+from tests.helpers import KEY, sample
 
 GB = 10**9
 UNLIMITED_IN_V1 = 9223372036854771712
@@ -56,3 +62,23 @@ def test_windows(tmp_path, monkeypatch):
     monkeypatch.delattr(os, "sysconf", raising=False)
     monkeypatch.setattr(ctypes, "windll", types.SimpleNamespace(kernel32=kernel32), raising=False)
     assert host_memory(tmp_path) == 16 * GB
+
+
+def test_a_call_is_refused_by_what_its_program_needs(monkeypatch):
+    @compiled
+    def largest_gap(values):
+        return jnp.sort(values[:, None] - values).max()
+
+    values = np.arange(2000, dtype=np.float32)  # Their differences take 16 MB.
+    monkeypatch.setattr(limits, "memory_limit", lambda: 10e6)
+    for _ in range(2):
+        with pytest.raises(ValueError, match="This call would need"):
+            largest_gap(values)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 40e6)
+    assert largest_gap(values) == 1999
+
+
+def test_draws_of_clusters_that_cannot_fit_are_refused():
+    clusters = jb.modal_clusters(sample())
+    with pytest.raises(ValueError, match="num_draws=1,000,000,000 would need"):
+        clusters.bootstrap(KEY, num_draws=10**9)

@@ -1,4 +1,8 @@
-"""Refusing a request that cannot fit in memory, before anything is allocated."""
+"""Refusing a request that cannot fit in memory, before anything is allocated.
+
+Entry points refuse at once what their results alone would not fit. The rest is known when a program
+has been compiled, and is checked before it first runs.
+"""
 
 import contextlib
 import ctypes
@@ -6,8 +10,10 @@ import functools
 import os
 import pathlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
+from jax.stages import Compiled
 
 # Assumed where the system says nothing.
 _UNKNOWN_MEMORY = 2**40
@@ -65,10 +71,18 @@ def memory_limit() -> float:
     return statistics.get("bytes_limit") or host_memory(pathlib.Path("/"))
 
 
-def require_memory(needed: float, subject: str, remedy: str) -> None:
-    """Raise if `needed` bytes are more than the device has."""
-    if needed > memory_limit():
+def require_memory(needed: float, subject: str, remedy: str, on_host: bool = False) -> None:
+    """Raise if `needed` bytes are more than the device has, or the host."""
+    limit = host_memory(pathlib.Path("/")) if on_host else memory_limit()
+    if needed > limit:
         raise ValueError(
-            f"{subject} would need about {needed / 1e9:,.0f} GB of memory, but the limit on "
-            f"this device is {memory_limit() / 1e9:,.1f} GB. {remedy}"
+            f"{subject} would need about {needed / 1e9:,.1f} GB of memory, but the limit on "
+            f"this device is {limit / 1e9:,.1f} GB. {remedy}"
         )
+
+
+def require_room(executable: Compiled) -> None:
+    """Raise if a program needs more than the device has, by its compiler's own account."""
+    sizes: Any = executable.memory_analysis()
+    needed = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+    require_memory(needed, "This call", "Use fewer draws, points, starts or rows.")
