@@ -64,7 +64,7 @@ def table_around(
     return tabulated(estimator, middle, use)
 
 
-def _follow_resamples(
+def follow_resamples(
     keys: PRNGKeyArray,
     resample: Callable[[PRNGKeyArray], Sample],
     model: FittedLine,
@@ -107,7 +107,7 @@ def resampled_lines(
     """Each resample's line, its estimated bias (zero unless that is corrected), and a status."""
     keys = jax.random.split(key, num_draws)
     model = fit.line
-    lines = _follow_resamples(jax.random.clone(keys), resample, model, fit.schedule)
+    lines = follow_resamples(jax.random.clone(keys), resample, model, fit.schedule)
     biases = jnp.zeros_like(lines.points)
     if model.bias is not None:
         linear = model.linearized()

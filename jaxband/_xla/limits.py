@@ -10,10 +10,10 @@ import functools
 import os
 import pathlib
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 from jax.stages import Compiled
+from jaxtyping import PyTree
 
 # Assumed where the system says nothing.
 _UNKNOWN_MEMORY = 2**40
@@ -83,6 +83,6 @@ def require_memory(needed: float, subject: str, remedy: str, on_host: bool = Fal
 
 def require_room(executable: Compiled) -> None:
     """Raise if a program needs more than the device has, by its compiler's own account."""
-    sizes: Any = executable.memory_analysis()
+    sizes: PyTree = executable.memory_analysis()
     needed = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
     require_memory(needed, "This call", "Use fewer draws, points, starts or rows.")

@@ -28,8 +28,8 @@ X = np.array([[3.0, 4.0], [5.0, 12.0]], np.float32)
 @pytest.fixture
 def folder(tmp_path):
     jb.use_cache(tmp_path)
-    compiled(linalg.trace)(X)
-    compiled(linalg.trace)(X)  # The first program that a process loads lowers a small one.
+    compiled(linalg.outer)(X)
+    compiled(linalg.outer)(X)  # The first program that a process loads lowers a small one.
     for entry in tmp_path.iterdir():
         entry.unlink()
     yield tmp_path

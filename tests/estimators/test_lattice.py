@@ -114,8 +114,7 @@ def test_tables_and_draws_that_leave_them(monkeypatch):
             noise = drawn.resample(jax.random.fold_in(key, other)).weights - drawn.weights
             return drawn.with_weights(drawn.weights + share * noise)
 
-        parts = (model.estimator, model.field, model.trajectory)
-        found = follow_resamples(keys, resample, *parts, Schedule())[0]
+        found = follow_resamples(keys, resample, model, Schedule()).points
         return frame.outward(found - model.trajectory.points)
 
     def errors(kernel, other=0, share=0.0):

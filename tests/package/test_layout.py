@@ -31,7 +31,7 @@ def test_imports_go_one_way():
 
 
 def test_no_file_uses_anothers_private_names():
-    of_libraries = {"_replace", "_getframe", "_fields", "_loop"}
+    of_libraries = {"_replace", "_getframe", "_fields", "_loop", "_value"}
     for path in (*SOURCES, *ROOT.glob("tests/**/*.py"), *ROOT.glob("benchmarks/*.py")):
         used, own = set(), set()
         for node in ast.walk(ast.parse(path.read_text())):
