@@ -8,6 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxband._inputs import untabled
+
 try:
     from sklearn.base import BaseEstimator, ClusterMixin
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
@@ -174,6 +176,8 @@ class ModalClustering(ClusterMixin, BaseEstimator):
         rows = validate_data(self, _readable(X), dtype=np.float64, ensure_min_samples=3)
         if len(rows) < rows.shape[1] + 2:
             raise ValueError(f"X has {len(rows)} rows for {rows.shape[1]} columns. Give more rows.")
+        if weights is None and sample_weight is None:
+            untabled.require_unweighted(X, "X", "X.index.get_level_values('weights')")
         self.unit_ = units.unit_of(X)
         index = tables.row_labels(X)
         counts = _as_counts(tables.aligned(sample_weight, "sample_weight", index), len(rows))

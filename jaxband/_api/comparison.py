@@ -217,7 +217,7 @@ def compare_shares(
         progress: show progress bars.
 
     Raises:
-        ValueError: if there is one condition, or a condition has one subject.
+        ValueError: if there is one condition, `by` is continuous, or a condition has one subject.
 
     Example:
         >>> noise = jax.random.normal(jax.random.key(0), (600, 2))

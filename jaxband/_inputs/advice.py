@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 from jaxband._inputs import notices
 from jaxband._inputs.counts import observations
 from jaxband._inputs.data import Checked
+from jaxband._sample.memory import EXAMINED_ROWS
 from jaxband._status import Status, Verdict
 from jaxband._types import Numbers
 from jaxband._xla.control import fetch, self_contained
@@ -20,8 +21,38 @@ _NEAR_WIDTHS = 1.5
 # plus this many standard errors.
 _NEAR_ERRORS = 2.0
 
+# A counter may start again with each trajectory, so only this share of its steps need be equal.
+_LEAST_REGULAR_STEPS = 0.9
+# How far rounding to two decimals may move a cosine and a sine off their circle.
+_OFF_CIRCLE = 0.01
+
 #: For each status that a symptom gives, the ends or columns in which it matters.
 Findings = dict[Status, Bool[Numbers, "... ends d"]]
+
+
+def _misfit(checked: Checked, column: int) -> str:
+    """A sentence if the column should not be among the data at all, whatever its symptoms."""
+    if checked.placement.place >= Place.SHARDED:
+        return ""
+    rows = fetch(checked.rows.table[:EXAMINED_ROWS]).astype(np.float64)
+    name = checked.header.name
+    steps = np.diff(rows[:, column])
+    usual = np.median(steps)
+    is_sample = checked.rows.weights is None and checked.rows.counts is None
+    if is_sample and np.mean(np.abs(steps - usual) < 0.01 * abs(usual)) > _LEAST_REGULAR_STEPS:
+        return (
+            f"Column {name(column)} goes in equal steps from row to row, like frame numbers or "
+            "times: drop it."
+        )
+    on_circle = (np.abs(np.hypot(rows, rows[:, [column]]) - 1) < _OFF_CIRCLE).all(axis=0)
+    on_circle[column] = False
+    if not on_circle.any() or len(np.unique(rows[:, column])) < 3:
+        return ""
+    first, second = (name(k) for k in sorted((column, int(on_circle.argmax()))))
+    return (
+        f"Columns {first} and {second} are the cosine and sine of one angle: put np.arctan2 of the "
+        "two in their place, and declare that column periodic, from -np.pi to np.pi."
+    )
 
 
 def _sentence(checked: Checked, status: Status, end: int, column: int) -> str:
@@ -82,6 +113,8 @@ def details(checked: Checked, findings: Findings) -> str:
                 # Interleaved chains have one remedy, whichever columns show them.
                 column = np.flatnonzero(checked.symptoms.memory > 1)[0]
                 place = (status, column)
+            if misfit := _misfit(checked, column):
+                return misfit  # The other symptoms may go with it.
             sentences.setdefault(place, _sentence(checked, status, end, column))
     return " ".join(list(sentences.values())[:3])
 

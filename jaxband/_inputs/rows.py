@@ -19,6 +19,9 @@ from jaxband._xla.placement import Place, place_of
 # No sample could serve more, and memory grows as their square.
 _MOST_COLUMNS = 64
 
+# More different values than this in `by` must be labels that several rows share.
+_MOST_DOSES = 50
+
 # The arguments that have an entry for each row, and what such an entry is called.
 _ITEMS = {"weights": "weight", "counts": "count", "groups": "label"}
 
@@ -69,6 +72,7 @@ def _for_each_row(value: Foreign, name: str, data: Foreign) -> Foreign:
     if isinstance(value, str):
         columns = tables.all_columns(data)
         found = [values for label, values in columns if label == value]
+        found = found or [values for label, values in tables.index_columns(data) if label == value]
         if len(found) != 1:
             names = arrays.listing(label for label, _ in columns) or "not named"
             raise ValueError(
@@ -123,6 +127,15 @@ class Conditions(NamedTuple):
     numbers: Int[np.ndarray, " n"]
 
 
+def _require_discrete(labels: np.ndarray, sizes: Int[np.ndarray, " conditions"]) -> None:
+    has_fractions = labels.dtype.kind == "f" and (labels % 1 != 0).any()
+    if len(labels) > _MOST_DOSES and (has_fractions or np.median(sizes) < 2):
+        raise ValueError(
+            f"by has {len(labels):,} different values, like a measurement and not like conditions. "
+            "Cut it into a few classes, as with by=np.digitize(by, edges)."
+        )
+
+
 def as_conditions(by: Foreign, data: Foreign, count: int) -> Conditions:
     """In the order of their categories if they have those, or else sorted if they can be."""
     by = _for_each_row(by, "by", data)
@@ -132,10 +145,11 @@ def as_conditions(by: Foreign, data: Foreign, count: int) -> Conditions:
             f"by has shape {labels.shape}, but data has {count} rows. Give one label for each row."
         )
     firsts, numbers = np.unique(_as_labels(labels, "by"), return_inverse=True)
+    _require_discrete(labels[firsts], np.bincount(numbers))
     names = [
         labels[first] if labels.dtype.kind in "OmM" else labels[first].item() for first in firsts
     ]
-    categories = list(getattr(getattr(by, "dtype", None), "categories", ()))
+    categories = tables.category_order(by)
     order = list(range(len(names)))
     with contextlib.suppress(TypeError):
         order = sorted(order, key=lambda k: categories.index(names[k]) if categories else names[k])
@@ -150,6 +164,8 @@ def described(
     stays: Place = Place.SHARDED,
 ) -> Rows:
     """The table of `data`, with what was given for each row; see `to_numbers` for `stays`."""
+    if given.get("weights") is None and given.get("counts") is None:
+        untabled.require_unweighted(data, "data", "'weights'")
     found = {}
     for name, item in _ITEMS.items():
         if (value := given.get(name)) is None:

@@ -83,6 +83,27 @@ def data_columns(table: Foreign) -> list[Column]:
     return [column for column in all_columns(table) if column.label not in index]
 
 
+def index_columns(table: Foreign) -> list[Column]:
+    """Each level of a pandas index, and each column in which a table has stored one."""
+    if is_pandas(table):
+        levels = enumerate(table.index.names)
+        return [Column(name, table.index.get_level_values(k)) for k, name in levels if name]
+    stored = index_labels(table)
+    return [column for column in all_columns(table) if column.label in stored] if stored else []
+
+
+def category_order(labels: Foreign) -> list[Hashable]:
+    """The order that the caller gave a column's categories; empty if they have none."""
+    dtype: Foreign = getattr(labels, "dtype", None)
+    if hasattr(dtype, "pyarrow_dtype"):
+        labels = labels.array.__arrow_array__()
+    if getattr(getattr(labels, "type", None), "ordered", False):
+        whole = labels.combine_chunks() if hasattr(labels, "chunks") else labels
+        return whole.dictionary.to_pylist()
+    # That of a polars `Categorical` is the order in which the whole process met its texts.
+    return [] if type(dtype).__name__ == "Categorical" else list(getattr(dtype, "categories", ()))
+
+
 def row_labels(table: Foreign) -> "pd.Index | None":
     """The index of a pandas frame, or of the first series in a mapping."""
     parts = table.values() if isinstance(table, Mapping) and not is_tree(table) else [table]

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from jaxband._inputs import tables
 from jaxband._inputs.tables import Foreign
 
@@ -24,11 +26,25 @@ def _two_variables(posterior: Foreign) -> list[str]:
     return scalars[:2] if len(scalars) >= 2 else ["a", "b"]
 
 
+def _is_of_unequal_runs(value: Foreign) -> bool:
+    """Whether it is a list of tables that differ in their number of rows alone."""
+    if not isinstance(value, list | tuple) or not value or getattr(value[0], "ndim", 0) != 2:
+        return False
+    shapes = {getattr(part, "shape", ()) for part in value}
+    return len(shapes) > 1 and len({shape[1:] for shape in shapes}) == 1
+
+
 def require_table(value: Foreign, name: str) -> None:
     """Raise, with the call that would mend it, if the value has to be made into a table first."""
     kind = type(value).__name__
     if tables.is_lazy(value):
         raise ValueError(f"{name} is a {kind}, which has no rows yet. Pass {name}.collect().")
+    if name in ("data", "X") and _is_of_unequal_runs(value):
+        raise ValueError(
+            f"{name} is a list of {len(value)} tables. If they are trajectories, pass "
+            f"np.concatenate({name}), groups=np.repeat(np.arange({len(value)}), "
+            f"[len(run) for run in {name}]), dependence='serial'."
+        )
     is_node = hasattr(type(value), "children")
     to_dataset = ".to_dataset()" if is_node else ""
     if tables.is_tree(value) and "posterior" in value:
@@ -45,6 +61,16 @@ def require_table(value: Foreign, name: str) -> None:
         chosen = f"[{_two_variables(value)}]" if isinstance(value, Mapping) else ""
         call = _posterior_call(f"{name}{to_dataset}{chosen}")
         raise ValueError(f"{name} has a sampler's draws by chain, and is not a table. {call}")
+
+
+def require_unweighted(table: Foreign, name: str, remedy: str) -> None:
+    """anesthetic's frames keep their weights in the index, and are no sample without them."""
+    for label, values in tables.index_columns(table):
+        if label == "weights" and len(np.unique(np.asarray(values))) > 1:
+            raise ValueError(
+                f"{name} has weights in its index, which would be ignored. Pass weights={remedy}, "
+                "or drop that level of the index."
+            )
 
 
 def flattening_call(shape: tuple[int, ...], name: str) -> str:
