@@ -20,6 +20,7 @@ from jaxband._estimators.estimator import Surroundings, is_far
 from jaxband._estimators.hermite import Totals
 from jaxband._estimators.ladder import (
     LOCAL_SLOPE,
+    PRIOR_LOG_ODDS,
     bias_multiples,
     design_effects,
     detail_noise,
@@ -44,6 +45,8 @@ MOST_COLUMNS = 8
 # Over which a detail's energy is averaged around a point, in that detail's width.
 _ENERGY_WINDOW = 1.7
 
+# Added to the odds of a gate, so that their logarithm has derivatives.
+_LEAST_ODDS = 1e-9
 # A gate is at most N/(N + this), where N rows lie under the kernel.
 _GATE_ROWS = 2.0
 #: A detail stands in for those left out, as if the bias grew as this power of the width.
@@ -193,12 +196,17 @@ class Adaptive(LocalEstimate):
         return taylor.log_sigmoid(log_odds)
 
     def _gates(self, z: Points, counts: taylor.Series, order: int) -> taylor.Series:
-        """Wⱼ: the probability that each detail, and every coarser one, is signal that rows show."""
+        """Wⱼ: the probability that each detail, and every coarser one, is needed and shown."""
         log_energy = self._evidence.log_energy(self.fits.rows.wrap(z), self.widths, order)
         log_odds = taylor.plus(LOCAL_SLOPE * log_energy, self._evidence.log_odds)
-        log_factors = taylor.log_sigmoid(log_odds) + self._log_enough_rows(counts)
-        is_no_finer = np.tri(len(self.widths), len(self.widths) - 1, -1)
-        return taylor.exp(taylor.combined(is_no_finer, log_factors))
+        so_far = np.tri(len(self.widths) - 1)
+        log_shown = taylor.combined(so_far, self._log_enough_rows(counts))
+
+        # A detail is needed if it is signal, or lies on the way to a finer one that is.
+        finer = taylor.combined(1 - so_far, taylor.exp(log_odds + log_shown, PRIOR_LOG_ODDS))
+        odds = taylor.plus(taylor.exp(log_odds) + finer, _LEAST_ODDS)
+        log_gates = taylor.combined(so_far, taylor.log_sigmoid(taylor.log(odds))) + log_shown
+        return taylor.exp(taylor.combined(np.eye(len(self.widths), len(so_far), -1), log_gates))
 
     def _gated(self, z: Points, sums: Totals, order: int) -> _Gated:
         counts = taylor.stretched(hermite.as_series(sums, z.shape[-1], order), self.widths)

@@ -34,8 +34,8 @@ ENERGY_FLOOR = 0.05
 # Without this cap, one sharp edge would open the gates far beyond its own reach.
 _ENERGY_CEILING = 50.0
 
-# The log odds that a detail is signal where its energy is that of noise,
-_PRIOR_LOG_ODDS = -5.6
+#: The log odds that a detail is signal where its energy is that of noise,
+PRIOR_LOG_ODDS = -5.6
 #: their slope in the logarithm of the energy nearby,
 LOCAL_SLOPE = 5.5
 # and the most that the whole sample's energy adds to them.
@@ -195,4 +195,4 @@ def overall_log_odds(mean_energies: Float[Array, " details"]) -> Float[Array, " 
     The whole sample's energy is the more sensitive, but its term is bounded: detail elsewhere
     lowers the energy that is needed here, and does not replace it.
     """
-    return _PRIOR_LOG_ODDS + _OVERALL_GAIN * (1 - mean_energies**-2)
+    return PRIOR_LOG_ODDS + _OVERALL_GAIN * (1 - mean_energies**-2)

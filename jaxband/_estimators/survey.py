@@ -24,6 +24,7 @@ from jaxband._estimators.ladder import (
     ENERGY_FLOOR,
     FINER_WIDTHS,
     LOCAL_SLOPE,
+    PRIOR_LOG_ODDS,
     Sites,
     design_effects,
     energies,
@@ -139,8 +140,10 @@ def _roughness(dimension: int, by_detail: Float[Array, " details*d*d"]) -> Float
     unit_roughness = roughness * linalg.determinant(roughness) ** (-1 / dimension)
     blend = (1 - _EVENING_STEP) * eye + _EVENING_STEP * unit_roughness
 
-    log_signal = jax.nn.log_sigmoid(overall_log_odds(totals) + LOCAL_SLOPE * logs)
-    in_use = jnp.exp(np.tri(len(totals), dtype=totals.dtype) @ log_signal).sum()
+    # As in a gate, a detail is in use if it is signal or lies on the way to a finer one that is.
+    own = jnp.exp(overall_log_odds(totals) + LOCAL_SLOPE * logs)
+    odds = own + math.exp(PRIOR_LOG_ODDS) * (jax.lax.cumsum(own, reverse=True) - own)
+    in_use = jnp.cumprod(odds / (1 + odds)).sum()
     reserve = jax.nn.softplus(2 * (in_use + _SPARE_WIDTHS - len(totals)))
     log_size = reserve * math.log(2) / 2 - jnp.log(linalg.determinant(blend)) / dimension
     return (jnp.exp(log_size) * blend).ravel()

@@ -148,3 +148,23 @@ def test_rows_merged_across_a_gap_are_told_apart():
     rare = angles.phi.between(20, 100).to_numpy()
     assert real.status == jb.Status.GAP and "rows beyond a gap" in repr(real)
     assert 110 < beyond.sum() < 150 and np.mean(rare[beyond]) > 0.9
+
+
+def many_clusters(count, on_grid, seed):
+    """Unit normals of 200 rows, 8 or more apart; and each row's cluster."""
+    rng = np.random.default_rng(seed)
+    truth = rng.permutation(np.repeat(np.arange(count), 200))
+    across = 6 if count == 30 else 10
+    centres = [8.0 * np.array([k % across, k // across]) for k in range(count * on_grid)]
+    while len(centres) < count:
+        centre = rng.uniform(0, 12 * count**0.5, 2)
+        if all(np.linalg.norm(centre - other) > 8 for other in centres):
+            centres.append(centre)
+    return np.array(centres)[truth] + rng.normal(size=(len(truth), 2)), truth
+
+
+def test_thirty_clusters_that_look_flat_from_afar():
+    rows, truth = many_clusters(30, on_grid=True, seed=3)
+    band = jb.confidence_band(KEY, rows, [1.0, 0.5])
+    assert band.ok and band.contains_trace([0.0, 0.0]) and band.radius[-1] < 2
+    assert_found(jb.modal_clusters(rows).significant(KEY), truth)

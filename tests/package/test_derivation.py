@@ -64,8 +64,13 @@ def standardized_details(rows):
     return slopes * (WIDTHS[1:, None] * np.sqrt(counts / c[:, None]))[..., None]
 
 
-def signal(here, overall):
-    return special.expit(-5.6 + 5.5 * np.log(here) + 3.7 * (1 - overall**-2))
+def log_odds(here, overall):
+    return -5.6 + 5.5 * np.log(here) + 3.7 * (1 - overall**-2)
+
+
+def gates(own, shown):
+    odds = own + np.exp(-5.6) * np.triu(np.ones((len(own), len(own))), 1) @ (shown * own)
+    return shown * np.cumprod(odds / (1 + odds), axis=0)
 
 
 def kernel_shape(data):
@@ -88,7 +93,7 @@ def kernel_shape(data):
         blend = 0.4 * np.eye(2) + 0.6 * energy / np.linalg.det(energy) ** 0.5
         stretch = np.linalg.cholesky(np.linalg.inv(blend))
         root = root @ stretch / np.linalg.det(stretch) ** 0.5
-        used = np.cumprod(signal(totals, totals)).sum()
+        used = gates(np.exp(log_odds(totals, totals)), 1).sum()
         root /= 2 ** (np.log1p(np.exp(2 * used - 12)) / 4)
     return root
 
@@ -105,8 +110,9 @@ class Estimate:
         near = special.softmax(-squares / (2 * (1.7 * WIDTHS[1:, None, None]) ** 2), axis=-1)
         here, counts = np.sum(near * self.energies[:, None], axis=-1), ladder(self.rows, z)[1][1:]
         overall = self.energies.mean(axis=1, keepdims=True)
-        odds = (counts / 2) ** (2 * np.log2(RATIOS))
-        return np.cumprod(signal(here, overall) * odds / (odds + 1), axis=0)
+        shown = np.cumprod(1 / (1 + (2 / counts) ** (2 * np.log2(RATIOS))), axis=0)
+        own = np.exp(log_odds(here, overall))
+        return gates(own, shown)
 
     def bias_guess(self, z):
         last = -np.diff(self.gates(z), axis=0, append=0)
