@@ -3,7 +3,7 @@ site_description: Simultaneous confidence bands for the gradient lines of a dens
 copyright: MIT licence
 strict: true
 use_directory_urls: false # so that pages also open from the disk; search needs a server
-watch: [README.md, CONTRIBUTING.md, jaxband, notebooks]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, jaxband, notebooks]
 exclude_docs: |
   *.py
   /site/
@@ -11,6 +11,7 @@ exclude_docs: |
 nav:
   - Overview: index.md
   - Installing: install.md
+  - Upgrading: CHANGELOG.md
   - Tutorial: notebooks/1_tutorial.md
   - Worked analyses:
       - Cell populations: notebooks/2_cells.md
@@ -23,6 +24,7 @@ nav:
       - Your data: data.md
       - Clusters: clusters.md
       - Shares, barriers and paths: landscape.md
+      - Your own densities: ensembles.md
       - Gradients and tuning: gradients.md
       - Speed: speed.md
       - Troubleshooting: troubleshooting.md

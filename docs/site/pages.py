@@ -1,4 +1,4 @@
-"""Adds the README, the guide to contributing and the notebooks to the site.
+"""Adds the pages at the top level and the notebooks to the site.
 
 Nothing is executed. Notebooks are shown with the outputs that they store.
 """
@@ -16,11 +16,15 @@ from mkdocs.structure.pages import Page
 
 ROOT = pathlib.Path(__file__).parents[2]
 #: Files outside `docs`, and their names on the site.
-TOP_LEVEL = {"README.md": "index.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
+TOP_LEVEL = {
+    "README.md": "index.md",
+    "CHANGELOG.md": "CHANGELOG.md",
+    "CONTRIBUTING.md": "CONTRIBUTING.md",
+}
 #: Cells with these tags are the same in every notebook, and are folded away under these titles.
 FOLDED = {"setup": "Set-up, for Colab", "gpu": "With a GPU: check it against the CPU"}
 LINK = re.compile(r"(?<=\]\()(?!#|\w+:)[^)\s]+")
-OUTSIDE = re.compile(r"^((?:\.\./)*)\.\./(notebooks/\w+|CONTRIBUTING)\.(?:ipynb|md)")
+OUTSIDE = re.compile(r"^((?:\.\./)*)\.\./(notebooks/\w+|CHANGELOG|CONTRIBUTING)\.(?:ipynb|md)")
 
 
 def _site_links(markdown: str) -> str:

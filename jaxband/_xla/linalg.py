@@ -1,8 +1,8 @@
 """Operations on small matrices, in batches.
 
-They stand beside `jax.numpy.linalg` for two reasons. On a CPU that inverts a batch by one LAPACK
-call for each matrix, where elementwise code is many times as fast: `python -m
-benchmarks.handwritten` measures it. And its derivatives are NaN at zero, which every band meets.
+They stand beside `jax.numpy.linalg` for two reasons. On a CPU that inverts or factors a batch by
+one LAPACK call for each matrix: `python -m benchmarks.handwritten` measures what that costs. And
+its derivatives are NaN at zero, which every band meets.
 """
 
 import functools
