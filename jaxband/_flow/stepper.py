@@ -24,6 +24,8 @@ Flag = Bool[Array, ""]
 _DONE = cast(diffrax.RESULTS, diffrax.RESULTS.event_occurred)
 # The first step's size, times the field's rate of change, over the tolerance's fourth root.
 _FIRST_STEP = 0.4
+# The longest step. Near rest the error allows longer ones, but their slope in time is then poor.
+_SHARE_OF_HORIZON = 1 / 8
 # A line that starts at its mode takes this many steps, so that its error can settle.
 _FEWEST_STEPS = 4
 # In bandwidths. A shorter move may be rounding.
@@ -133,7 +135,10 @@ def _longest_next(task: Task, attempt: _Attempt, size: Scalar) -> Scalar:
     speed = jnp.minimum(equation.field.length(attempt.tangent.slope[x]), 2 * mean_speed)
     by_reach = speed / (accuracy.reach * place.width)
     at_first = place.rate / (_FIRST_STEP * accuracy.tolerance**0.25)
-    return 1 / jnp.hypot(jnp.where(size > 0, by_reach, at_first), place.wall_rate)
+    longest = 1 / jnp.hypot(jnp.where(size > 0, by_reach, at_first), place.wall_rate)
+    if task.horizon is None or not equation.field.flow.is_uniform:
+        return longest
+    return jnp.fmin(longest, _SHARE_OF_HORIZON * task.horizon)
 
 
 def _verdict(task: Task, progress: Progress, time: Scalar, size: Scalar) -> tuple[Flag, Flag]:

@@ -2,7 +2,7 @@
 
 At a fixed clock s, the move solves δy′ = A δy + δv along the line, where A is the field's Jacobian
 and δv the change in the field. That is solved here on the line's own steps, by collocation at
-Radau's two nodes, which is L-stable and of order 3. It is a linear recursion, so it serves both
+Radau's three nodes, which is L-stable and of order 5. It is a linear recursion, so it serves both
 modes of differentiation.
 """
 
@@ -16,11 +16,13 @@ from jaxband._flow.equation import Equation
 from jaxband._xla import linalg
 from jaxband._xla.control import either, lean_scan
 
-_NODES = np.array([1 / 3, 1])
-# From a quadratic's values at the nodes, if it starts at zero: its slopes there,
-_SLOPES = np.array([[3 / 2, 1 / 2], [-9 / 2, 5 / 2]])
-# and its values at each third of the step.
-_THIRDS = np.array([[1, 0], [1, 1 / 3], [0, 1]])
+_NODES = np.array([4 - 6**0.5, 4 + 6**0.5, 10]) / 10
+_POWERS = np.arange(1, 4)
+# From a cubic's values at the nodes, if it starts at zero: its coefficients,
+_COEFFICIENTS = np.linalg.inv(_NODES[:, None] ** _POWERS)
+# its slopes there, and its values at each third of the step.
+_SLOPES = _POWERS * _NODES[:, None] ** (_POWERS - 1) @ _COEFFICIENTS
+_THIRDS = (_POWERS[:, None] / 3) ** _POWERS @ _COEFFICIENTS
 # Steps are taken in stretches of this many, and those past the line's end are skipped.
 _STRETCH = 8
 

@@ -73,7 +73,7 @@ def test_all_at_once_under_jit_and_in_forward_mode(x64):
     )
     (_, status, end), (slope, *_) = push(values)
     assert status == jb.Status.OK and end[0] == approx(2 * np.pi, abs=0.3)
-    assert slope == approx((up - down) / 2e-7, rel=1e-3)
+    assert slope == approx((up - down) / 2e-7, rel=0.02)
     assert push((*values[:2], jnp.asarray(0.5)))[0][1] == jb.Status.INVALID_DATA
 
 

@@ -161,7 +161,10 @@ def subclasses():
     draws = jb.error_draws(KEY, rows(), FROM, HORIZON, **options)
     band = jb.calibrate(draws, 0.9, shape=Tapered())
     values = {f"part {k}": draws.errors[k] for k in range(7)}
-    return values | {"radius": band.radius, "factor": band.critical_value, "volume": band.volume}
+    # These draws are largest at the first time, which follows the solver's first step.
+    factor = band.critical_value
+    axes = {"axes": band.radius / factor, "volume of axes": band.volume / factor**2}
+    return values | axes | {"first radius": band.radius[1]}
 
 
 def clusters():
