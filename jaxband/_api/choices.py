@@ -24,7 +24,8 @@ from jaxband._types import DataOptions, Lengths, Points, Scalar
 
 # That of a band's centre: with one bandwidth, and on the adaptive estimate.
 _ACCURACY = Accuracy(tolerance=2e-5, arrival=2e-3)
-_ADAPTIVE_ACCURACY = Accuracy(tolerance=2e-3, arrival=2e-3, reach=0.2, share_of_gap=0.01)
+# The line itself would do with a tolerance ten times as large, but not its derivative.
+_ADAPTIVE_ACCURACY = Accuracy(tolerance=1.5e-4, arrival=2e-3, reach=0.2, share_of_gap=0.01)
 
 
 class DrawOptions(DataOptions, total=False):

@@ -23,7 +23,7 @@ from jaxband._xla.placement import namespace
 # In bandwidths: a line that ends this near a critical point has reached it.
 _AT_CRITICAL_POINT = 0.02
 # The places in each of the solver's steps at which the line's progress is measured.
-_SAMPLES = 8
+_SAMPLES = 16
 
 
 class Trajectory(eqx.Module):

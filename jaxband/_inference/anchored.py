@@ -26,9 +26,8 @@ from jaxband._inference.uncertainty import Uncertainty
 from jaxband._status import Status, combine, flag
 from jaxband._xla import linalg, random
 
-# The reach, and not the error, sets nearly every step. A wall takes some steps to meet and leave.
-_ACCURACY = Accuracy(tolerance=4e-2, arrival=2e-2, max_steps=128, reach=0.25)
-_ACCURACY_AT_WALLS = dataclasses.replace(_ACCURACY, tolerance=1e-2)
+# The reach sets most steps, and the tolerance those at a wall and near rest.
+_ACCURACY = Accuracy(tolerance=1e-2, arrival=2e-2, max_steps=128, reach=0.25)
 # Added to the noise's correlation matrix, which float32 could not factor without.
 _JITTER = 3e-4
 # In z: joint bands that start further apart than this have about independent biases.
@@ -143,7 +142,6 @@ class AdaptiveBootstrap(Method):
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
         line = fit.line
         densities, status = plausible_densities(key, line, num_draws, fit.joint)
-        accuracy = _ACCURACY if line.field.walls is None else _ACCURACY_AT_WALLS
-        process = densities.errors(line.field, line.trajectory, accuracy, fit.schedule)
+        process = densities.errors(line.field, line.trajectory, _ACCURACY, fit.schedule)
         process = dataclasses.replace(process, status=combine(status, process.status))
         return process.converted(fit.frame.outward)

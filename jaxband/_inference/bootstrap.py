@@ -28,7 +28,7 @@ from jaxband._xla.control import cond_any, select
 MOST_UNFINISHED = 0.01
 
 #: That of the line of a resample.
-RESAMPLED = Accuracy(tolerance=2e-3, arrival=2e-2, reach=0.6)
+RESAMPLED = Accuracy(tolerance=5e-4, arrival=2e-2, reach=0.6)
 
 
 class Followed(NamedTuple):

@@ -82,8 +82,8 @@ def test_nothing_is_written_unless_asked(folder, monkeypatch):
 
 
 def test_arguments_are_in_the_key(folder):
-    clipped = [compiled(linalg.clip)(X, low, 6).tolist() for low in (4, 5, 4)]
-    assert clipped == [[[4, 4], [5, 6]], [[5, 5], [5, 6]], [[4, 4], [5, 6]]] and count(folder) == 2
+    largest = [compiled(jnp.max)(X, axis).tolist() for axis in (0, 1, 0)]
+    assert largest == [[5, 12], [4, 12], [5, 12]] and count(folder) == 2
     norms()
     assert norms(X[0]) == 5 and norms(X.astype(np.float16)).dtype == np.float16
     assert count(folder) == 5

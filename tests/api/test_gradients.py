@@ -164,9 +164,10 @@ def test_reverse_mode_in_the_weights_and_the_start_equals_central_differences(x6
     slopes = width(values)[1]
     for moved in (np.arange(502) < 500, np.arange(502) >= 500):
         directions = rng.normal(size=(6, 502)) * moved
-        up, down = (np.array([width(values + s * d)[0] for d in directions]) for s in (1e-3, -1e-3))
-        assert np.abs(up - down).max() > 1e-6
-        assert_within_two_percent(directions @ slopes, (up - down) / 2e-3)
+        # With 100 draws the width bends sharply within 0.01 of this start, so the step is short.
+        up, down = (np.array([width(values + s * d)[0] for d in directions]) for s in (1e-4, -1e-4))
+        assert np.abs(up - down).max() > 1e-7
+        assert_within_two_percent(directions @ slopes, (up - down) / 2e-4)
 
 
 @pytest.mark.usefixtures("optimized")
