@@ -252,7 +252,8 @@ def survey(sample: Sample) -> tuple[Survey, LocalFits]:
     fits = LocalFits(_in_shape(sample, whiten), sample.effective_count)
     fits = fits.with_summary(finer_ladder()[-1])
     smooth_rows = _in_shape(every, whiten)
-    smooth_fits = dataclasses.replace(fits, rows=smooth_rows, count=every.distinct_count)
+    # They need a summary of their own. In the other, a site weighs less than is left out for it.
+    smooth_fits = LocalFits(smooth_rows, every.distinct_count).with_summary(finer_ladder()[-1])
     sites = Sites.of(smooth_rows)
     _, details = _look(smooth_fits, sites)
     return Survey(whiten, sites, energies(details, every)), fits

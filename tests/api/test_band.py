@@ -154,6 +154,17 @@ def test_integration_and_grid_errors_are_under_one_percent():
         assert coarse.radius[-1] == approx(fine.radius[-1], rel=0.01)
 
 
+@pytest.mark.slow
+@quiet
+@pytest.mark.usefixtures("optimized")
+def test_many_rows_of_which_a_third_are_in_piles():
+    rows = shared("hsct.csv").to_numpy()
+    orders = (rows, np.random.default_rng(0).permutation(rows))
+    first, second = (jb.confidence_band(KEY, each, [520.0, 180.0], metric=1.0) for each in orders)
+    assert first.ok and second.ok
+    assert first.contains_trace(second.center[-1]) and second.contains_trace(first.center[-1])
+
+
 @pytest.mark.parametrize(
     ("file", "start"),
     [
