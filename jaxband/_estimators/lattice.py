@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband._estimators.kernels import Profile
 from jaxband._sample.sample import Sample
@@ -244,22 +244,26 @@ class Lattice(eqx.Module):
         size = both.block_size if plan.current().block_rows else _BLURRED_BLOCK
         return Sample.filled(both.where(occupied, capacity), count, (0, capacity), size), holds_all
 
-    def transfer(self, profile: Profile) -> Complex[Array, "channels ..."]:
-        """The filter from `spread` to the spline coefficients of a kernel sum and its gradient."""
+    def transfer(self, profile: Profile) -> Float[Array, "2 channels ..."]:
+        """The filter from `spread` to the spline coefficients of a kernel sum and its gradient.
+
+        Its real and imaginary parts are apart, since diffrax warns of any complex array.
+        """
         offsets = self._offsets(np.fft.fftfreq(self.nodes) * self.nodes)
         s = jnp.sum(offsets**2, axis=0) / 2
         value = profile(s, 0)
         gradient = -offsets * profile(s, 1)
         kernels = jnp.concatenate([value[None], gradient])
         # One spline spread the rows, and another will interpolate.
-        return jax.vmap(jnp.fft.rfftn)(kernels) / self._spline_spectrum() ** 2
+        spectrum = jax.vmap(jnp.fft.rfftn)(kernels) / self._spline_spectrum() ** 2
+        return jnp.stack([spectrum.real, spectrum.imag])
 
     def convolve(
-        self, spread: Float[Array, "..."], transfer: Complex[Array, "channels ..."]
+        self, spread: Float[Array, "..."], transfer: Float[Array, "2 channels ..."]
     ) -> Float[Array, "channels ..."]:
         """Those coefficients."""
         invert = functools.partial(jnp.fft.irfftn, s=spread.shape)
-        return jax.vmap(invert)(transfer * jnp.fft.rfftn(spread))
+        return jax.vmap(invert)(jax.lax.complex(*transfer) * jnp.fft.rfftn(spread))
 
     def splined(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
         """A spline's values at the nodes from its coefficients; or the `spread` of masses there."""

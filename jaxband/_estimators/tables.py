@@ -6,7 +6,7 @@ from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxband._estimators import lattice_uses
 from jaxband._estimators.estimator import Estimator, KernelEstimator
@@ -77,7 +77,7 @@ class Table(Surface):
     lattice: Lattice
     bandwidth: Float[Array, "d d"]
     #: The filter from a sample's `Lattice.spread` to the coefficients.
-    transfer: Complex[Array, "channels ..."]
+    transfer: Float[Array, "2 channels ..."]
     coefficients: Float[Array, "channels ..."]
 
     @classmethod

@@ -91,7 +91,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     """Order 4, L-stable, with one evaluation of the field and its Jacobian a step.
 
     diffrax has no such method. Its implicit solvers run a Newton loop in every stage, and its
-    explicit ones need a step for each relaxation time; docs/architecture.md has what either costs.
+    explicit ones need a step for each relaxation time.
     If `args` is given, it maps a point to its `Tangent`.
     """
 

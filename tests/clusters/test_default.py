@@ -163,6 +163,7 @@ def many_clusters(count, on_grid, seed):
     return np.array(centres)[truth] + rng.normal(size=(len(truth), 2)), truth
 
 
+@pytest.mark.slow
 def test_thirty_clusters_that_look_flat_from_afar():
     rows, truth = many_clusters(30, on_grid=True, seed=3)
     band = jb.confidence_band(KEY, rows, [1.0, 0.5])

@@ -86,6 +86,7 @@ def test_a_sorted_column_is_not_taken_for_frame_numbers():
         jb.kde({"x": sample()[:, 0], "y": sorted_column}, bandwidth=0.3)
 
 
+@pytest.mark.slow
 def test_the_cosine_and_sine_of_an_angle_are_named_and_the_angle_gives_the_shares():
     rng = np.random.default_rng(0)
     angles = rng.vonmises(np.where(rng.random(2000) < 0.7, 3.0, 0.0), 4.0)
