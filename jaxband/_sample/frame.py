@@ -130,10 +130,10 @@ class Frame(eqx.Module):
         """Points y, moved by whole periods so that x lies between the ends that the caller gave."""
         if self.domain is None or not self.domain.periodic:
             return points
-        domain, inward, outward = self.domain, self.inward.__call__, self.outward.__call__
-        if isinstance(points, np.ndarray):
-            domain = jax.device_get(domain)
-            inward, outward = self.inward.on_host, self.outward.on_host
+        on_host = isinstance(points, np.ndarray)
+        domain = jax.device_get(self.domain) if on_host else self.domain
+        inward: PyTree = self.inward.on_host if on_host else self.inward
+        outward: PyTree = self.outward.on_host if on_host else self.outward
         middle = domain.ends[LOW] + domain.periods() / 2
         return points - inward(whole_periods(outward(points) - middle, domain.periods()))
 
