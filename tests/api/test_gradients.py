@@ -40,6 +40,15 @@ def assert_within_two_percent(slopes, differences, name=""):
     assert miss <= 0.02 * np.linalg.norm(differences) + 1e-8, name
 
 
+def difference(function):
+    """The median of three, since one may span a tiny jump where the solver takes another step."""
+    each = [
+        jax.tree.map(lambda a, b, s=s: (a - b) / (2 * s), function(s), function(-s))
+        for s in (1e-6, 1e-5, 1e-4)
+    ]
+    return jax.tree.map(lambda *three: np.median(three, axis=0), *each)
+
+
 def _phi(density, x):
     return density.pdf(x) ** -0.5
 
@@ -92,10 +101,11 @@ def test_forward_mode_equals_central_differences_in_every_input(x64, job):
         if name == "data":
             # Parting duplicates is a step for the bandwidth rule, which counts ties.
             direction = direction.at[:20].set(direction[40:60])
-        moved = (values | {name: values[name] + s * direction} for s in (1e-3, -1e-3))
-        up, down = (push(each, still)[0] for each in moved)
+        expected = difference(
+            lambda s: push(values | {name: values[name] + s * direction}, still)[0]
+        )
         slopes = push(values, still | {name: direction})[1]
-        return {part: (slopes[part], (up[part] - down[part]) / 2e-3) for part in slopes}
+        return {part: (slopes[part], expected[part]) for part in slopes}
 
     for name in values:
         found = [both_ways(name) for _ in range(4)]
@@ -164,10 +174,9 @@ def test_reverse_mode_in_the_weights_and_the_start_equals_central_differences(x6
     slopes = width(values)[1]
     for moved in (np.arange(502) < 500, np.arange(502) >= 500):
         directions = rng.normal(size=(6, 502)) * moved
-        # With 100 draws the width bends sharply within 0.01 of this start, so the step is short.
-        up, down = (np.array([width(values + s * d)[0] for d in directions]) for s in (1e-4, -1e-4))
-        assert np.abs(up - down).max() > 1e-7
-        assert_within_two_percent(directions @ slopes, (up - down) / 2e-4)
+        expected = [difference(lambda s, d=d: width(values + s * d)[0]) for d in directions]
+        assert np.abs(expected).max() > 1e-3
+        assert_within_two_percent(directions @ slopes, expected)
 
 
 @pytest.mark.usefixtures("optimized")
