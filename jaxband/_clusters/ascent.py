@@ -205,6 +205,8 @@ class OnAtlas(Ascent):
     def _climb(self, points: Places, known: Places) -> newton.Critical:
         """Follow the atlas to an end, and then the estimate itself unless that is a known mode."""
         ends = self.atlas.ends(points, _ON_ATLAS).points
+        # Past its last site an atlas may rise for ever. Newton's steps then begin at the start.
+        ends = np.where(self._is_inside(ends)[:, None], ends, points)
         sides = _SAME_END * self.widths(ends)
         firsts, cells = graph.one_per_cell(self.relief, ends, sides)
         ends = ends[firsts]
