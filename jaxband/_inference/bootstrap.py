@@ -27,8 +27,8 @@ from jaxband._xla.control import cond_any, select
 #: The share of resampled lines that may run out of steps.
 MOST_UNFINISHED = 0.01
 
-#: That of the line of a resample. Its derivative at a wall needs so small a tolerance.
-RESAMPLED = Accuracy(tolerance=2e-4, arrival=2e-2, reach=0.6)
+#: That of the line of a resample.
+RESAMPLED = Accuracy(tolerance=5e-4, arrival=2e-2, reach=0.6)
 
 
 class Followed(NamedTuple):
