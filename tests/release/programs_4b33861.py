@@ -4,9 +4,7 @@ They use what that release added: described data, joint bands, tests of modes, t
 estimator, an `Estimator` of one's own, and serialised exports.
 """
 
-import inspect
 import pathlib
-import re
 import sys
 
 import jax
@@ -267,22 +265,8 @@ PROGRAMS = [
 ]
 
 
-def _is_documented(name, reference):
-    """Whether the class's docstring or the reference page lists the member."""
-    owner, _, member = name.partition(".")
-    if not member or owner == "Status":
-        return True
-    docstring = inspect.getdoc(record.public()[owner]).partition("Example:")[0]
-    attributes = re.findall(r"^ +([\w, ]+):", docstring, re.MULTILINE)
-    quoted = re.findall(r"`(\w+)[`(]", docstring)
-    methods = re.findall(rf"\b{owner}\(([\w ]+)\)", reference)
-    return member in re.findall(r"\w+", " ".join(attributes + quoted + methods))
-
-
 if __name__ == "__main__" and sys.argv[1:] == ["export"]:
     _write_export()
 elif __name__ == "__main__":
     page = (pathlib.Path(jb.__file__).parents[1] / "docs" / "api.md").read_text()
-    names = record.interface(record.public())
-    documented = {name: names[name] for name in names if _is_documented(name, page)}
-    record.write("4b33861", documented, PROGRAMS)
+    record.write("4b33861", record.documented(page, r"\(([\w ]+)\)"), PROGRAMS)

@@ -4,9 +4,7 @@ They use what that release added or first documented: counts, landscapes and com
 of one's own, derivatives under named options, and exports that return draws and lines.
 """
 
-import inspect
 import pathlib
-import re
 import sys
 
 import diffrax
@@ -134,23 +132,9 @@ PROGRAMS = [
 ]
 
 
-def _is_documented(name, reference):
-    """Whether the class's docstring or its row in the reference lists the member."""
-    owner, _, member = name.partition(".")
-    if not member or owner == "Status":
-        return True
-    docstring = inspect.getdoc(record.public()[owner]).partition("Example:")[0]
-    attributes = re.findall(r"^ +([\w, ]+):", docstring, re.MULTILINE)
-    quoted = re.findall(r"`(\w+)[`(]", docstring)
-    methods = re.findall(rf"\b{owner}` <!--(.*?)-->", reference)
-    return member in re.findall(r"\w+", " ".join(attributes + quoted + methods))
-
-
 if __name__ == "__main__" and sys.argv[1:] == ["export"]:
     _write_export()
 elif __name__ == "__main__":
     pages = (pathlib.Path(jb.__file__).parents[1] / "docs" / "api").glob("*.md")
     reference = "".join(page.read_text() for page in pages)
-    names = record.interface(record.public())
-    documented = {name: names[name] for name in names if _is_documented(name, reference)}
-    record.write("9163855", documented, PROGRAMS)
+    record.write("9163855", record.documented(reference, r"` <!--(.*?)-->"), PROGRAMS)

@@ -8,6 +8,7 @@ import dataclasses
 import inspect
 import json
 import pathlib
+import re
 import warnings
 
 import numpy as np
@@ -77,6 +78,25 @@ def _rounded(value):
     if array.dtype.kind == "f":
         array = np.vectorize(lambda x: float(f"{x:.5g}"))(array)
     return array.tolist()
+
+
+def documented(reference, methods):
+    """The interface, less members that neither their class's docstring nor the reference lists.
+
+    `methods` is the pattern that follows a class's name in the reference, and captures its methods.
+    """
+
+    def is_listed(name):
+        owner, _, member = name.partition(".")
+        if not member or owner == "Status":
+            return True
+        docstring = inspect.getdoc(public()[owner]).partition("Example:")[0]
+        attributes = re.findall(r"^ +([\w, ]+):", docstring, re.MULTILINE)
+        quoted = re.findall(r"`(\w+)[`(]", docstring)
+        listed = re.findall(rf"\b{owner}{methods}", reference)
+        return member in re.findall(r"\w+", " ".join(attributes + quoted + listed))
+
+    return {name: value for name, value in interface(public()).items() if is_listed(name)}
 
 
 def write(release, names, programs):
