@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxband._api.result import Result
 from jaxband._inference.draws import Draws
+from jaxband._inference.onward import Onward
 from jaxband._inference.quantile import chi_square_quantile
 from jaxband._inputs import options
 from jaxband._sample.frame import Frame, Magnitude, restore_scale
@@ -58,6 +59,8 @@ class ErrorDraws(Result):
     #: These two are per unit of the trajectory's own time.
     _drift: Float[Array, "... m d d"] | None = None
     _diffusion: Float[Array, "... m d d"] | None = None
+    #: In the frame.
+    _onward: Onward | None = None
     #: None for separate bands. For joint ones, the method's `is_coupled`.
     coupled: bool | None = eqx.field(static=True, default=None)
 
@@ -144,6 +147,7 @@ def outward_draws(
         _log_rate=draws.log_rate,
         _drift=draws.drift,
         _diffusion=draws.diffusion,
+        _onward=draws.onward,
         coupled=coupled,
     )
 
@@ -162,6 +166,7 @@ def inward_draws(draws: ErrorDraws) -> tuple[Draws, Frame, Magnitude]:
         log_rate=draws._log_rate,
         drift=draws._drift,
         diffusion=draws._diffusion,
+        onward=draws._onward,
     )
     return inner, frame, draws.horizon
 

@@ -20,6 +20,7 @@ from jaxband._api.line import Line
 from jaxband._api.tuning import ThinnestBand, TunedBandwidth
 from jaxband._flow.curve import Cubic, Curve
 from jaxband._flow.trajectory import Trajectory
+from jaxband._inference.onward import Onward
 from jaxband._inputs.header import Header
 from jaxband._sample.domain import Domain
 from jaxband._sample.frame import Conversion, Frame, Magnitude
@@ -28,7 +29,7 @@ from jaxband._xla.jet import Jet
 
 FORMAT = 2
 MODULES = (Band, ErrorDraws, Line, Trajectory, Curve, Frame, Domain, Magnitude)
-TUPLES = (ThinnestBand, TunedBandwidth, History, Conversion, Cubic, Jet)
+TUPLES = (ThinnestBand, TunedBandwidth, History, Conversion, Cubic, Jet, Onward)
 
 
 def _encoded(name: str, value: PyTree) -> PyTree:

@@ -24,12 +24,13 @@ from jaxband._estimators.ladder import (
     bias_multiples,
     design_effects,
     detail_noise,
+    detail_variances,
     finer_ladder,
     ladder,
     overall_log_odds,
 )
 from jaxband._estimators.local_estimate import LocalEstimate
-from jaxband._estimators.local_fit import Points
+from jaxband._estimators.local_fit import LocalFits, Points
 from jaxband._estimators.normal_fit import EMPTY_COUNT
 from jaxband._estimators.surface import Reading
 from jaxband._estimators.survey import Survey, survey
@@ -49,6 +50,8 @@ _ENERGY_WINDOW = 1.7
 _LEAST_ODDS = 1e-9
 # A gate is at most N/(N + this), where N rows lie under the kernel.
 _GATE_ROWS = 2.0
+# In standard errors: a detail whose own value is this large is as likely to be signal as not.
+_PLAIN_SCORE = 7.0
 #: A detail stands in for those left out, as if the bias grew as this power of the width.
 BIAS_POWER = 2.34
 # There its size levels off at this. A larger detail shows that the coarser fit failed, as beside a
@@ -85,11 +88,12 @@ class _Evidence(NamedTuple):
     #: The logarithm of each site's share; and of that times each detail's energy.
     log_weights: Float[Array, "2 details k"]
     log_odds: Float[Array, " details"]
+    #: So many rows under a kernel could be one observation.
+    lump: Float[Array, ""]
 
     @classmethod
     def of(cls, found: Survey, domain: Domain | None) -> "_Evidence":
-        points, shares, _ = found.sites
-        sites = jnp.where(shares[:, None] > 0, points, points[0])
+        sites, shares = found.sites
         factors = jnp.stack([jnp.ones_like(found.energies.T), found.energies.T])
         # No share is so small that a window around its site could be empty.
         log_weights = jnp.log(factors * (shares + 1e-20))
@@ -97,7 +101,7 @@ class _Evidence(NamedTuple):
             shifts = domain.shifts()
             sites = (shifts[:, None] + sites).reshape(-1, sites.shape[1])
             log_weights = jnp.tile(log_weights, len(shifts))
-        return cls(sites.T, log_weights, overall_log_odds(shares @ found.energies))
+        return cls(sites.T, log_weights, overall_log_odds(shares @ found.energies), found.lump)
 
     def log_energy(self, z: Points, widths: np.ndarray, order: int) -> taylor.Series:
         """log Eⱼ(z): of each detail's mean energy under a window around z."""
@@ -130,6 +134,19 @@ class _Gated(NamedTuple):
     counts: Float[Array, "... widths"]
 
 
+class Landmarks(NamedTuple):
+    """The estimate at k points, in z, as far as it shows which way a line may go."""
+
+    points: Float[Array, "k d"]
+    #: log f̂ less `log_constant`, and its gradient.
+    levels: Float[Array, " k"]
+    slopes: Float[Array, "k d"]
+    scales: Float[Array, " k"]
+    noise_widths: Float[Array, " k"]
+    #: The Hessian of the fitted normals' own logarithms, mixed as the gates mix the fits.
+    bends: Float[Array, "k d d"]
+
+
 class LineView(NamedTuple):
     """The estimate at k points around a line, in z."""
 
@@ -139,6 +156,7 @@ class LineView(NamedTuple):
     noise_widths: Float[Array, " k"]
     #: The factor in those for a tip at the line's end. A clear one gives a step of the ladder.
     narrowing: Float[Array, ""]
+    end: Landmarks
 
 
 class LocalView(NamedTuple):
@@ -160,6 +178,8 @@ class Adaptive(LocalEstimate):
     _evidence: _Evidence
     #: How many dependent rows are worth one, at each width; None if they are independent.
     _design_effects: Float[Array, " widths"] | None
+    #: At the sites. It is None only while the estimate is made.
+    landmarks: Landmarks | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> "Adaptive":
@@ -170,13 +190,22 @@ class Adaptive(LocalEstimate):
                 f"has {sample.dimension}. Select fewer, or use another bandwidth."
             )
         found, fits = survey(sample)
-        return cls(
+        estimate = cls(
             sample=sample,
             whiten=found.whiten,
             fits=fits,
             _evidence=_Evidence.of(found, fits.rows.domain),
             _design_effects=design_effects(fits.rows),
         )
+        sums = found.sums * (fits.count * fits.rows.weights.sum())
+        fixed, points, sums = jax.lax.stop_gradient((estimate, found.sites.points, sums))
+        gated = map_points(
+            functools.partial(fixed._gated, order=1), fixed.points_at_once, points, sums
+        )
+        _, bends = fixed.fits.gaussians(sums, fixed.widths, caution=1.0)
+        bends = jnp.einsum("kj,kjab->kab", gated.gates, jnp.diff(bends, axis=1, prepend=0))
+        landmarks = fixed._landmarks(found.sites.points, gated, bends)
+        return dataclasses.replace(estimate, landmarks=landmarks)
 
     @property
     def widths(self) -> Float[np.ndarray, " widths"]:
@@ -186,40 +215,57 @@ class Adaptive(LocalEstimate):
     def points_at_once(self) -> int:
         return chunk_size(self._evidence.log_weights.size // 4)
 
-    def _log_enough_rows(self, counts: taylor.Series) -> taylor.Series:
-        """The logarithm of 1/(1 + (2/Nⱼ)^(2 log₂ λⱼ)) for each detail, from N at each width."""
+    def _independent(self, counts: taylor.Series) -> taylor.Series:
+        """The independent rows under each detail's kernel, from N at each width."""
         counts = counts[..., 1:, :, :] * (taylor.value(counts[..., 1:, :, :]) > 0)
-        if self._design_effects is not None:
-            counts /= self._design_effects[1:, None, None]
+        effects = self._design_effects
+        return counts if effects is None else counts / effects[1:, None, None]
+
+    def _log_enough_rows(self, rows: taylor.Series) -> taylor.Series:
+        """The logarithm of 1/(1 + (2/Nⱼ)^(2 log₂ λⱼ)) for each detail."""
         powers = 2 * np.log2(self.widths[:-1] / self.widths[1:])[:, None, None]
-        log_odds = powers * taylor.log(taylor.plus(counts, EMPTY_COUNT) / _GATE_ROWS)
+        log_odds = powers * taylor.log(taylor.plus(rows, EMPTY_COUNT) / _GATE_ROWS)
         return taylor.log_sigmoid(log_odds)
 
-    def _gates(self, z: Points, counts: taylor.Series, order: int) -> taylor.Series:
+    def _plain_odds(self, rows: taylor.Series, details: taylor.Series) -> taylor.Series:
+        """The odds from a detail's own value, which shows a group too rare to have any site."""
+        noise = detail_variances(self.sample.dimension, self.widths, order=0)[:, None, None]
+        squares = taylor.product(rows, taylor.product(details, details))
+        ratio = taylor.limited(squares / (noise * self._evidence.lump * _PLAIN_SCORE**2), 30.0)
+        ratio = taylor.product(ratio, ratio)
+        return taylor.product(ratio, ratio)
+
+    def _gates(
+        self, z: Points, rows: taylor.Series, details: taylor.Series, order: int
+    ) -> taylor.Series:
         """Wⱼ: the probability that each detail, and every coarser one, is needed and shown."""
         log_energy = self._evidence.log_energy(self.fits.rows.wrap(z), self.widths, order)
-        log_odds = taylor.plus(LOCAL_SLOPE * log_energy, self._evidence.log_odds)
+        own = taylor.exp(taylor.plus(LOCAL_SLOPE * log_energy, self._evidence.log_odds))
+        own += self._plain_odds(rows, details)
         so_far = np.tri(len(self.widths) - 1)
-        log_shown = taylor.combined(so_far, self._log_enough_rows(counts))
+        log_shown = taylor.combined(so_far, self._log_enough_rows(rows))
 
         # A detail is needed if it is signal, or lies on the way to a finer one that is.
-        finer = taylor.combined(1 - so_far, taylor.exp(log_odds + log_shown, PRIOR_LOG_ODDS))
-        odds = taylor.plus(taylor.exp(log_odds) + finer, _LEAST_ODDS)
+        finer = taylor.combined(
+            1 - so_far, taylor.product(own, taylor.exp(log_shown, PRIOR_LOG_ODDS))
+        )
+        odds = taylor.plus(own + finer, _LEAST_ODDS)
         log_gates = taylor.combined(so_far, taylor.log_sigmoid(taylor.log(odds))) + log_shown
         return taylor.exp(taylor.combined(np.eye(len(self.widths), len(so_far), -1), log_gates))
 
     def _gated(self, z: Points, sums: Totals, order: int) -> _Gated:
         counts = taylor.stretched(hermite.as_series(sums, z.shape[-1], order), self.widths)
         fits = self.fits.series(z, sums, self.widths, order)
-        gates = self._gates(z, counts, order)
 
         # The coarsest fit counts as a first detail, whose gate is one.
         eye = np.eye(len(self.widths))
         details = taylor.combined(eye - np.eye(len(eye), k=-1), fits)
+        limited = taylor.limited(details, _LARGEST_GUESSED_DETAIL)
+        gates = self._gates(z, self._independent(counts), limited[..., 1:, :, :], order)
+
         is_last_kept = taylor.combined(eye - np.eye(len(eye), k=1), gates)
         multiples = np.pad(bias_multiples(self.widths, BIAS_POWER), (1, 0))[:, None, None]
-        dropped = multiples.astype(z.dtype) * taylor.limited(details, _LARGEST_GUESSED_DETAIL)
-        bias_guess = taylor.product(is_last_kept, dropped).sum(axis=-3)
+        bias_guess = taylor.product(is_last_kept, multiples.astype(z.dtype) * limited).sum(axis=-3)
         log = taylor.product(gates, details).sum(axis=-3) + bias_guess
         return _Gated(log, bias_guess, gates[..., 0, 0], fits[..., 0, 0], sums[..., 0])
 
@@ -243,19 +289,15 @@ class Adaptive(LocalEstimate):
     def nominal_whitener(self, start: Float[Array, " d"]) -> Float[Array, "d d"]:
         return self.whiten
 
-    def _widths_and_weights(self, x: Points) -> tuple[Array, Float[Array, "... widths 2"]]:
-        z = linalg.apply(self.whiten, x)
-        near = self.fits.weights_near(z, self.widths)
-        counts = self.fits.count * near[..., :1, None]
-        gates = map_points(functools.partial(self._gates, order=0), self.points_at_once, z, counts)
-        return gates[..., 0, 0], near
+    def _gates_at(self, x: Points) -> Gates:
+        return self.at_each(self._gated, linalg.apply(self.whiten, x), 0).gates
 
     def _as_bandwidths(self, gates: Gates) -> Float[Array, "... d d"]:
         root = linalg.inverse(self.whiten)
         return _local_width(gates, self.widths)[..., None, None] ** 2 * (root @ root.T)
 
     def scale(self, x: Points) -> Float[Array, "... d d"]:
-        return self._as_bandwidths(self._widths_and_weights(x)[0])
+        return self._as_bandwidths(self._gates_at(x))
 
     def scales(self, x: Float[Array, "m d"]) -> Float[Array, "m d d"]:
         return self.scale(x)
@@ -271,7 +313,8 @@ class Adaptive(LocalEstimate):
         return _local_width(gates, self.widths) * jnp.exp(-jnp.log1p(excess) / 4)
 
     def surroundings(self, line: Float[Array, "m d"]) -> Surroundings:
-        gates, near = self._widths_and_weights(line)
+        gates = self._gates_at(line)
+        near = self.fits.weights_near(linalg.apply(self.whiten, line), self.widths)
         # Between two widths of the ladder, the logarithm of a count is about linear.
         rung = gates[0].sum(axis=-1) - 1
         blend = jax.nn.relu(1 - jnp.abs(rung - np.arange(len(self.widths), dtype=rung.dtype)))
@@ -313,13 +356,23 @@ class Adaptive(LocalEstimate):
         score = linalg.dot(-jnp.diff(at.gates), scores) / _TIP_SCORE
         return 1 - 1 / (1 + jnp.clip(score, 0, 1e3) ** 6)
 
-    def around_line(self, z: Float[Array, "k d"], end: int) -> LineView:
-        """All that a band reads at its anchors. The one numbered `end` is at the line's end."""
+    def around_line(self, z: Float[Array, "k+1 d"], near_end: int) -> LineView:
+        """All that a band reads at its anchors, and at its end, which is the last point."""
         gated = self.at_each(self._gated, z, 1)
-        tip = self._hidden_tip(z[end], _Gated(*(part[end] for part in gated)))
+        tip = self._hidden_tip(z[near_end], _Gated(*(part[near_end] for part in gated)))
         narrowing = 2 ** (-tip / 2)
-        noise_widths = self._noise_widths(gated.gates) * narrowing
-        return LineView(gated.log[:, 0], gated.bias_guess[:, 0], noise_widths, narrowing)
+        marks = self._landmarks(z, gated, jnp.zeros_like(linalg.outer(z)))
+        return LineView(
+            logs=gated.log[:-1, 0],
+            bias_guess=gated.bias_guess[:-1, 0],
+            noise_widths=marks.noise_widths[:-1] * narrowing,
+            narrowing=narrowing,
+            end=Landmarks(*(part[-1] for part in marks)),
+        )
+
+    def _landmarks(self, z: Float[Array, "k d"], at: _Gated, bends: Array) -> Landmarks:
+        scales, noise_widths = _local_width(at.gates, self.widths), self._noise_widths(at.gates)
+        return Landmarks(z, at.log[:, 0, 0], at.log[:, 0, 1:], scales, noise_widths, bends)
 
     def view(self, z: Float[Array, "k d"]) -> LocalView:
         """All that clustering reads at some points, from one pass over the rows."""
@@ -334,5 +387,5 @@ class Adaptive(LocalEstimate):
         )
 
     def refit(self, sample: Sample) -> "Adaptive":
-        plain = super().refit(sample)
-        return dataclasses.replace(plain, fits=plain.fits.with_summary(finer_ladder()[-1]))
+        fits = LocalFits(sample.smooth_part().mapped(self.whiten), self.fits.count)
+        return dataclasses.replace(self, sample=sample, fits=fits.with_summary(finer_ladder()[-1]))

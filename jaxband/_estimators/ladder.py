@@ -4,7 +4,6 @@ A *detail* is the difference between the fits of log f at one width and at the n
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import hyp0f1
 
-from jaxband._estimators import hermite, walls
+from jaxband._estimators import walls
 from jaxband._estimators.hermite import Totals
 from jaxband._estimators.local_fit import LocalFits
-from jaxband._sample.layout import scattered
+from jaxband._estimators.sites import Sites
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
 from jaxband._xla.spline import Spline
@@ -27,8 +26,6 @@ FINER_WIDTHS = 9
 # Those above it, for places where the density is broader. Each is twice the next.
 _COARSER_WIDTHS = 5
 
-# Rows at which the energy of a detail is measured.
-_SITES = 256
 #: Added to every energy.
 ENERGY_FLOOR = 0.05
 # Without this cap, one sharp edge would open the gates far beyond its own reach.
@@ -73,7 +70,7 @@ def _detail_spectrum(dimension: int, ratio: float, order: int = 1) -> np.ndarray
     return (narrow - wide) ** 2 * _FREQUENCIES ** (dimension - 1 + 2 * order)
 
 
-def _detail_variances(
+def detail_variances(
     dimension: int, widths: np.ndarray, order: int = 1
 ) -> Float[np.ndarray, " details"]:
     """N E D², or N h² E‖∇D‖², under pure noise. D is the fit at h less that at the width before."""
@@ -83,9 +80,9 @@ def _detail_variances(
     return (powers / volume).astype(widths.dtype)
 
 
-def fit_variance(dimension: int) -> float:
-    """N h² E‖∇ℓ‖² under pure noise: the same, where the width before is endless."""
-    return float(_detail_variances(dimension, np.array([1e6, 1]))[0])
+def fit_variance(dimension: int, order: int) -> float:
+    """N E ℓ², or N h² E‖∇ℓ‖², under pure noise: the same, where the width before is endless."""
+    return float(detail_variances(dimension, np.array([1e6, 1]), order)[0])
 
 
 @functools.cache
@@ -108,47 +105,6 @@ def design_effects(rows: Sample) -> Float[Array, " widths"] | None:
     )
 
 
-class Sites(NamedTuple):
-    """Some of a sample's rows, spread evenly over it, at which the fits are looked at."""
-
-    points: Float[Array, "k d"]
-    #: Their weights, scaled to sum to one.
-    shares: Float[Array, " k"]
-    #: The part of N that one observation and its copies make, which is left out of its own sums.
-    own_counts: Float[Array, "k 1 1"]
-
-    @classmethod
-    def of(cls, rows: Sample) -> "Sites":
-        """Where there are too few rows, the rest have no share."""
-        most = _SITES
-        numbers = scattered(rows.count, most, min(most, rows.limits[1]))
-        points, weights, copies, counts = rows.pick(numbers)
-        own_counts = weights * rows.distinct_count
-        own_counts = own_counts if counts is None else own_counts / counts
-        own_counts = own_counts if copies is None else own_counts * copies
-        return cls(points.T, weights / weights.sum(), own_counts[:, None, None])
-
-    def mapped(self, matrix: Float[Array, "d d"]) -> "Sites":
-        """Those of the rows `matrix @ Xᵢ`."""
-        return self._replace(points=linalg.apply(matrix, self.points))
-
-    def sums(self, fits: LocalFits, widths: np.ndarray, degree: int) -> Totals:
-        """At each site, the sums over all other rows."""
-        own = self.own_counts
-        if fits.summary is None:
-            # Copies may weigh less, or have been thinned out. To leave out more than is there
-            # would give moments that no rows have, so a last, tiny kernel weighs what is there.
-            sums = fits.sums(self.points, np.append(widths, widths[-1:] / 100), degree)
-            sums, at_site = sums[:, :-1], sums[:, -1:, :1]
-            own = jnp.where(at_site < own, at_site, own)
-        else:
-            sums = fits.sums(self.points, widths, degree)
-        own_terms = hermite.at_origin(fits.rows.dimension, degree).astype(self.points.dtype)
-        sums -= own * own_terms
-        # What rounding leaves of a lone row may be negative.
-        return jnp.where((np.arange(len(own_terms)) == 0) & (sums < 0), 0, sums)
-
-
 def detail_noise(
     rows: Sample,
     z: Float[Array, "... d"],
@@ -161,7 +117,7 @@ def detail_noise(
     The factors for dependence and for walls are the gradient's, at either order.
     """
     widths = ladder(rows)
-    noise = _detail_variances(rows.dimension, widths, order) / (counts[..., 1:] + 1e-12)
+    noise = detail_variances(rows.dimension, widths, order) / (counts[..., 1:] + 1e-12)
     if effects is not None:
         noise *= effects[1:]
     if rows.walls is not None:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxband._estimators import normal_fit
 from jaxband._estimators.hermite import Totals
@@ -25,7 +25,6 @@ from jaxband._estimators.ladder import (
     FINER_WIDTHS,
     LOCAL_SLOPE,
     PRIOR_LOG_ODDS,
-    Sites,
     design_effects,
     energies,
     finer_ladder,
@@ -34,14 +33,14 @@ from jaxband._estimators.ladder import (
     standardized_details,
 )
 from jaxband._estimators.local_fit import LocalFits
+from jaxband._estimators.sites import Sites, condensed
 from jaxband._sample.domain import WIDTHS_ACROSS, Domain
 from jaxband._sample.layout import SMALL_CAPACITY
 from jaxband._sample.sample import Sample
-from jaxband._sample.scatter import level_piles, robust_covariance
+from jaxband._sample.scatter import count_copies, largest_lump, level_piles, robust_covariance
 from jaxband._types import Numbers
 from jaxband._xla import linalg
-from jaxband._xla.control import either, lean_scan, select
-from jaxband._xla.pointwise import pointwise
+from jaxband._xla.control import lean_scan, only_if, select
 
 # From which the kernel's shape is chosen.
 _SHAPE_ROWS = 2048
@@ -74,6 +73,10 @@ class Survey(NamedTuple):
     whiten: Matrix
     sites: Sites
     energies: Float[Array, "k details"]
+    #: The kernel sums at the sites, for weights that sum to one.
+    sums: Totals
+    #: See `largest_lump`.
+    lump: Float[Array, ""]
 
 
 def _in_shape(sample: Sample, whiten: Matrix) -> Sample:
@@ -129,29 +132,33 @@ def _information(
     return information + 12 * spans.T @ spans
 
 
-def _roughness(dimension: int, by_detail: Float[Array, " details*d*d"]) -> Float[Array, " d*d"]:
-    """The metric in which details are more even and finer ones are left, from each mean v vᵀ."""
-    matrices = by_detail.reshape(-1, dimension, dimension)
-    totals = jnp.linalg.trace(matrices) + ENERGY_FLOOR
-    logs = jnp.log(totals)
-    weights = jnp.exp(-2 * (logs - math.log(_TELLING_ENERGY)) ** 2 - logs) + 1e-30
-    eye = np.eye(dimension, dtype=totals.dtype)
-    roughness = jnp.sum(weights[:, None, None] * matrices, axis=0) / (weights @ totals) + 1e-6 * eye
+def _roughness(by_detail: Float[Array, "details d d"], quiet: Float[Array, ""]) -> Matrix:
+    """The metric in which details are more even and finer ones are left, from each mean v vᵀ.
+
+    Condensed rows lack the share `quiet` of a sample's noise, which keeps the kernel round.
+    """
+    dimension = by_detail.shape[-1]
+    eye = np.eye(dimension, dtype=by_detail.dtype)
+    totals = jnp.linalg.trace(by_detail) + ENERGY_FLOOR
+    noisy = totals + quiet
+    weights = jnp.exp(-2 * jnp.log(noisy / _TELLING_ENERGY) ** 2) / noisy + 1e-30
+    matrices = by_detail + quiet / dimension * eye
+    roughness = jnp.tensordot(weights, matrices, 1) / (weights @ noisy) + 1e-6 * eye
     unit_roughness = roughness * linalg.determinant(roughness) ** (-1 / dimension)
     blend = (1 - _EVENING_STEP) * eye + _EVENING_STEP * unit_roughness
 
     # As in a gate, a detail is in use if it is signal or lies on the way to a finer one that is.
-    own = jnp.exp(overall_log_odds(totals) + LOCAL_SLOPE * logs)
+    own = jnp.exp(overall_log_odds(totals) + LOCAL_SLOPE * jnp.log(totals))
     odds = own + math.exp(PRIOR_LOG_ODDS) * (jax.lax.cumsum(own, reverse=True) - own)
     in_use = jnp.cumprod(odds / (1 + odds)).sum()
     reserve = jax.nn.softplus(2 * (in_use + _SPARE_WIDTHS - len(totals)))
     log_size = reserve * math.log(2) / 2 - jnp.log(linalg.determinant(blend)) / dimension
-    return (jnp.exp(log_size) * blend).ravel()
+    return jnp.exp(log_size) * blend
 
 
 def _look(fits: LocalFits, sites: Sites) -> tuple[Totals, Float[Array, "k details d"]]:
     """The sums and the standardised details at the sites, from one pass over the rows."""
-    sums = sites.sums(fits, ladder(fits.rows), 3)
+    sums = fits.sums(sites.points, ladder(fits.rows), 3)
     return sums, standardized_details(fits, sites, sums, design_effects(fits.rows))
 
 
@@ -159,37 +166,41 @@ class _Round(NamedTuple):
     """What one look at the rows is for."""
 
     finds_information: Bool[Numbers, "..."]
-    #: The most rows that it reads.
-    rows: Int[Numbers, "..."]
+    is_last: Bool[Numbers, "..."]
     #: The share of the usual number of rows that the kernel for the information holds.
     crowding: Float[Numbers, "..."]
 
     @classmethod
-    def plan(cls, every_row: int | None, dtype: np.dtype) -> "_Round":
-        """The rounds that choose the shape; and given a number of rows, a last one on those."""
-        rounds = [(True, _SHAPE_ROWS, share) for share in _CROWDINGS]
-        rounds += [(False, _SHAPE_ROWS, 1)] * _ROUGHNESS_ROUNDS
-        rounds += [] if every_row is None else [(False, every_row, 1)]
-        finds_information, rows, crowding = zip(*rounds, strict=True)
-        return cls(np.array(finds_information), np.array(rows, np.int32), np.array(crowding, dtype))
+    def plan(cls, with_last: bool, dtype: np.dtype) -> "_Round":
+        """The rounds that choose the shape, and perhaps a last one on all the rows."""
+        rounds = [(True, False, share) for share in _CROWDINGS]
+        rounds += [(False, False, 1)] * _ROUGHNESS_ROUNDS + [(False, True, 1)] * with_last
+        finds_information, is_last, crowding = zip(*rounds, strict=True)
+        return cls(np.array(finds_information), np.array(is_last), np.array(crowding, dtype))
 
 
 class _Progress(NamedTuple):
-    """The shape for the next round, and the last round's shape and energies."""
+    """The shape for the next round, and the last round's shape and what that showed."""
 
     following: Matrix
     whiten: Matrix
     energies: Float[Array, "k details"]
+    sums: Totals
 
 
 def _round(
-    sample: Sample, sites: Sites, first: Matrix, so_far: _Progress, this: _Round
+    few: Sample,
+    every: Sample,
+    sites: Sites,
+    first: Matrix,
+    quiet: Array,
+    so_far: _Progress,
+    this: _Round,
 ) -> tuple[_Progress, None]:
     """One look at the rows, and the shape that follows from it. `first` whitens the covariance."""
-    dimension = sample.dimension
+    dimension = few.dimension
     finds_information = this.finds_information
-    room = sample.limits[1]
-    rows = sample if room <= _SHAPE_ROWS else sample.thin(room, this.rows)
+    rows = select(jnp.asarray(this.is_last), every, few)
 
     # The information is read at one width of the ladder, so that is scaled to suit.
     rung = float(finer_ladder()[_INFORMATION_RUNG])
@@ -204,56 +215,57 @@ def _round(
     spread = rung * (first @ linalg.inverse(whiten))
     information = _information(fits.rows, sites, sums[:, _INFORMATION_RUNG], spread) / rung**2
     by_detail = jnp.tensordot(sites.shares, linalg.outer(details[:, -FINER_WIDTHS:]), 1)
-    roughness = pointwise(functools.partial(_roughness, dimension), by_detail.ravel())
-    metric = jnp.where(finds_information, information, roughness.reshape(information.shape))
+    metric = jnp.where(finds_information, information, _roughness(by_detail, quiet))
     following = linalg.precision_root(metric) @ whiten
-    return _Progress(following, whiten, energies(details, rows)), None
+    return _Progress(following, whiten, energies(details, rows), sums / fits.count), None
 
 
-def _rounds(sample: Sample, sites: Sites, first: Matrix, with_last: bool) -> _Progress:
-    """They are one loop, and so are compiled once."""
-    blank = jnp.zeros_like(first, shape=(len(sites.shares), len(ladder(sample)) - 1))
-    one_round = functools.partial(_round, sample, sites, first)
-    rounds = _Round.plan(sample.limits[1] if with_last else None, first.dtype)
-    return lean_scan(one_round, _Progress(first, first, blank), rounds)[0]
+def _rounds(
+    few: Sample, every: Sample | None, sites: Sites, first: Matrix, quiet: Array
+) -> _Progress:
+    """They are one loop, and so are compiled once. `every` is stored as `few` is."""
+    derivatives = math.comb(few.dimension + 3, 3)
+    blank = jnp.zeros_like(first, shape=(len(sites.shares), len(ladder(few)), derivatives))
+    one_round = functools.partial(_round, few, every or few, sites, first, quiet)
+    rounds = _Round.plan(every is not None, first.dtype)
+    return lean_scan(one_round, _Progress(first, first, blank[:, 1:, 0], blank), rounds)[0]
 
 
-def _without_ties(sample: Sample, levelled: Sample) -> Sample:
-    """The rows in which energies are measured. `levelled` has all of them, unless they are many."""
-    many = sample.exceeds(SMALL_CAPACITY)
-    if sample.limits[1] <= SMALL_CAPACITY:
-        return levelled
-    if many is True:
+def _shape_rows(sample: Sample, room: int) -> Sample:
+    """The rows themselves if they are few, and else `condensed`; stored with so much room."""
+    if sample.limits[1] <= _SHAPE_ROWS:
         return sample
-    sample = sample.with_copies(jnp.ones_like(sample.weights))
-    # Under vmap, one lane's few rows take all lanes down that branch.
-    levelled = either(jnp.logical_not(many), lambda: level_piles(sample), lambda: sample)
-    return select(jnp.asarray(many), sample, levelled)
+    few = sample.thin(room, _SHAPE_ROWS)
+    many = sample.exceeds(_SHAPE_ROWS)
+    stand_ins = few.with_first(*only_if(many, lambda: condensed(sample, _SHAPE_ROWS)))
+    return select(jnp.asarray(many), stand_ins, few)
 
 
 def survey(sample: Sample) -> tuple[Survey, LocalFits]:
-    """The survey, and the fits to all the rows in its coordinates.
+    """The survey, and the fits to the rows in its coordinates.
 
-    Piles and ties would pass for detail, so they are allowed for wherever that is cheap.
+    Ties would pass for detail, so the survey cuts them down. The fits take them as they are.
     """
     smooth = sample.without_piles()
-    levelled = level_piles(smooth.thin(SMALL_CAPACITY))
-    first = linalg.whitener(robust_covariance(levelled))
-    sites = Sites.of(levelled)
-    every = _without_ties(smooth, levelled)
-    if every is levelled and (every.skips_padding or every.limits[1] <= _SHAPE_ROWS):
-        _, whiten, last_energies = _rounds(every, sites, first, with_last=True)
-        found = Survey(whiten, sites.mapped(whiten), last_energies)
-        return found, LocalFits(_in_shape(sample, whiten), sample.effective_count)
+    copies = count_copies(smooth)
+    levelled = level_piles(smooth, copies)
+    lump = largest_lump(smooth, copies)
 
-    # Here rounds on few rows would cost as much as on all, so the last look stands apart.
-    few = levelled.thin(_SHAPE_ROWS)
-    whiten = _suited(sample.domain, _rounds(few, sites, first, with_last=False).following)
-    fits = LocalFits(_in_shape(sample, whiten), sample.effective_count)
-    fits = fits.with_summary(finer_ladder()[-1])
-    smooth_rows = _in_shape(every, whiten)
-    # They need a summary of their own. In the other, a site weighs less than is left out for it.
-    smooth_fits = LocalFits(smooth_rows, every.distinct_count).with_summary(finer_ladder()[-1])
-    sites = Sites.of(smooth_rows)
-    _, details = _look(smooth_fits, sites)
-    return Survey(whiten, sites, energies(details, every)), fits
+    # On a CPU the padding costs nothing, so the last look can share the rounds' program.
+    room = sample.limits[1]
+    one_loop = room <= _SHAPE_ROWS or (room <= SMALL_CAPACITY and sample.skips_padding)
+    few = _shape_rows(levelled, room if one_loop else _SHAPE_ROWS)
+    first = linalg.whitener(robust_covariance(few.thin(_SHAPE_ROWS)))
+    sites = Sites.of(few.thin(_SHAPE_ROWS), first)
+    quiet = (1 - few.count / sample.count).astype(first.dtype)
+    if one_loop:
+        every = levelled if room <= _SHAPE_ROWS else levelled.thin(room, room)
+        _, whiten, found, sums = _rounds(few, every, sites, first, quiet)
+    else:
+        whiten = _suited(sample.domain, _rounds(few, None, sites, first, quiet).following)
+        surveyed = LocalFits(_in_shape(levelled, whiten), levelled.distinct_count)
+        sums, details = _look(surveyed.with_summary(finer_ladder()[-1]), sites.mapped(whiten))
+        found, sums = energies(details, levelled), sums / surveyed.count
+    fits = LocalFits(_in_shape(sample.smooth_part(), whiten), sample.effective_count)
+    surveyed_sites = Survey(whiten, sites.mapped(whiten), found, sums, lump)
+    return surveyed_sites, fits.with_summary(finer_ladder()[-1])

@@ -14,6 +14,9 @@ from jaxband._flow.rosenbrock import Rosenbrock
 
 # A caller's solver may need a step for each relaxation time.
 _MOST_EXPLICIT_STEPS = 2**14
+_ARRIVAL_FOR_ONE_ROW = 0.15
+# Any closer, and float32 could not tell.
+_CLOSEST_ARRIVAL = 1e-4
 
 
 class Accuracy(eqx.Module):
@@ -35,6 +38,11 @@ class Accuracy(eqx.Module):
         distances = np.asarray(self.tolerance, dtype), np.asarray(self.arrival, dtype)
         tolerance, arrival = jax.device_put(distances)
         return dataclasses.replace(self, tolerance=tolerance, arrival=arrival)
+
+    def for_rows(self, count: Array) -> "Accuracy":
+        """With an end so near the mode that the gap is small beside the noise of so many rows."""
+        beside_noise = _ARRIVAL_FOR_ONE_ROW * jax.lax.rsqrt(jax.lax.stop_gradient(count))
+        return dataclasses.replace(self, arrival=beside_noise.clip(_CLOSEST_ARRIVAL, self.arrival))
 
     def with_solver(self, solver: object) -> "Accuracy":
         """With the caller's solver, unless that is None."""

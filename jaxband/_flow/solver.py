@@ -46,8 +46,13 @@ class Solution(NamedTuple):
         return self.curve.points[-1]
 
 
+_Inputs = tuple[Task, Array, Solution | None]
+
+
 @eqx.filter_custom_jvp
-def _solve(task: Task, start: Float[Array, " d+1"]) -> Solution:
+def _solve(task: Task, start: Float[Array, " d+1"], known: Solution | None) -> Solution:
+    if known is not None:
+        return known
     with making_constants():
         solved = diffrax.diffeqsolve(
             diffrax.ODETerm(_unused_field),
@@ -92,9 +97,9 @@ def _unused_field(clock: object, point: Array, task: Task) -> Array:
 
 @_solve.def_jvp
 @self_contained
-def _solve_jvp(primals: tuple[Task, Array], tangents: tuple[Task, Array]) -> tuple[Solution, ...]:
-    task, start = primals
-    solution = _solve(task, start)
+def _solve_jvp(primals: _Inputs, tangents: _Inputs) -> tuple[Solution, ...]:
+    task, start, _ = primals
+    solution = _solve(*primals)
     curve = solution.curve
     equation_change, start_change = tangents[0].equation, tangents[1]
 
@@ -125,13 +130,15 @@ def integrate(
     accuracy: Accuracy,
     horizon: Scalar | None,
     skip: Bool[Array, ""] | bool = False,
+    known: Solution | None = None,
 ) -> Solution:
     """Follow the field on a surface past `horizon`, or with None to a critical point.
 
-    It stops early where the surface does not hold, and with `skip` stays at the start.
+    It stops early where the surface does not hold, and with `skip` stays at the start. A solution
+    that is `known` is not found again, and only gains its derivative.
     """
     task = Task(Equation(field, surface), accuracy, horizon, skip)
-    return _solve(task, jnp.append(start, jnp.zeros((), start.dtype)))
+    return _solve(task, jnp.append(start, jnp.zeros((), start.dtype)), known)
 
 
 def rough_line(

@@ -22,6 +22,7 @@ from jaxband._inference.diagnostics import START_TEST_WIDENING, has_nowhere_to_g
 from jaxband._inference.ensemble import Densities
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._inference.linearization import FittedLine
+from jaxband._inference.onward import Onward
 from jaxband._inference.uncertainty import Uncertainty
 from jaxband._status import Status, combine, flag
 from jaxband._xla import linalg, random
@@ -76,8 +77,11 @@ def _waves(start: Float[Array, " d"]) -> Float[Array, " waves"]:
 
 def plausible_densities(
     key: PRNGKeyArray, line: FittedLine, num_draws: int, joint: bool
-) -> tuple[Densities, Int[Array, ""]]:
-    """The ensemble around a line, and a status. With `joint`, all lines share a key's noise."""
+) -> tuple[Densities, Onward, Int[Array, ""]]:
+    """The ensemble around a line, where else that may end, and a status.
+
+    With `joint`, all lines share a key's noise.
+    """
     estimator = line.estimator
     if not isinstance(estimator, Adaptive):
         raise ValueError('AdaptiveBootstrap needs bandwidth="adaptive" or "auto".')
@@ -87,7 +91,7 @@ def plausible_densities(
     layout = pattern(z.shape[1])
     bumps = bumps_around(z, extents, estimator.fits.rows.walls)
 
-    view = estimator.around_line(bumps.anchors, layout.at_end)
+    view = estimator.around_line(jnp.vstack([bumps.anchors, z[-1]]), layout.at_end)
     widths = jnp.append(view.noise_widths, START_TEST_WIDENING * scales[0])
     noise = _Noise.at(estimator.fits, jnp.vstack([bumps.anchors, z[0]]), widths[:, None], joint)
     uncertainty = Uncertainty.of(noise.factor, view.bias_guess, view.noise_widths, noise.counts)
@@ -109,6 +113,15 @@ def plausible_densities(
         parameters=own,
     )
 
+    assert estimator.landmarks is not None
+    onward = Onward.of(
+        view.end,
+        estimator.landmarks,
+        lambda z: level + bumps.basis(z) @ own[0],
+        estimator.fits.rows.domain,
+    )
+    onward = onward._replace(offsets=linalg.apply(linalg.inverse(estimator.whiten), onward.offsets))
+
     # A tip at the line's end does not make the rows along it any sparser.
     support = noise.counts / view.narrowing ** z.shape[1]
     status = combine(
@@ -117,7 +130,7 @@ def plausible_densities(
         # Past halfway to the ladder's end, nothing finer is left to measure the bias by.
         flag(scales.min() < math.sqrt(finer_ladder()[-2:].prod()), Status.UNRESOLVED),
     )
-    return Densities(estimate, draws), status
+    return Densities(estimate, draws), onward, status
 
 
 class AdaptiveBootstrap(Method):
@@ -141,7 +154,10 @@ class AdaptiveBootstrap(Method):
 
     def draw(self, key: PRNGKeyArray, fit: Fit, num_draws: int) -> Process:
         line = fit.line
-        densities, status = plausible_densities(key, line, num_draws, fit.joint)
+        densities, onward, status = plausible_densities(key, line, num_draws, fit.joint)
         process = densities.errors(line.field, line.trajectory, _ACCURACY, fit.schedule)
-        process = dataclasses.replace(process, status=combine(status, process.status))
+        onward = onward.unless(~line.trajectory.at_mode)
+        process = dataclasses.replace(
+            process, status=combine(status, process.status), onward=onward
+        )
         return process.converted(fit.frame.outward)

@@ -82,6 +82,8 @@ class Factor(NamedTuple):
     log: Float[Array, "..."]
     error: Float[Array, "..."]
     tail: Float[Array, "..."]
+    #: Bonferroni's share of the misses for each line.
+    own_tail: Float[Array, "..."]
 
 
 class _Outline(NamedTuple):
@@ -127,7 +129,8 @@ def joint_factors(logs: Float[Array, "starts draws"], level: Array, coupled: boo
     """
     known = jnp.isfinite(logs).all(axis=1)
     logs = jnp.where(known[:, None], logs, jnp.linspace(0, 1, logs.shape[1], dtype=logs.dtype))
-    tail = (1 - level) / (1 if coupled else jnp.maximum(known.sum(), 1))
+    own_tail = (1 - level) / jnp.maximum(known.sum(), 1)
+    tail = 1 - level if coupled else own_tail
     factors, errors = jax.vmap(smooth_quantile, (0, None))(logs, 1 - tail)
     if coupled:
         spreads = logs.std(axis=1)
@@ -136,7 +139,8 @@ def joint_factors(logs: Float[Array, "starts draws"], level: Array, coupled: boo
         common, error = smooth_quantile(largest, level)
         factors = factors + common * spreads
         errors = jnp.hypot(errors, error * spreads)
-    return Factor(jnp.where(known, factors, jnp.nan), errors, jnp.full_like(errors, tail))
+    tails = (jnp.full_like(errors, share) for share in (tail, own_tail))
+    return Factor(jnp.where(known, factors, jnp.nan), errors, *tails)
 
 
 def _cut_back(
@@ -161,7 +165,9 @@ def calibrate_tube(
     """
     outline, guess, usable = _outline(draws, spread, target.shape)
     level = target.level
-    found = found or Factor(*smooth_quantile(statistics(draws, spread, target), level), 1 - level)
+    if found is None:
+        quantile, error = smooth_quantile(statistics(draws, spread, target), level)
+        found = Factor(quantile, error, 1 - level, 1 - level)
     line = draws.trajectory
     log_factor = found.log
 
@@ -180,7 +186,10 @@ def calibrate_tube(
     if _is_default(target.shape):
         factors = _cut_back(factor, outline, draws.errors)
     axes = factors[:, None, None] * outline
-    radius = factors * linalg.safe_sqrt(spectra.largest_eigenvalue(outline @ outline.mT))
+    if draws.onward is not None:
+        keep_shape = not _is_default(target.shape)
+        axes = draws.onward.widened(axes, line.fractions, found.own_tail, keep_shape)
+    radius = linalg.safe_sqrt(spectra.largest_eigenvalue(axes @ axes.mT))
     return Tube(
         axes=axes,
         radius=radius,

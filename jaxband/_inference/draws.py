@@ -21,6 +21,7 @@ from jaxband._inference.diagnostics import diagnose
 from jaxband._inference.fit import Fit, Method, Process
 from jaxband._inference.line_bandwidth import for_line
 from jaxband._inference.linearization import FittedLine
+from jaxband._inference.onward import Onward
 from jaxband._sample.frame import Magnitude
 from jaxband._status import Status, combine, failed, flag
 from jaxband._xla import linalg
@@ -58,7 +59,10 @@ class Problem(eqx.Module):
             bias = bias_estimator(reference, pilot_ratio(reference, self.pilot))
         else:
             estimator = summarized(estimator, start)
-        course = follow(estimator, start, self.horizon, self.flow, self.accuracy, self.num_points)
+        accuracy = self.accuracy
+        if isinstance(estimator, Adaptive) and estimator.walls is None:
+            accuracy = accuracy.for_rows(estimator.fits.count)
+        course = follow(estimator, start, self.horizon, self.flow, accuracy, self.num_points)
         field, line, _ = course
         matrices = field.to_bandwidths.T @ field.to_bandwidths
         matrices = matrices if self.pilot is None else jnp.stack([matrices, self.pilot])
@@ -83,6 +87,7 @@ class Draws(eqx.Module):
     #: As in `Process`, and so in the data's units.
     drift: Float[Array, "m d d"] | None = None
     diffusion: Float[Array, "m d d"] | None = None
+    onward: Onward | None = None
 
     @classmethod
     def of(
@@ -121,6 +126,7 @@ class Draws(eqx.Module):
             log_rate=log_rate,
             drift=jax.tree.map(known, process.drift),
             diffusion=jax.tree.map(known, process.diffusion),
+            onward=process.onward,
         )
 
     def until(self, fraction: Float[Array, ""]) -> "Draws":
@@ -151,6 +157,7 @@ class Draws(eqx.Module):
             roughness=jax.tree.map(cut, self.roughness),
             drift=jax.tree.map(cut, self.drift),
             diffusion=jax.tree.map(cut, self.diffusion),
+            onward=self.onward and self.onward.unless(fraction < 1),
         )
 
 

@@ -4,8 +4,10 @@ The default method makes one around each line, and a caller may bring their own.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
@@ -13,18 +15,23 @@ from jaxtyping import Array, Bool, Float, PyTree
 from jaxband._estimators.surface import Member
 from jaxband._flow.accuracy import Accuracy
 from jaxband._flow.field import Field
+from jaxband._flow.solver import Solution, integrate
 from jaxband._flow.trajectory import Trajectory
-from jaxband._inference.bootstrap import MOST_UNFINISHED, Followed, follow_again
+from jaxband._inference.bootstrap import MOST_UNFINISHED, Followed
 from jaxband._inference.diagnostics import OTHER_MODE_VALLEY
 from jaxband._inference.fit import Process
 from jaxband._status import Status, combine, flag
 from jaxband._xla import linalg
 from jaxband._xla.batching import Schedule, chunk_size, map_chunks
-from jaxband._xla.control import lean_scan
+from jaxband._xla.control import lean_scan, self_contained
 
 # In mean squares: the most that one draw counts for in the covariance.
 _LONGEST_DRAW = 30.0
 _WINSOR_ROUNDS = 3
+# In the draws' spread: a draw that another's noise would move so far keeps half of its derivative.
+_WILDEST = 8.0
+
+T = TypeVar("T")
 
 
 def winsorized(errors: Float[Array, "draws m d"], whiten: Array) -> Float[Array, "m d d"]:
@@ -60,6 +67,63 @@ def _strays(
     return valley | ~holds
 
 
+class _Lines(NamedTuple):
+    """The lines of a family of densities from one start."""
+
+    family: Member
+    field: Field
+    line: Trajectory
+    accuracy: Accuracy
+    schedule: Schedule
+
+    def solved(self, parameters: PyTree, known: Solution | None = None) -> Solution:
+        surface, line = self.family.with_parameters(parameters), self.line
+        return integrate(
+            self.field, surface, line.points[0], self.accuracy, line.times[-1], known=known
+        )
+
+    def followed(self, parameters: PyTree, known: Solution | None = None) -> Followed:
+        solution = self.solved(parameters, known)
+        points = jax.vmap(solution.curve.at)(self.line.times)
+        return Followed(points, solution.finished, solution.defined, jnp.asarray(True))
+
+    def each(self, function: Callable[..., T], *items: PyTree) -> T:
+        size = chunk_size(self.family.terms)
+        return map_chunks(lambda one: function(*one), items, size, self.schedule)
+
+
+@eqx.filter_custom_jvp
+def _followed(lines: _Lines, everyone: PyTree) -> Followed:
+    """The first parameters are the estimate's."""
+    return lines.each(lines.followed, everyone)
+
+
+@_followed.def_jvp
+@self_contained
+def _damped_jvp(
+    primals: tuple[_Lines, PyTree], tangents: tuple[_Lines, PyTree]
+) -> tuple[Followed, Followed]:
+    """A draw that is very fast at some time, or passes a saddle, has a huge derivative there.
+
+    It holds only for a tiny step, and a few such draws would swamp all the others. They show in how
+    far another draw's noise would push them, and their part is damped.
+    """
+    lines, everyone = primals
+    solutions = lines.each(lines.solved, everyone)
+
+    def with_derivative(lines: _Lines, everyone: PyTree) -> Followed:
+        return lines.each(lines.followed, everyone, solutions)
+
+    found, changes = eqx.filter_jvp(with_derivative, primals, tangents)
+    noises = jax.tree.map(lambda part: jnp.roll(part, -2, axis=0) - part[0], everyone)
+    _, pushes = jax.jvp(lambda p: with_derivative(lines, p).points, (everyone,), (noises,))
+    spreads = jnp.mean(lines.field.squared_length(found.points - found.points[0]), axis=0)
+    ratios = lines.field.squared_length(pushes) / (_WILDEST**2 * spreads + 1e-30)
+    damping = jax.lax.stop_gradient(jnp.nan_to_num(1 / (1 + ratios**2)))[..., None]
+    own = changes.points[0]
+    return found, changes._replace(points=own + damping * (changes.points - own))
+
+
 class Densities(NamedTuple):
     """An estimate, and other parameters for it that the data leave plausible."""
 
@@ -72,15 +136,11 @@ class Densities(NamedTuple):
     ) -> Process:
         """The estimate's line less that of each draw, at the times of `line`, in the frame."""
         estimate = self.estimate
-
-        def follow(parameters: PyTree) -> Followed:
-            return follow_again(estimate.with_parameters(parameters), field, line, accuracy)
-
         # The estimate's line is followed as the others are, so that the solver's error cancels.
         everyone = jax.tree.map(
             lambda own, drawn: jnp.concatenate([own[None], drawn]), estimate.parameters, self.draws
         )
-        lines = map_chunks(follow, everyone, chunk_size(estimate.terms), schedule)
+        lines = _followed(_Lines(estimate, field, line, accuracy, schedule), everyone)
         own = jax.tree.map(lambda part: part[0], lines)
         drawn = jax.tree.map(lambda part: part[1:], lines)
         errors = own.points - drawn.points

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxband._inference.linearization import FittedLine
+from jaxband._inference.onward import Onward
 from jaxband._sample.frame import Conversion, Frame
 from jaxband._xla.batching import Schedule
 
@@ -102,6 +103,8 @@ class Process(eqx.Module):
     stray_share: Float[Array, ""] | None = None
     drift: Float[Array, "m d d"] | None = None
     diffusion: Float[Array, "m d d"] | None = None
+    #: The default method's own, and in the frame.
+    onward: Onward | None = None
 
     def converted(self, conversion: Conversion) -> "Process":
         """With its errors in the data's units, or in the frame. Its equation stays as it is."""

@@ -43,7 +43,7 @@ class Uncertainty(NamedTuple):
         shut. The bias then falls quickly, and leaves little doubt.
         """
         slopes = bias_guess[:, 1:]
-        precisions = jnp.abs(counts) * noise_widths**2 / fit_variance(slopes.shape[1])
+        precisions = jnp.abs(counts) * noise_widths**2 / fit_variance(slopes.shape[1], 1)
         doubt = _BIAS_DOUBT / (1 + precisions * linalg.squared_norm(slopes) / _DOUBT_FADES)
         return cls(noise_factor, doubt[:, None] * bias_guess)
 

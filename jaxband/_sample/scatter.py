@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxband._sample.sample import Sample
 from jaxband._sample.weighted import ByRow
@@ -74,7 +74,7 @@ def robust_covariance(sample: Sample) -> Float[Array, "d d"]:
     return lean_scan(reweigh, _Estimates(standard, standard), numbers)[0].current[1:]
 
 
-def level_piles(sample: Sample) -> Sample:
+def level_piles(sample: Sample, copies: ByRow | None = None) -> Sample:
     """The sample with piles of equal rows cut down.
 
     A pile is a spike in the density, which would drive any bandwidth rule to zero. Copies of whole
@@ -82,7 +82,7 @@ def level_piles(sample: Sample) -> Sample:
     leave some rows single, a row counts as at most twice the fewest copies of any row.
     """
     used = sample.weights > 0
-    copies = _count_copies(jax.lax.stop_gradient(sample.points), used)
+    copies = count_copies(sample) if copies is None else copies
     most = _PILE_COPIES * used.sum() / jnp.sum(used / copies)
     sample = sample.with_weights(sample.weights * jnp.minimum(1, most / copies))
     if sample.pairs is not None:
@@ -90,12 +90,20 @@ def level_piles(sample: Sample) -> Sample:
     return sample.with_copies(jnp.minimum(copies, 2 * jnp.min(jnp.where(used, copies, jnp.inf))))
 
 
-def _count_copies(points: Float[Array, "blocks d size"], used: Bool[Array, "blocks size"]) -> ByRow:
+def largest_lump(sample: Sample, copies: ByRow) -> Float[Array, ""]:
+    """About the most weight that one observation has with its copies, in rows of average weight."""
+    lumps = sample.each(sample.weights) * copies
+    powers = (lumps / jax.lax.stop_gradient(lumps.max())) ** 8
+    return sample.effective_count * jnp.vdot(powers, lumps) / powers.sum()
+
+
+def count_copies(sample: Sample) -> ByRow:
     """For each row, the number of used rows that equal it; at least one.
 
     A hash table finds them, which is quicker than a sort. In each round a slot's first row claims
     its equals, and rows that only collided with it try again under another hash.
     """
+    points, used = jax.lax.stop_gradient(sample.points), sample.weights > 0
     columns = jnp.moveaxis(points, 1, 0).reshape(-1, used.size)
     columns = jnp.where(columns == 0, 0, columns)  # Minus zero is zero.
     words = jax.lax.bitcast_convert_type(columns.astype("f4"), jnp.uint32)

@@ -110,20 +110,20 @@ class WeightedRows(eqx.Module):
     @property
     def effective_count(self) -> Float[Array, ""]:
         """1/Σ wᵢ², the number of equally weighted rows that would be as noisy."""
-        return 1 / jnp.vdot(self.weights, self._each(self.weights))
+        return 1 / jnp.vdot(self.weights, self.each(self.weights))
 
     @property
     def distinct_count(self) -> Float[Array, ""]:
         """The same, where a row and its copies are one observation."""
         copies = 1 if self.copies is None else self.copies
-        return 1 / jnp.vdot(self.weights, self._each(self.weights) * copies)
+        return 1 / jnp.vdot(self.weights, self.each(self.weights) * copies)
 
     @property
     def observations(self) -> Float[Array, ""] | Int[Array, ""]:
         """The number of observations that the rows stand for."""
         return self.count if self.counts is None else jnp.vdot(self.counts, self.weights > 0)
 
-    def _each(self, weights: ByRow) -> ByRow:
+    def each(self, weights: ByRow) -> ByRow:
         """The weight of one of each row's observations."""
         return weights if self.counts is None else weights / self.counts
 
@@ -196,7 +196,7 @@ class WeightedRows(eqx.Module):
         return self._reweighted(weights / weights.sum())
 
     def _reweighted(self, weights: ByRow) -> Self:
-        squared_weights = weights * self._each(weights)
+        squared_weights = weights * self.each(weights)
         return dataclasses.replace(self, weights=weights, squared_weights=squared_weights)
 
     def with_copies(self, copies: ByRow) -> Self:
@@ -226,6 +226,15 @@ class WeightedRows(eqx.Module):
         )
         return rows.with_weights(self._stored(weights))
 
+    def with_first(self, points: Float[Array, "d k"], weights: Float[Array, " k"]) -> Self:
+        """With other rows in place of its own, each of which is one observation."""
+        rest = (0, self.limits[1] - len(weights))
+        copies, counts = jax.tree.map(jnp.ones_like, (self.copies, self.counts))
+        stored = self._stored(jnp.pad(points, ((0, 0), rest)))
+        rows = dataclasses.replace(self, points=stored, copies=copies, counts=counts)
+        # Rows that were never made have no weight at all.
+        return rows._reweighted(self._stored(jnp.pad(weights, rest)))
+
     def with_dependence(self, labels: Int[Array, " rows"] | None, serial: bool) -> Self:
         """The same rows, as groups or as a series. `labels` has one entry for each of `flat`."""
         sources, pairs = dependence.summarize(*self.flat(), self.count, labels, serial)
@@ -238,20 +247,29 @@ class WeightedRows(eqx.Module):
         sources = dataclasses.replace(sources, numbers=numbers)
         return dataclasses.replace(self, sources=sources, pairs=pairs)
 
-    def _without(self, chosen: Bool[Array, "blocks size"]) -> Self:
-        """With no weight on the chosen rows, unless they are most of the sample."""
+    def _without(self, chosen: Bool[Array, "blocks size"]) -> ByRow:
+        """The weights with none on the chosen rows, unless those are most of the sample."""
         kept = jnp.where(chosen, 0, self.weights)
-        share = kept.sum()
-        weights = jnp.where(share > 0.25, kept / jnp.where(share > 0.25, share, 1), self.weights)
-        return self._reweighted(weights)
+        return jnp.where(kept.sum() > 0.25, kept, self.weights)
+
+    def smooth_part(self) -> Self:
+        """Less the rows that share one value of a column, which no smooth density describes.
+
+        The others keep their weights, which then sum to less than one.
+        """
+        if self.domain is None:
+            return self
+        return self._reweighted(self._without(self.domain.in_pile(self.points)))
 
     def without_piles(self) -> Self:
-        """Less the rows that share one value of a column, which no smooth density describes."""
-        return self if self.domain is None else self._without(self.domain.in_pile(self.points))
+        """`smooth_part`, with weights that sum to one."""
+        return self if self.domain is None else self.with_weights(self.smooth_part().weights)
 
     def bulk(self) -> Self:
         """Less the rows with a gross outlier, such as a code for a missing value."""
-        return self if self.domain is None else self._without(~self.domain.in_bulk(self.points))
+        if self.domain is None:
+            return self
+        return self.with_weights(self._without(~self.domain.in_bulk(self.points)))
 
     def mapped(self, matrix: Float[Array, "d d"]) -> Self:
         """The rows `matrix @ Xᵢ`."""

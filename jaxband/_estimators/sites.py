@@ -1,0 +1,118 @@
+"""The places at which the adaptive estimate looks for detail, and a few rows that stand for many.
+
+The rows are halved again and again, along one axis after another, and each last cell gives one
+site. The cuts are soft, so the sites move smoothly with the rows and with their weights, and do not
+depend on the rows' order. No choice of rows as sites has both virtues, short of taking them all.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxband._sample.sample import Sample
+from jaxband._xla import linalg
+from jaxband._xla.control import lean_scan
+
+_HALVINGS = 8
+# The log odds of a row's side, per standard deviation from the cut.
+_SHARPNESS = 5.0
+# A cell keeps at least this share of its parent's covariance, even if its rows are all equal.
+_LEAST_INHERITED = 1e-3
+
+
+def _spread_over(means: Float[Array, "k d"], covariances: Array) -> Float[Array, "k d"]:
+    """One point for each cell. In many columns the means lie much too near the middle."""
+    normals = np.random.default_rng(0).normal(size=means.shape).astype(means.dtype)
+    lengths = np.linalg.norm(normals, axis=1, keepdims=True) / means.shape[1] ** 0.5
+    return means + linalg.apply(linalg.cholesky(covariances), normals / lengths)
+
+
+def _cell_of_each(points: Float[Array, "d n"], used: Array, halvings: int) -> Int[Array, " n"]:
+    """With sharp cuts, each at the mean of a cell's rows."""
+
+    def halve(number: Array, cells: Array) -> Array:
+        column = points[number % len(points)]
+        terms = jnp.stack([used * column, used], axis=1)
+        totals, counts = jax.ops.segment_sum(terms, cells, 2**halvings).T
+        return 2 * cells + (column > (totals / counts)[cells])
+
+    return jax.lax.fori_loop(0, halvings, halve, jnp.zeros(len(used), jnp.int32))
+
+
+def condensed(sample: Sample, count: int) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
+    """So many points and weights, a power of two, that stand for the rows in whatever order.
+
+    Soft cuts would cost too much here. A row that crosses a sharp one moves two points a little.
+    """
+    points, weights = sample.flat()
+    used = (weights > 0).astype(weights.dtype)
+    cells = _cell_of_each(jax.lax.stop_gradient(points), used, count.bit_length() - 1)
+    totals = jax.ops.segment_sum(weights, cells, count)
+    parts = weights / (totals[cells] + 1e-15)
+    means = jax.ops.segment_sum((parts * points).T, cells, count)
+    offsets = points.T - means[cells]
+    covariances = jax.ops.segment_sum(parts[:, None, None] * linalg.outer(offsets), cells, count)
+    # A cell of fewer rows than columns is flat.
+    floors = jax.vmap(jnp.diag)(0.01 * jnp.linalg.diagonal(covariances) + 1e-12)
+    spread = _spread_over(means, covariances + floors)
+    return (spread if sample.walls is None else sample.walls.clip(spread)).T, totals
+
+
+class _Cells(NamedTuple):
+    """One for each site. Sites that have not parted yet have equal cells."""
+
+    #: The part of each row's weight that is in the cell.
+    members: Float[Array, "k n"]
+    means: Float[Array, "k d"]
+    covariances: Float[Array, "k d d"]
+
+    @classmethod
+    def of(cls, rows: Float[Array, "d n"], members: Array, parents: Array) -> "_Cells":
+        """A cell of a row or two has no spread of its own, and keeps that of its parent."""
+        parts = members / (members.sum(axis=1, keepdims=True) + 1e-15)
+        means = parts @ rows.T
+        offsets = rows - means[..., None]
+        scatter = (offsets * parts[:, None]) @ offsets.mT
+        inherited = _LEAST_INHERITED + jnp.sum(parts**2, axis=1) ** 2
+        return cls(members, means, scatter + inherited[:, None, None] * parents)
+
+    def halved(self, rows: Float[Array, "d n"], axis: Array, sides: Array) -> "_Cells":
+        """The half of each cell that lies on its side of its mean, along a unit vector."""
+        deviations = jnp.sqrt(self.covariances @ axis @ axis)
+        scores = (axis @ rows - (self.means @ axis)[:, None]) * (sides / deviations)[:, None]
+        scores = jnp.clip(scores, -3, 3)
+        # With the cube, nothing is left of a far cluster that could widen the cell.
+        kept = jax.nn.sigmoid(_SHARPNESS * (scores + scores**3))
+        return _Cells.of(rows, self.members * kept, self.covariances)
+
+
+class Sites(NamedTuple):
+    """Points that are spread like the rows."""
+
+    points: Float[Array, "k d"]
+    #: The weight of each one's cell. They sum to one.
+    shares: Float[Array, " k"]
+
+    @classmethod
+    def of(cls, sample: Sample, whiten: Float[Array, "d d"]) -> "Sites":
+        """The axes are those in which `whiten` gives the rows the identity as their covariance."""
+        points, weights = sample.flat()
+        rows = jnp.clip(whiten @ points, -1e3, 1e3)
+        count, eye = 2**_HALVINGS, np.eye(sample.dimension, dtype=rows.dtype)
+        halvings = np.arange(_HALVINGS)
+        sides = 2 * (np.arange(count) >> halvings[:, None] & 1).astype(rows.dtype) - 1
+        whole = _Cells.of(rows, weights[None], eye)
+        cells = jax.tree.map(lambda part: part.repeat(count, axis=0), whole)
+        cuts = (eye[halvings % len(eye)], sides)
+        cells, _ = lean_scan(lambda cells, cut: (cells.halved(rows, *cut), None), cells, cuts)
+
+        sites = linalg.apply(linalg.inverse(whiten), _spread_over(cells.means, cells.covariances))
+        sites = sites if sample.walls is None else sample.walls.clip(sites)
+        return cls(sites, cells.members.sum(axis=1))
+
+    def mapped(self, matrix: Float[Array, "d d"]) -> "Sites":
+        """Those of the rows `matrix @ Xᵢ`."""
+        return self._replace(points=linalg.apply(matrix, self.points))
