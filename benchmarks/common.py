@@ -66,10 +66,21 @@ def girth(band: jb.Band) -> float:
     return float(np.abs(np.linalg.det(axes)).max() ** (1 / axes.shape[-1]))
 
 
-def worst_miss(band: jb.Band, true: np.ndarray) -> float:
-    """The least factor on the cross-sections with which the band would hold the true line."""
+def worst_miss(band: jb.Band, true: np.ndarray, rest: np.ndarray) -> float:
+    """The least factor on the cross-sections with which the band would hold the whole true line.
+
+    `true` is that line at the band's times, and `rest` its later points, up to its mode.
+    """
     errors = np.subtract(true, band.center, dtype=np.float64)[1:, :, None]
-    return float(np.linalg.norm(np.linalg.solve(band.axes[1:], errors), axis=1).max())
+    later = np.subtract(rest, band.center[-1], dtype=np.float64)[:, :, None]
+    both = np.linalg.solve(band.axes[1:], errors), np.linalg.solve(band.axes[-1], later)
+    return float(np.linalg.norm(np.vstack(both), axis=1).max())
+
+
+def rest_of(line: jb.Line, time: float) -> np.ndarray:
+    """A line's points from a time on, and its mode."""
+    times = np.asarray(line.times)
+    return np.asarray(line.points)[times >= min(time, times[-1])]
 
 
 def hardware() -> str:

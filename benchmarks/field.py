@@ -60,14 +60,14 @@ def trial(key: jax.Array, truth: jb.GaussianMixture, n: int) -> list[float]:
     if caught or not draws.ok:
         return [np.nan] * (len(LEVELS) + 3)
     line = jb.gradient_line(truth, rows[0])
-    true = np.asarray(line(draws.times))
+    true, rest = np.asarray(line(draws.times)), common.rest_of(line, float(draws.times[-1]))
     bands = [jb.calibrate(draws, level) for level in LEVELS]
     tube = jb.calibrate(draws, LEVELS[1], coverage="geometric")
     balls = jb.calibrate(draws, LEVELS[1], shape=jb.Studentized())
     return [
-        *(common.worst_miss(band, true) for band in bands),
+        *(common.worst_miss(band, true, rest) for band in bands),
         common.girth(bands[1]) / common.length(np.asarray(line.points)),
-        bool(tube.contains_trace(true)),
+        bool(tube.contains_trace(np.vstack([true, rest]))),
         float(bands[1].volume / balls.volume),
     ]
 
@@ -86,7 +86,8 @@ def joint_trial(
     for k in np.flatnonzero(together.ok).tolist():
         bands = jb.calibrate(draws[k], LEVELS[1]), together[k]
         true = np.asarray(lines[k](bands[1].times))
-        held = (common.worst_miss(band, true) <= 1 for band in bands)
+        rest = common.rest_of(lines[k], float(bands[1].times[-1]))
+        held = (common.worst_miss(band, true, rest) <= 1 for band in bands)
         records[k] = *held, common.girth(bands[1]) / common.girth(bands[0])
     return records
 

@@ -31,8 +31,9 @@ def trial(truth: Truth, *names: object) -> list[float]:
     band = jb.calibrate(draws, 0.9)
     balls = jb.calibrate(draws, 0.9, shape=jb.Studentized())
     true = truth.line(rows[0], np.asarray(band.times, float))
-    width = common.girth(band) / common.length(true)
-    return [common.worst_miss(band, true), width, float(band.volume / balls.volume)]
+    rest = truth.rest(true[-1])
+    width = common.girth(band) / common.length(np.vstack([true, rest]))
+    return [common.worst_miss(band, true, rest), width, float(band.volume / balls.volume)]
 
 
 def _run(name: str, part: int) -> np.ndarray:

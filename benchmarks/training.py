@@ -101,7 +101,9 @@ def _summary(found: list[dict[str, list[float]]]) -> str:
         error = np.quantile(np.abs(slopes - 1), 0.9)
         rows.append((name, *(f"{figure:.2f}" for figure in (*figures, error))))
     signs = np.mean([each["left out"] for each in found])
-    return f"{common.table(HEADER, rows)}\nThe sign of leaving a row out was right in {signs:.2f}.\n"
+    return (
+        f"{common.table(HEADER, rows)}\nThe sign of leaving a row out was right in {signs:.2f}.\n"
+    )
 
 
 def steadiness() -> str:

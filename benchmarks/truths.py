@@ -37,6 +37,18 @@ class Truth(NamedTuple):
         )
         return solution.sol(times).T
 
+    def rest(self, point: np.ndarray) -> np.ndarray:
+        """The gradient line from a point to its mode, at a pace that does not die in a tail."""
+        solution = integrate.solve_ivp(
+            lambda _, x: self.gradient(x) / self.pdf(*x[:, None]),
+            (0, 1e6),
+            point,
+            method="LSODA",
+            rtol=1e-6,
+            atol=1e-7,
+        )
+        return solution.y.T
+
 
 def normal(x: np.ndarray) -> np.ndarray:
     """The standard normal density."""
@@ -237,4 +249,6 @@ UNSEEN = {
     "heavy tails, 6 columns": student(6, 6),
     "crossing sharp ridges": independent(tip(1, 0.3, 0.3), tip(1, 0.5, -0.2)),
     "sharp tip, 4 columns": tip(4, 0.5, 0.2),
+    "long tail": mixed(0.8, _SKEWED, moved(_PLANE, [12, 1], [12, 1])),
+    "very heavy tails": student(2, 1.5),
 }

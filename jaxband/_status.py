@@ -55,6 +55,8 @@ class Status(enum.IntEnum):
     GAP = 39
     UNSURE_ROUTE = 40
     MANY_COLUMNS = 41
+    ONE_BASIN = 42
+    UNPROVEN = 43
 
     @property
     def message(self) -> str:
@@ -136,7 +138,11 @@ _MESSAGES = {
     Status.UNSURE_ROUTE: "over 10% of the draws take another route between these modes, and the "
     "band is for this route alone; use more data",
     Status.MANY_COLUMNS: "past eight columns the estimate is smoothed heavily, so its barriers are "
-    "too low and its paths are biased; use the shares alone, or select fewer columns",
+    "too low, its paths are biased, and basins that overlap are merged; use the shares of the "
+    "basins found, or select fewer columns",
+    Status.ONE_BASIN: "the rows show one basin, so there are no shares to compare; if you know of "
+    "more, pass clusters from modal_clusters with a bandwidth",
+    Status.UNPROVEN: "the data do not prove that this basin has a mode of its own; use more rows",
 }
 
 

@@ -4,11 +4,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxband._api.on_host import warned
-from jaxband._clusters import labelled
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relief import Relief
-from jaxband._clusters.significance import is_testable
+from jaxband._clusters.significance import plainly_apart, untested_share
 from jaxband._inputs import arrays
 from jaxband._sample.sample import Sample
 from jaxband._status import Status, Verdict
@@ -20,24 +19,25 @@ _FEWEST_PER_COLUMN = 5.0
 # or if a larger share of them lie in basins that are too small to test.
 _MOST_UNTESTED = 0.5
 
-# So many rows beyond one gap earn a status.
-_FEWEST_BEYOND_GAP = 20
-
 
 @compiled
 def _effective_count(sample: Sample) -> Float[Array, ""]:
     return sample.effective_count
 
 
+def _rows(numbers: np.ndarray) -> str:
+    return f"{'Rows' if len(numbers) > 1 else 'The row numbered'} {arrays.listing(numbers)}"
+
+
 def of_ascent(so_far: Verdict, partition: Partition, at_saddle: Bool[np.ndarray, " n"]) -> Verdict:
     """Whether every row reached a mode."""
     lost = np.flatnonzero(partition.counted & (partition.basins < 0))
     if len(lost):
-        text = f"Rows {arrays.listing(lost)} reached no mode, and have the label -1"
-        so_far = so_far.otherwise(warned(Status.MODE_NOT_REACHED, f"{text}; try metric='std'."))
+        text = f"{_rows(lost)} reached no mode, and got the label -1; try metric='std'."
+        so_far = so_far.otherwise(warned(Status.MODE_NOT_REACHED, text))
     if at_saddle.any():
         text = (
-            f"Rows {arrays.listing(np.flatnonzero(at_saddle))} end at a saddle, on a boundary, and "
+            f"{_rows(np.flatnonzero(at_saddle))} ended at a saddle, on a boundary, and "
             "went to a cluster beside it (`at_saddle`)."
         )
         so_far = so_far.otherwise(warned(Status.SADDLE, text))
@@ -59,7 +59,7 @@ def _of_support(partition: Partition, ascent: Ascent) -> Verdict:
     if count < max(_FEWEST_IN_ALL, _FEWEST_PER_COLUMN * ascent.relief.dimension):
         text = f"{count:.0f} rows' worth are too few, in these columns, to show a second mode."
         return warned(Status.UNTESTABLE, text)
-    share = partition.untested_share(ascent)
+    share = untested_share(ascent.relief, partition)
     if share > _MOST_UNTESTED:
         text = (
             f"{share:.0%} of the rows lie at modes of a row or two, which no test can judge. "
@@ -71,15 +71,12 @@ def _of_support(partition: Partition, ascent: Ascent) -> Verdict:
 
 def _of_gaps(partition: Partition, relief: Relief) -> Verdict:
     """Whether many rows were merged across an almost empty valley."""
-    assert partition.tests is not None
-    sides = partition.rows_beyond_gap()
-    sizes = labelled.totals(sides, partition.observations, len(partition.modes))
-    sizes *= is_testable(relief, partition.tests.peaks)  # Rows may weigh nothing.
-    if sizes.max() < _FEWEST_BEYOND_GAP:
+    tops, sizes = plainly_apart(relief, partition)
+    if not len(tops):
         return Verdict()
     text = (
-        f"{sizes.max():,.0f} rows of cluster {partition.owners[sizes.argmax()]} lie beyond an "
-        "almost empty valley, but their own mode is not significant. `beyond_gap` marks them."
+        f"{sizes.max():,.0f} rows of cluster {partition.owners[tops[sizes.argmax()]]} lie beyond "
+        "an almost empty valley, but their own mode is not significant. `beyond_gap` marks them."
     )
     return warned(Status.GAP, text)
 

@@ -1,9 +1,11 @@
 """`modal_clusters`."""
 
+import dataclasses
+
 import jax
 
 from jaxband._api import cluster_verdicts
-from jaxband._api.clusters import Clusters
+from jaxband._api.clusters import Clusters, Provenance
 from jaxband._api.kde import estimate_with
 from jaxband._api.on_host import require_values
 from jaxband._clusters.ascent import OnAtlas, OnEstimate
@@ -16,7 +18,10 @@ from jaxband._estimators.estimator import EstimatorFactory
 from jaxband._estimators.kernels import GAUSSIAN, Kernel
 from jaxband._inputs import notices, options
 from jaxband._inputs.counts import observations
-from jaxband._inputs.data import Checked, as_checked
+from jaxband._inputs.data import Checked, check_in_any_order
+from jaxband._inputs.header import Header
+from jaxband._inputs.rows import Rows, as_rows
+from jaxband._inputs.tables import row_labels
 from jaxband._sample.frame import subtract_origin
 from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Steps
 from jaxband._xla.control import fetch
@@ -34,15 +39,18 @@ def _smoothing(checked: Checked, bandwidth: object, kernel: object, estimator: o
 
 
 def clusters_of(
-    checked: Checked,
+    rows: Rows,
+    given: DataOptions,
     metric: Lengths | None,
     progress: bool,
     bandwidth: Lengths = "auto",
     kernel: Kernel = GAUSSIAN,
     estimator: EstimatorFactory | None = None,
 ) -> Clusters:
-    """`modal_clusters` of checked data."""
-    table = jax.device_get(checked.rows.table)
+    """`modal_clusters` of rows that have been read."""
+    table = jax.device_get(rows.table)
+    is_default = is_named(bandwidth, "auto") or is_named(bandwidth, "adaptive")
+    checked, order = check_in_any_order(rows, given, bandwidth, is_default)
     dataset = checked.dataset
     if metric is None:
         notices.warn_about_units(dataset.sample)
@@ -50,18 +58,19 @@ def clusters_of(
     density, verdict = estimate_with(checked, smoothing, kernel, estimator, metric)
     offsets = subtract_origin(table, dataset.origin)
     points = density.frame.inward.on_host(offsets).astype(offsets.dtype)
-    observed = observations(checked.rows)
+    observed = observations(rows)
     is_smooth = is_named(smoothing, "adaptive") or is_named(smoothing, MANY_COLUMNS)
     # Where the rows have no density the estimate is NaN, and no line on it reaches a mode.
     kind = OnAtlas if is_smooth and not fetch(density.status) else OnEstimate
-    ascent = kind.of(Relief.of(density.surface), points[observed > 0])
-    partition, at_saddle = Partition.of(ascent, points, observed, progress)
-
+    ascent = kind.of(Relief.of(density.surface), points[order[observed[order] > 0]])
+    partition, at_saddle = Partition.of(ascent, points, observed, order, progress)
+    host_rows = jax.device_get(rows._replace(table=points, header=Header()))
     return Clusters(
         at_saddle=jax.device_put(at_saddle),
         density=density,
         partition=partition,
         ascent=ascent,
+        provenance=Provenance(host_rows, given.get("dependence"), row_labels=None),
         verdict=cluster_verdicts.of_ascent(verdict, partition, at_saddle),
     )
 
@@ -116,5 +125,8 @@ def modal_clusters(
     )
     require_values(data, bandwidth, metric, given)
     progress = options.as_switch(progress, "progress")
-    checked = as_checked(data, given, bandwidth, one_column=True)
-    return clusters_of(checked, metric, progress, bandwidth, kernel, estimator)
+    rows = as_rows(data, given, one_column=True)
+    found = clusters_of(rows, given, metric, progress, bandwidth, kernel, estimator)
+    return dataclasses.replace(
+        found, provenance=found.provenance._replace(row_labels=row_labels(data))
+    )

@@ -1,6 +1,8 @@
 """The result of `modal_clusters`, with its tests and its draws."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,7 +12,7 @@ from jaxband._api import cluster_verdicts
 from jaxband._api.cluster_confidence import ClusterConfidence
 from jaxband._api.kde import KDE
 from jaxband._api.on_host import Judged, integers, require_values, warned
-from jaxband._clusters import bootstrap
+from jaxband._clusters import bootstrap, significance
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.draws import MODE_DRAWS
 from jaxband._clusters.ellipsoids import ellipsoids
@@ -19,6 +21,7 @@ from jaxband._clusters.relabel import Boundaries
 from jaxband._clusters.significance import HIGHEST_TEST_LEVEL
 from jaxband._inputs import arrays, options
 from jaxband._inputs.points import as_centred
+from jaxband._inputs.rows import Rows
 from jaxband._status import Status
 from jaxband._types import Points
 from jaxband._xla import random
@@ -26,6 +29,16 @@ from jaxband._xla.control import fetch
 
 # A mode that persists in a smaller share of the draws has no ellipsoid.
 _LEAST_PERSISTENCE = 0.1
+
+
+class Provenance(NamedTuple):
+    """What was said about the rows, for a landscape or a comparison of their clusters."""
+
+    #: Its table is the partition's points.
+    rows: Rows
+    dependence: str | None
+    #: The data's own labels for their rows, by which a series is aligned; or None.
+    row_labels: object
 
 
 class Clusters(Judged):
@@ -59,6 +72,7 @@ class Clusters(Judged):
     #: These two are in the density's frame.
     partition: Partition
     ascent: Ascent
+    provenance: Provenance
 
     @property
     def columns(self) -> tuple[str, ...] | None:
@@ -102,9 +116,10 @@ class Clusters(Judged):
     @property
     def p_values(self) -> Float[Array, " k"] | None:
         """The chance that noise alone would make any mode that stands out as much as this one."""
-        tests = self.partition.tests
+        if not self.partition.is_tested:
+            return None
         dtype = self.density.origin.dtype
-        return tests and jax.device_put(tests.p_values[self.partition.kept].astype(dtype))
+        return jax.device_put(self.partition.p_values[self.partition.kept].astype(dtype))
 
     @property
     def saddles(self) -> Float[Array, "k d"] | None:
@@ -155,9 +170,59 @@ class Clusters(Judged):
 
     def tested(self, rng: np.random.Generator, level: float, progress: bool) -> "Clusters":
         """`significant`, from checked arguments."""
-        partition = self.partition.tested(rng, self.ascent, level, progress)
+        partition = significance.significant(rng, self.ascent, self.partition, level, progress)
         verdict = cluster_verdicts.of_tests(self.verdict, partition, self.ascent)
         return dataclasses.replace(self, partition=partition, verdict=verdict)
+
+    def _numbers(self, chosen: Sequence[int], method: str) -> np.ndarray:
+        numbers, count = np.asarray(jax.device_get(chosen)), len(self.partition.kept)
+        is_list = numbers.ndim == 1 and numbers.size and numbers.dtype.kind in "iu"
+        if not is_list or numbers.min() < 0 or numbers.max() >= count:
+            raise ValueError(
+                f"{method} takes lists of clusters' numbers, from 0 to {count - 1}, and not "
+                f"{arrays.brief(chosen)}."
+            )
+        return numbers
+
+    def _regrouped(self, groups: Int[np.ndarray, " k"]) -> "Clusters":
+        """Each cluster goes to its group; one of −1 goes across its highest saddles."""
+        partition = self.partition.with_saddles(self.ascent)
+        anchors = partition.anchors[groups[partition.owners[partition.anchors]] >= 0]
+        partition = partition.regrouped(anchors, groups[partition.owners[anchors]])
+        return dataclasses.replace(self, partition=partition)
+
+    def merge(self, *groups: Sequence[int]) -> "Clusters":
+        """With the clusters of each list made one. Its mode is their highest.
+
+        The result is numbered anew, largest first.
+
+        Example:
+            >>> noise = jax.random.normal(jax.random.key(0), (300, 2))
+            >>> rows = noise.at[:100, 0].add(12.0).at[:40, 1].add(12.0)
+            >>> jb.modal_clusters(rows, bandwidth=1.0).merge([1, 2]).sizes.tolist()
+            [200, 100]
+        """
+        lists = [np.unique(self._numbers(group, "merge")) for group in groups]
+        if np.bincount(np.concatenate([[0], *(some + 1 for some in lists)])).max() > 1:
+            raise ValueError("merge has a cluster in two lists. Join those lists.")
+        owners = np.arange(len(self.partition.kept))
+        for some in lists:
+            owners[some] = some[0]
+        return self._regrouped(owners)
+
+    def keep(self, clusters: Sequence[int]) -> "Clusters":
+        """With these clusters alone. Each other one joins them across its highest saddles.
+
+        The result is numbered anew, largest first.
+
+        Example:
+            >>> noise = jax.random.normal(jax.random.key(0), (300, 2))
+            >>> rows = noise.at[:100, 0].add(12.0).at[:40, 1].add(6.0)
+            >>> jb.modal_clusters(rows, bandwidth=1.0).keep([0, 1]).sizes.tolist()
+            [200, 100]
+        """
+        each = np.arange(len(self.partition.kept))
+        return self._regrouped(np.where(np.isin(each, self._numbers(clusters, "keep")), each, -1))
 
     def bootstrap(
         self,

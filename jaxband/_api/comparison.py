@@ -1,20 +1,20 @@
 """`compare_shares` and its result."""
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxband._api.basins import BOUNDARY_DRAWS, Search, relabelled
 from jaxband._api.clusters import Clusters
 from jaxband._api.interval import Interval, as_interval, columns_of, laid_out, shown
-from jaxband._api.landscape import BOUNDARY_DRAWS, relabelled, significant_clusters
-from jaxband._api.on_host import Judged, require_values, warned
+from jaxband._api.on_host import Judged, integers, require_values, warned
 from jaxband._clusters import bootstrap
 from jaxband._inputs import arrays, options
 from jaxband._inputs.counts import masses, observations
-from jaxband._inputs.data import check_rows
 from jaxband._inputs.rows import Conditions, Rows, as_conditions, as_rows
 from jaxband._landscape import conditions, share_errors
 from jaxband._landscape.conditions import Summary
@@ -27,24 +27,32 @@ from jaxband._xla.control import fetch
 _STRETCHES_OF_A_CHAIN = 32
 
 _MOST_SHOWN = 10
+# A smaller p-value is given as this, since float32 would make it zero.
+_LEAST_P = np.float32(1e-30)
 _INDEPENDENT = "The rows were taken as independent. If they come from subjects, pass groups."
+
+
+def _shown_p(p: np.ndarray) -> str:
+    return "none" if np.isnan(p) else f"< {_LEAST_P:g}" if p <= _LEAST_P else f"{p:.2g}"
 
 
 class Comparison(Judged):
     """The shares of k basins in c conditions. Made by `compare_shares`.
 
     Attributes:
-        conditions: the c labels: in the order of their categories, or else sorted.
-        clusters: the significant `Clusters` of the pooled rows, so that basin j is the same in
-            every condition.
+        conditions: the c labels: the `reference`, and then in the order of their categories, or
+            else sorted.
+        clusters: the `Clusters` of all rows, so that basin j is the same in every condition.
+        proven: `(k,)`, whether each basin's mode is significant.
         shares: an `Interval` `(c, k)`. With `groups`, each is the mean of the subjects' shares.
         differences: an `Interval` `(c, k)`, each condition's share less the first one's.
-        p_value: of "no share differs between any two conditions".
+        p_value: of "no share differs between any two conditions". NaN with one basin.
         p_values: `(k,)`, of the same for each basin, adjusted for the number of basins.
         subject_shares: `(c, subjects, k)`, NaN where a subject is absent; None without `groups`.
         level: of each interval; or of all at once, if they are `joint`.
         joint: whether they are.
-        status: a `Status` code; `ok` and `message` read it.
+        status: a `Status` code; `ok` and `message` read it. It holds for the whole comparison.
+        basin_status: `(k,)`, that of each basin; and `basin_ok`.
 
     Example:
         >>> noise = jax.random.normal(jax.random.key(0), (600, 2))
@@ -56,6 +64,7 @@ class Comparison(Judged):
 
     conditions: np.ndarray
     clusters: Clusters
+    proven: Bool[Array, " k"]
     shares: Interval
     differences: Interval
     p_value: Float[Array, ""]
@@ -63,6 +72,8 @@ class Comparison(Judged):
     subject_shares: Float[Array, "c subjects k"] | None
     level: float
     joint: bool
+    #: What `by_subject` gives; None without `groups`.
+    subject_table: dict[str, np.ndarray] | None
     #: Whether neither subjects nor a series were declared.
     by_independent_rows: bool = eqx.field(static=True)
 
@@ -72,30 +83,64 @@ class Comparison(Judged):
         message = self.verdict.message
         return f"{message.rstrip('.')}. {_INDEPENDENT}" if self.by_independent_rows else message
 
+    @property
+    def basin_status(self) -> Int[Array, " k"]:
+        """The `Status` of each basin's shares and p-value."""
+        whole = self.verdict.status
+        return integers(np.where(fetch(self.proven) | bool(whole), whole, Status.UNPROVEN))
+
+    @property
+    def basin_ok(self) -> Bool[Array, " k"]:
+        """Whether they can be trusted."""
+        return jax.device_put(fetch(self.basin_status) == 0)
+
+    def by_subject(self) -> dict[str, np.ndarray]:
+        """Each subject's rows in each basin, as a table for a regression.
+
+        It has a row for each subject in each of its conditions. Its columns are `subject`,
+        `condition`, `rows`, and `basin_0` and so on, which sum to `rows`. They heed `counts`, and
+        no `weights`.
+        """
+        if self.subject_table is None:
+            raise ValueError("This comparison has no subjects. Pass groups to compare_shares.")
+        return {name: column.copy() for name, column in self.subject_table.items()}
+
     def to_table(self) -> dict[str, np.ndarray]:
         """One row for each condition and basin, as a dict that `pandas.DataFrame` takes.
 
-        Its columns are `condition`, `basin`, `share`, `difference`, `p_value` and `ok`. `share` and
-        `difference` are each followed by `_lower` and `_upper`. `p_value` is the basin's.
+        Its columns are `condition`, `basin`, `share`, `difference`, `p_value`, `ok`, `status`,
+        `proven`, and `<name>_mode` for each column of the data. `share` and `difference` are each
+        followed by `_lower` and `_upper`. `p_value` is the basin's.
         """
         count, basins = self.shares.value.shape
+        modes, statuses = fetch(self.clusters.modes), fetch(self.basin_status)
+        names = arrays.column_names(self.clusters.columns, modes.shape[1])
+        by_basin = {
+            "p_value": fetch(self.p_values),
+            "ok": statuses == 0,
+            "status": np.array([Status(code).name for code in statuses]),
+            "proven": fetch(self.proven),
+            **{f"{name}_mode": column for name, column in zip(names, modes.T, strict=True)},
+        }
         return {
             "condition": np.repeat(self.conditions, basins),
             "basin": np.tile(np.arange(basins), count),
             **columns_of(self.shares, "share"),
             **columns_of(self.differences, "difference"),
-            "p_value": np.tile(fetch(self.p_values), count),
-            "ok": np.full(count * basins, not self.verdict.status),
+            **{name: np.tile(column, count) for name, column in by_basin.items()},
         }
 
     def __repr__(self) -> str:
         rows = [["basin", "mode", *map(str, self.conditions), "p"]]
         for k, place in enumerate(self.clusters.places()[:_MOST_SHOWN]):
             shares = [shown(self.shares, (c, k), ".3f") for c in range(len(self.conditions))]
-            rows.append([str(k), place, *shares, f"{fetch(self.p_values)[k]:.2g}"])
+            name = str(k) if fetch(self.proven)[k] else f"{k} (not proven)"
+            rows.append([name, place, *shares, _shown_p(fetch(self.p_values)[k])])
         kind = "joint " * self.joint
         title = f"Comparison: shares with {kind}{100 * self.level:g}% intervals"
-        lines = [f"{title}; p = {fetch(self.p_value):.2g} that none differs", *laid_out(rows)]
+        if len(self.proven) > 1:
+            title += f"; p = {_shown_p(fetch(self.p_value))} that none differs"
+        lines = [title.replace("= <", "<"), *laid_out(rows)]
         return "\n".join(lines if self.message == "ok" else [*lines, self.message])
 
 
@@ -181,14 +226,62 @@ def _as_array(names: tuple[Hashable, ...]) -> np.ndarray:
     return np.array(names) if is_plain else np.fromiter(names, object, len(names))
 
 
+def _subject_table(
+    rows: Rows, by: Conditions, subjects: Conditions, labels: np.ndarray, count: int
+) -> dict[str, np.ndarray]:
+    pairs, which = np.unique(np.c_[by.numbers, subjects.numbers], axis=0, return_inverse=True)
+    table = np.zeros((len(pairs), count + 1))
+    np.add.at(table, (which.ravel(), labels), observations(rows))
+    table = table[:, :count] if (table % 1).any() else table[:, :count].astype(int)
+    return {
+        "subject": _as_array(subjects.names)[pairs[:, 1]],
+        "condition": _as_array(by.names)[pairs[:, 0]],
+        "rows": table.sum(axis=1),
+        **{f"basin_{k}": column for k, column in enumerate(table.T)},
+    }
+
+
+class _Design(NamedTuple):
+    """The rows, with each one's condition and subject."""
+
+    rows: Rows
+    by: Conditions
+    subjects: Conditions | None
+    is_serial: bool
+
+    @classmethod
+    def of(
+        cls, data: Data | Clusters, by: Labels, reference: Hashable, given: DataOptions
+    ) -> "_Design":
+        groups = given.get("groups")
+        if isinstance(data, Clusters):
+            rows, dependence, index = data.provenance
+            groups, table = rows.labels if groups is None else groups, None
+        else:
+            rows = as_rows(data, given, one_column=True, by=by)
+            dependence, index, table = given.get("dependence"), None, data
+        found = as_conditions(by, table, len(rows.table), index=index)
+        if len(found.names) < 2:
+            raise ValueError("by has one condition. Give two or more, or call landscape.")
+        found = found if reference is None else found.with_first(reference)
+        subjects = None
+        if groups is not None:
+            subjects = as_conditions(groups, table, len(rows.table), "groups", index)
+            rows = rows._replace(labels=subjects.numbers.astype(np.int32))
+        _summary(rows, found, np.zeros(len(rows.table), int), 1)  # It refuses a bad design at once.
+        return cls(rows, found, subjects, dependence == "serial")
+
+
 def compare_shares(
     key: PRNGKeyArray,
-    data: Data,
+    data: Data | Clusters,
     by: Labels,
     level: float = 0.95,
     groups: Labels | None = None,
     *,
+    reference: Hashable = None,
     joint: bool = False,
+    bandwidth: Lengths = "auto",
     metric: Lengths | None = None,
     weights: ArrayLike | str | None = None,
     counts: ArrayLike | str | None = None,
@@ -200,19 +293,22 @@ def compare_shares(
 ) -> Comparison:
     """Whether the shares of a density's basins differ between conditions, and by how much.
 
-    The basins are those of the pooled rows. If the rows come from subjects, such as cells from
-    mice, pass `groups`: a test on rows would take the subjects' own differences for an effect.
+    The basins are those that the pooled rows show, or any one condition. If the rows come from
+    subjects, such as cells from mice, pass `groups`: a test on rows would take the subjects' own
+    differences for an effect.
 
     Args:
         key: a JAX random key.
-        data: `(n, d)`, or `(n,)` for one column.
+        data: `(n, d)`, or `(n,)` for one column; or `Clusters`, whose basins are then taken as
+            they are, with all that was said about their data.
         by: each row's condition, or the name of the column that holds it.
         level: the probability that an interval holds the true value.
         groups: each row's subject, or the name of the column that holds it. The subject is then
             the unit. One may appear in several conditions, and each condition needs two.
+        reference: the condition that the others are compared with. It is put first.
         joint: widen the intervals, so that all hold at once.
         dependence: `"serial"` if each condition, or each subject in it, is a chain in time order.
-        metric: as in `gradient_line`.
+        bandwidth, metric: as in `modal_clusters`.
         weights, counts, bounds, periodic, resolution: as in `confidence_band`.
         progress: show progress bars.
 
@@ -235,27 +331,26 @@ def compare_shares(
         dependence=dependence,
         resolution=resolution,
     )
-    require_values(key, data, by, level, metric, given)
+    require_values(key, data, by, level, bandwidth, metric, given)
     rng = random.on_host(options.as_key(key, "compare_shares(key, data, by)"))
     level = float(options.as_level(level, float))
     joint = options.as_switch(joint, "joint")
     progress = options.as_switch(progress, "progress")
-    rows = as_rows(data, given, one_column=True, by=by)
-    found = as_conditions(by, data, len(rows.table))
-    if len(found.names) < 2:
-        raise ValueError("by has one condition. Give two or more, or call landscape.")
-    checked = check_rows(*_pooled(rows, found, given), "auto")
-    _summary(rows, found, np.zeros(len(rows.table), int), 1)  # It refuses a bad design at once.
-
-    clusters = significant_clusters(rng, checked, level, metric, progress)
+    rows, found, subjects, is_serial = _Design.of(data, by, reference, given)
+    search = Search(rng, level, metric, bandwidth, progress)
+    if isinstance(data, Clusters):
+        clusters, proven = search.chosen(data, given | {"groups": None})
+    else:
+        clusters, proven = search.found_in_any(*_pooled(rows, found, given), found.numbers)
     partition = clusters.partition
     relief = clusters.ascent.relief
     count = len(partition.kept)
     labels = partition.clusters_of(partition.basins)
     summary = _summary(rows, found, labels, count)
     verdict = clusters.verdict
-    is_serial = dependence == "serial"
-    if is_serial and groups is None:
+    if count == 1:
+        verdict = verdict.otherwise(warned(Status.ONE_BASIN))
+    if is_serial and subjects is None:
         summary, of_chains = _with_memory(summary, rows, found, labels, relief.dtype)
         verdict = of_chains.otherwise(verdict)
 
@@ -275,19 +370,21 @@ def compare_shares(
     )
 
     subject_shares = None
-    if (subjects := summary.subjects) is not None:
-        present = np.where(subjects.present[..., None], subjects.shares, np.nan)
+    if summary.subjects is not None:
+        present = np.where(summary.subjects.present[..., None], summary.subjects.shares, np.nan)
         subject_shares = jax.device_put(present.astype(relief.dtype))
     return Comparison(
         conditions=_as_array(found.names),
         clusters=clusters,
+        proven=jax.device_put(proven),
         shares=as_interval(results.shares, relief.dtype),
         differences=as_interval(results.differences, relief.dtype),
-        p_value=jax.device_put(np.asarray(results.p_value, relief.dtype)),
-        p_values=jax.device_put(results.p_values.astype(relief.dtype)),
+        p_value=jax.device_put(np.maximum(results.p_value, _LEAST_P).astype(relief.dtype)),
+        p_values=jax.device_put(np.maximum(results.p_values, _LEAST_P).astype(relief.dtype)),
         subject_shares=subject_shares,
         level=level,
         joint=joint,
-        by_independent_rows=groups is None and not is_serial,
+        subject_table=subjects and _subject_table(rows, found, subjects, labels, count),
+        by_independent_rows=subjects is None and not is_serial,
         verdict=verdict,
     )

@@ -115,7 +115,9 @@ class Ensemble(eqx.Module):
         course, horizon = given.follow(model, frame, start)
         line = course.trajectory
         densities = Densities(model, jax.tree.map(jnp.asarray, self._draws))
-        process = densities.errors(course.field, line, given.accuracy, Schedule())
+        process = densities.errors(
+            course.field, line, given.accuracy, Schedule(), to_rest=given.horizon is None
+        )
         assert process.stray_share is not None
         draws = Draws.of(
             dataclasses.replace(line, failure=combine(frame.status, line.failure)),

@@ -1,26 +1,23 @@
 """`landscape` and its result."""
 
-import math
 import numbers
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxband._api.band import Band
-from jaxband._api.clustering import clusters_of
+from jaxband._api.basins import Search, relabelled
 from jaxband._api.clusters import Clusters
 from jaxband._api.interval import Interval, as_interval, columns_of, laid_out, shown
 from jaxband._api.on_host import Judged, integers, require_values, warned
 from jaxband._api.path_band import path_band
 from jaxband._clusters import bootstrap
-from jaxband._clusters.draws import MODE_DRAWS, Plausible
-from jaxband._clusters.relabel import Boundaries, Located, Relabelled
-from jaxband._clusters.significance import HIGHEST_TEST_LEVEL
-from jaxband._inference.calibration import TAIL_DRAWS
+from jaxband._clusters.draws import MODE_DRAWS
+from jaxband._estimators.adaptive import MOST_COLUMNS
 from jaxband._inputs import arrays, notices, options
 from jaxband._inputs.counts import masses
-from jaxband._inputs.data import Checked, as_checked
+from jaxband._inputs.rows import as_rows
 from jaxband._landscape import share_errors
 from jaxband._landscape.barriers import Valleys, barrier_intervals, valleys_of
 from jaxband._landscape.estimates import Estimates, pointwise_level
@@ -30,13 +27,6 @@ from jaxband._status import Status
 from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Steps
 from jaxband._xla import random
 from jaxband._xla.control import fetch
-
-# Modes are tested at the intervals' level, but at no lower one than this.
-_LEAST_MODE_LEVEL = 0.95
-#: Draws in which the boundaries are found again.
-BOUNDARY_DRAWS = 100
-# The most draws of modes and saddles, however high the level.
-_MOST_DRAWS = 10_000
 
 # A larger share of draws that take another route earns a status.
 _MOST_ON_OTHER_ROUTES = 0.1
@@ -48,7 +38,9 @@ class Landscape(Judged):
     """A density's basins and the barriers between them, with intervals. Made by `landscape`.
 
     Attributes:
-        clusters: the `Clusters` of the k significant modes, largest first.
+        clusters: the `Clusters` of the k basins, largest share first; or those that you passed.
+        proven: `(k,)`, whether each basin's mode is significant. A group that lies plainly apart
+            is a basin even if it is not.
         shares: an `Interval` `(k,)`, the probability of each basin.
         barriers: an `Interval` `(k, k)`. Entry (i, j) is log f at mode i, less log f at the highest
             pass on the way to mode j. For a simulation that is in kT. Where the valley is empty,
@@ -56,7 +48,9 @@ class Landscape(Judged):
         representatives: `(k,)`, the number of the row that is nearest each mode.
         level: of each interval and each path; or of all at once, if they are `joint`.
         joint: whether they are.
-        status: a `Status` code; `ok` and `message` read it.
+        status: a `Status` code; `ok` and `message` read it. It holds for the whole landscape.
+        basin_status: `(k,)`, that of each share; and `basin_ok`.
+        barrier_status: `(k, k)`, that of each barrier; and `barrier_ok`.
 
     Example:
         >>> noise = jax.random.normal(jax.random.key(0), (600, 2))
@@ -66,6 +60,7 @@ class Landscape(Judged):
     """
 
     clusters: Clusters
+    proven: Bool[Array, " k"]
     shares: Interval
     barriers: Interval
     representatives: Int[Array, " k"]
@@ -79,6 +74,32 @@ class Landscape(Judged):
     def own_level(self) -> float:
         """That of one interval."""
         return _own_level(self.clusters, self.level, self.joint)
+
+    def _statuses(self, proven: np.ndarray, whole: Status) -> Int[Array, "..."]:
+        return integers(np.where(proven | bool(whole), whole, Status.UNPROVEN))
+
+    @property
+    def basin_status(self) -> Int[Array, " k"]:
+        """The `Status` of each basin's share."""
+        whole = self.verdict.status
+        of_shares = Status.OK if whole == Status.MANY_COLUMNS and len(self.proven) > 1 else whole
+        return self._statuses(fetch(self.proven), of_shares)
+
+    @property
+    def barrier_status(self) -> Int[Array, "k k"]:
+        """The `Status` of each barrier."""
+        proven = fetch(self.proven)
+        return self._statuses(proven[:, None] & proven, self.verdict.status)
+
+    @property
+    def basin_ok(self) -> Bool[Array, " k"]:
+        """Whether each basin's share can be trusted."""
+        return jax.device_put(fetch(self.basin_status) == 0)
+
+    @property
+    def barrier_ok(self) -> Bool[Array, "k k"]:
+        """Whether each barrier can be trusted."""
+        return jax.device_put(fetch(self.barrier_status) == 0)
 
     def route(self, start: int, end: int) -> Path:
         """`path` in the frame, with its draws."""
@@ -105,8 +126,9 @@ class Landscape(Judged):
         """
         path = self.route(start, end)
         assert self.valleys is not None
+        own = Status(fetch(self.barrier_status)[start, end])
         doubts = {
-            self.verdict.status: bool(self.verdict.status),
+            own: bool(own),
             Status.FEW_OBSERVATIONS: self.valleys.empty[path.crossed].any(),
             Status.UNSURE_ROUTE: path.stray_share > _MOST_ON_OTHER_ROUTES,
         }
@@ -119,12 +141,14 @@ class Landscape(Judged):
         """For each mode, the one behind its lowest barrier, and that barrier. NaN with one mode."""
         values = fetch(self.barriers.value)
         partition = self.clusters.partition
-        modes = partition.modes[partition.kept]
-        distances = np.linalg.norm(
-            self.clusters.ascent.relief.steps(modes[:, None], modes), axis=-1
-        )
-        # Several modes may lie behind one saddle, and then the nearest is named.
-        others = np.lexsort((distances, values, np.eye(len(values))))[:, 0]
+        others = np.zeros(1, int)
+        if self.passes is not None:
+            # Several modes may lie behind one saddle. The one just across it is named.
+            pairs = partition.owners[self.passes.saddles.pairs]
+            heights = np.full(values.shape, -np.inf)
+            np.maximum.at(heights, tuple(pairs.T), self.passes.saddles.levels)
+            heights = np.maximum(heights, heights.T)
+            others = np.lexsort((-heights, values, np.isinf(heights), np.eye(len(values))))[:, 0]
         is_alone = len(values) == 1
         parts = (fetch(part)[np.arange(len(values)), others] for part in self.barriers)
         return others - is_alone, Interval(*(part * (np.nan if is_alone else 1) for part in parts))
@@ -133,12 +157,15 @@ class Landscape(Judged):
         """One row for each basin, as a dict that `pandas.DataFrame` and `polars.DataFrame` take.
 
         Its columns are `basin`; `<name>_mode` for each column of the data; `share`; `barrier`, the
-        lowest out of the basin; `barrier_to`, the basin behind that; `representative`; and `ok`.
-        `share` and `barrier` are each followed by `_lower` and `_upper`.
+        lowest out of the basin; `barrier_to`, the basin behind that; `representative`; `ok`
+        and `status`, of the row's share and barrier; and `proven`. `share` and `barrier` are each
+        followed by `_lower` and `_upper`.
         """
         modes = fetch(self.clusters.modes)
         names = arrays.column_names(self.clusters.columns, modes.shape[1])
         others, barriers = self._ways_out()
+        # A barrier to an unproven basin does not make the share of a proven one any less sure.
+        statuses = np.diagonal(fetch(self.barrier_status))
         return {
             "basin": np.arange(len(modes)),
             **{f"{name}_mode": column for name, column in zip(names, modes.T, strict=True)},
@@ -146,7 +173,9 @@ class Landscape(Judged):
             **columns_of(barriers, "barrier"),
             "barrier_to": others,
             "representative": fetch(self.representatives),
-            "ok": np.full(len(modes), not self.verdict.status),
+            "ok": statuses == 0,
+            "status": np.array([Status(code).name for code in statuses]),
+            "proven": fetch(self.proven),
         }
 
     def __repr__(self) -> str:
@@ -154,7 +183,8 @@ class Landscape(Judged):
         rows = [["basin", "mode", "share", "lowest barrier"]]
         for k, place in enumerate(self.clusters.places()[:_MOST_SHOWN]):
             way_out = "none" if others[k] < 0 else f"{shown(barriers, k, '.2f')}, to {others[k]}"
-            rows.append([str(k), place, shown(self.shares, k, ".3f"), way_out])
+            name = str(k) if fetch(self.proven)[k] else f"{k} (not proven)"
+            rows.append([name, place, shown(self.shares, k, ".3f"), way_out])
         kind = "joint " * self.joint
         basins = "1 basin" if len(others) == 1 else f"{len(others)} basins"
         lines = [
@@ -162,28 +192,6 @@ class Landscape(Judged):
             *laid_out(rows),
         ]
         return "\n".join([*lines, self.message] if self.verdict.status else lines)
-
-
-def significant_clusters(
-    rng: np.random.Generator, checked: Checked, level: float, metric: Lengths | None, progress: bool
-) -> Clusters:
-    """The basins behind intervals of this level."""
-    clusters = clusters_of(checked, metric, progress)
-    if not len(clusters.partition.modes):
-        raise ValueError(f"data has no basins. {clusters.message}")
-    least = _LEAST_MODE_LEVEL
-    return clusters.tested(rng, min(max(level, least), HIGHEST_TEST_LEVEL), progress)
-
-
-def relabelled(
-    rng: np.random.Generator, clusters: Clusters, draws: Plausible, progress: bool
-) -> Relabelled:
-    """The rows' clusters in the first draws."""
-    partition = clusters.partition
-    count = BOUNDARY_DRAWS
-    boundaries = Boundaries.traced(rng, clusters.ascent, partition, draws, count, progress)
-    rows = Located(partition.points, partition.basins)
-    return boundaries.relabel(rows, boundaries.around(rows.points))
 
 
 def _representatives(clusters: Clusters) -> np.ndarray:
@@ -208,10 +216,11 @@ def _own_level(clusters: Clusters, level: float, joint: bool) -> float:
 
 def landscape(
     key: PRNGKeyArray,
-    data: Data,
+    data: Data | Clusters,
     level: float = 0.95,
     joint: bool = False,
     *,
+    bandwidth: Lengths = "auto",
     metric: Lengths | None = None,
     weights: ArrayLike | str | None = None,
     counts: ArrayLike | str | None = None,
@@ -229,10 +238,13 @@ def landscape(
 
     Args:
         key: a JAX random key.
-        data: `(n, d)`, or `(n,)` for one column.
+        data: `(n, d)`, or `(n,)` for one column; or `Clusters`, whose basins are then taken as
+            they are, with all that was said about their data.
         level: the probability that an interval holds the true value. Modes are tested at this
             level too, or at 0.95 if that is higher.
         joint: widen the intervals and the paths, so that all hold at once.
+        bandwidth: as in `modal_clusters`. With one of your own, the intervals are for the density
+            as that kernel smooths it.
         metric: as in `gradient_line`. It moves boundaries and paths, and no barrier.
         weights, counts, bounds, periodic, groups, dependence, resolution: as in
             `confidence_band`.
@@ -253,13 +265,16 @@ def landscape(
         dependence=dependence,
         resolution=resolution,
     )
-    require_values(key, data, level, metric, given)
+    require_values(key, data, level, bandwidth, metric, given)
     rng = random.on_host(options.as_key(key, "landscape(key, data)"))
     level = float(options.as_level(level, float))
     joint = options.as_switch(joint, "joint")
     progress = options.as_switch(progress, "progress")
-    checked = as_checked(data, given, "auto", one_column=True)
-    clusters = significant_clusters(rng, checked, level, metric, progress)
+    search = Search(rng, level, metric, bandwidth, progress)
+    if isinstance(data, Clusters):
+        clusters, proven = search.chosen(data, given)
+    else:
+        clusters, proven = search.found(as_rows(data, given, one_column=True), given)
     ascent = clusters.ascent
     partition = clusters.partition
     count = len(partition.kept)
@@ -271,11 +286,9 @@ def landscape(
     passes = None
     valleys = None
     if count > 1:
-        needed = math.ceil(TAIL_DRAWS / (1 - own_level))
-        num_draws = min(max(needed, MODE_DRAWS), _MOST_DRAWS)
-        draws = bootstrap.draw(rng, ascent, partition, num_draws)
+        draws = bootstrap.draw(rng, ascent, partition, MODE_DRAWS)
         labels = partition.clusters_of(partition.basins)
-        by_row = masses(checked.rows)
+        by_row = masses(clusters.provenance.rows)
         moved = relabelled(rng, clusters, draws, progress)
         shares = share_errors.share_intervals(
             share_errors.shares_of(labels, by_row, count),
@@ -289,10 +302,11 @@ def landscape(
         passes = Passes.of(ascent, partition, draws)
         valleys = valleys_of(ascent.relief, partition, passes.saddles, own_level)
         barriers = barrier_intervals(partition, passes, valleys, own_level)
-        if not ascent.relief.is_adaptive:
-            verdict = verdict.otherwise(warned(Status.MANY_COLUMNS))
+    if ascent.relief.dimension > MOST_COLUMNS:
+        verdict = verdict.otherwise(warned(Status.MANY_COLUMNS))
     return Landscape(
         clusters=clusters,
+        proven=jax.device_put(proven),
         shares=as_interval(shares, ascent.relief.dtype),
         barriers=as_interval(barriers, ascent.relief.dtype),
         representatives=integers(_representatives(clusters)),

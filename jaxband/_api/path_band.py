@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxband._api.band import Band, band_of
+from jaxband._api.band import Band, band_of, spread_of
 from jaxband._api.kde import KDE
 from jaxband._clusters.ascent import Ascent
 from jaxband._flow.trajectory import Trajectory
-from jaxband._inference.calibration import Target
+from jaxband._inference.calibration import TAIL_DRAWS, Factor, Target, statistics
 from jaxband._inference.draws import Draws
 from jaxband._inference.ensemble import winsorized
+from jaxband._inference.quantile import smooth_quantile
 from jaxband._inference.shapes import Shape, Spread, rounded_axes
 from jaxband._landscape.paths import Path, lengths_along
 from jaxband._sample.frame import Frame, Magnitude
@@ -27,6 +28,19 @@ class _AlongPath(Shape):
 
     def axes(self, spread: Spread) -> Float[Array, "m d d"]:
         return rounded_axes(spread.covariance)
+
+
+def _factor(logs: Float[Array, " draws"], level: Float[Array, ""]) -> Factor:
+    """Past the level that the draws can show, the tail goes on as that of a normal error does.
+
+    There the squared factor grows in proportion to the logarithm of the tail's probability.
+    """
+    last_tail = jnp.maximum(1 - level, TAIL_DRAWS / len(logs))
+    levels = jnp.stack([1 - last_tail, 1 - jnp.minimum(10 * last_tail, (1 + last_tail) / 2)])
+    (last, earlier), (error, _) = jax.vmap(smooth_quantile, (None, 0))(logs, levels)
+    per_decade = -jnp.expm1(2 * (earlier - last))
+    log = last + jnp.log1p(per_decade * jnp.log10(last_tail / (1 - level))) / 2
+    return Factor(log, error, last_tail, last_tail)
 
 
 @compiled
@@ -65,7 +79,9 @@ def _calibrated(
         log_rate=zero,
     )
     length = Magnitude.from_log(jnp.log(frame.outward.length), lengths[-1])
-    return band_of(draws, frame, length, Target(level, _AlongPath(), "geometric"))
+    target = Target(level, _AlongPath(), "geometric")
+    logs = statistics(draws, spread_of(draws, frame, length), target)
+    return band_of(draws, frame, length, target, _factor(logs, level))
 
 
 def path_band(path: Path, ascent: Ascent, density: KDE, level: float, status: Status) -> Band:

@@ -126,6 +126,7 @@ def _trials(
     """The records of the numbered trials. `truth` is the density, its line and the sample size."""
     density, line, count = truth
     weights = jnp.full(count, 1 / count, density.origin.dtype)
+    true_rest = line.frame.outward(line.trajectory.points)
 
     def trial(number: Array) -> tuple[Array, ...]:
         first, second = jax.random.split(jax.random.fold_in(jax.random.clone(request.key), number))
@@ -135,15 +136,23 @@ def _trials(
         draws, frame, last = own.draw(request.starts, Schedule())
 
         def judge(horizon: Magnitude) -> tuple[Array, ...]:
-            # A line that has reached its mode by this horizon has nothing more to hold.
+            to_mode = horizon.exponent == jnp.inf
+            # Past the estimated line's arrival, its last cross-section stands for the band.
             horizon = select(horizon.ratio(last) < 1, horizon, last)
             cut, cells = draws.until(horizon.ratio(last)), []
             fractions = cut.trajectory.fractions * horizon.ratio(line.horizon)
             true = line.frame.outward(jax.vmap(line.trajectory.at)(fractions))
+            is_passed = line.trajectory.fractions < fractions[-1]
+            rest = jnp.where(to_mode & ~is_passed[:, None], true_rest, true[-1])
             for target in targets:
                 band = band_of(cut, frame, horizon, target)
                 tube = (frame.outward.linear, cut.trajectory.points, band.axes)
-                held = (holds(tube, true, 0 * true[:1], aligned) for aligned in (True, False))
+                last_section = (tube[0], *(part[-1:].repeat(len(rest), 0) for part in tube[1:]))
+                slack = 0 * true[:1]
+                held = (
+                    holds(tube, true, slack, True) & holds(last_section, rest, slack, True),
+                    holds(tube, jnp.vstack([true, rest]), slack, False),
+                )
                 cells.append((*held, band.radius.max(), band.status))
             return tuple(map(jnp.stack, zip(*cells, strict=True)))
 
@@ -177,7 +186,8 @@ def coverage_study(  # type: ignore[misc]  # `progress` is the study's own
         truth: a `GaussianMixture`, or a `KDE` of order 2.
         start: `(d,)`.
         n: the size of each sample.
-        horizons: the times at which the lines stop; None stands for the mode.
+        horizons: the times at which the lines stop; None stands for all time, and then the last
+            cross-section must hold the rest of the true line, with its mode.
         trials: the number of samples.
         level: as in `confidence_band`.
         shapes: the shapes of band to compare; None stands for the default.

@@ -25,9 +25,10 @@ from jaxband._xla.batching import ceil_div
 # Times that a line on an atlas is taken up again, if it runs out of steps.
 _LEGS = 12
 
-# For a sample of the smallest size class, and for a larger one.
+# For a sample of the smallest size class; and for a larger one, or in the plane, where few samples
+# need them all.
 _MOST_SITES = 1024
-_MOST_SITES_FOR_MANY_ROWS = 1536
+_MOST_SITES_FOR_MANY_ROWS = 1792
 # Those that are spread evenly over the rows.
 _FIRST_SITES = 64
 # The multiples of the sites' spacing in successive rounds.
@@ -79,7 +80,7 @@ class Atlas(NamedTuple):
         The spacing is in local widths, which are known at the sites alone. So it falls in rounds,
         and lone rows get their sites before crowded places get all of theirs.
         """
-        large = len(points) > SMALL_CAPACITY
+        large = len(points) > SMALL_CAPACITY or relief.dimension <= 2
         most = _MOST_SITES_FOR_MANY_ROWS if large else _MOST_SITES
         atlas = cls.at(relief, np.unique(points[scattered(len(points), _FIRST_SITES)], axis=0))
         for rounds_left, factor in reversed(list(enumerate(_COARSE_SPACINGS[::-1]))):

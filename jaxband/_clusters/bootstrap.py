@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from jaxband._clusters import significance
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.certainty import certain_rows
 from jaxband._clusters.draws import Chance, Plausible
@@ -52,10 +53,11 @@ def assess(
     labels = partition.owners[rows.basins]
     changes = [np.flatnonzero(drawn != labels) for drawn in boundaries.fates.T]
     certain = certain_rows(ascent.relief, rows.points, labels, boundaries.near, changes, level)
-    if partition.tests is None:  # No label is right if its cluster is not real.
-        real = np.isin(np.arange(len(partition.modes)), partition.tested(rng, ascent, level).kept)
+    if not partition.is_tested:  # No label is right if its cluster is not real.
+        p_values = significance.tested(rng, ascent, partition, level, progress=False).p_values
+        real = (p_values[partition.kept] <= 1 - level)[partition.owners]
     else:  # Rows beyond an empty gap may have a mode of their own, too small to be found.
-        real = partition.bridged(ascent) & (partition.beyond_gap() < 0)
+        real = partition.bridged(ascent) & (partition.gaps().sides < 0)
     certain &= real[rows.basins]
 
     if points is None:

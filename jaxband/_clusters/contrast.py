@@ -23,6 +23,13 @@ class RidgeKernel(NamedTuple):
     across: float
 
 
+class Margin(NamedTuple):
+    """A peak must exceed its valley by this ratio, after the valley has gained so many rows."""
+
+    ratio: float = 1.0
+    rows: float = 0.0
+
+
 class Ramp(NamedTuple):
     """Where an allowance starts, and where it is made in full."""
 
@@ -68,8 +75,9 @@ class Contrasts(NamedTuple):
 def _noise(pair: Readings, mix: Float[np.ndarray, "... 2 2"]) -> np.ndarray:
     """The standard error of the difference between a mix of the peak's sums and the valley's."""
     parts = np.einsum("...pa,...paqb,...qb->pq...", mix, pair.covariance, mix)
-    # A positive correlation is ignored, as it is in the calibration.
-    return np.sqrt(np.abs(parts[0, 0] + parts[1, 1] - 2 * np.minimum(parts[0, 1], 0)) + 1e-300)
+    # The calibration ignores the overlap of two kernels. Dependent rows share more noise than that.
+    shared = parts[0, 1] if pair.dependent else np.minimum(parts[0, 1], 0)
+    return np.sqrt(np.abs(parts[0, 0] + parts[1, 1] - 2 * shared) + 1e-300)
 
 
 def _deviance(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -101,8 +109,8 @@ def _narrowing(pair: Readings) -> np.ndarray:
     return np.maximum(by_proof, np.interp(size, _GREAT_NARROWING, (0, 1)))
 
 
-def _fall(pair: Readings, power: np.ndarray) -> np.ndarray:
-    """The statistic for a fall in mass/(mean square across)^power, from a peak to a valley.
+def _fall(pair: Readings, power: np.ndarray, margin: Margin) -> np.ndarray:
+    """The statistic for a fall in mass/(mean square across)^power, by more than a margin.
 
     If there is none, the masses are like Poisson counts with means in the ratio of the divisors.
     """
@@ -110,9 +118,36 @@ def _fall(pair: Readings, power: np.ndarray) -> np.ndarray:
     squares = pair.sums[..., 1] / masses
     power = power[..., None]
     mix = np.stack(np.broadcast_arrays(1 + power, -power / squares), axis=-1)
-    found, expected = (part[..., 1] / part.sum(axis=-1) for part in (masses, squares**power))
+    divisors = squares**power * [margin.ratio, 1]
     root_count = masses.sum(axis=-1) / _noise(pair, mix)
+    one_row = pair.covariance[..., 0, 0, :1, 0] / masses[..., :1]
+    masses = masses + one_row * [0, margin.rows]
+    found, expected = (part[..., 1] / part.sum(axis=-1) for part in (masses, divisors))
     return np.sign(expected - found) * root_count * np.sqrt(_deviance(found, expected))
+
+
+def read(relief: Relief, peaks: Places, ridges: Places, valleys: Sections) -> Readings:
+    """At each peak, and in its valleys, which have an axis for the kernels.
+
+    A wide kernel may find a higher pass to one side, so each valley is read there too.
+    """
+    saddles, directions, widths, shapes = valleys
+    shape = (*widths.shape[:2], relief.dimension)
+    points = np.stack([np.broadcast_to(x, shape) for x in (peaks[:, None], saddles, saddles)], 2)
+    points[:, :, 2] = valleys._replace(points=points[:, :, 2]).crests(relief, _CREST_REACH)
+    along = np.stack(np.broadcast_arrays(ridges[:, None], directions, directions), axis=2)
+    return Sections(points, along, widths[:, :, None], shapes[..., None, :, :]).read(relief)
+
+
+def least_fall(
+    readings: Readings, dimension: int, margin: Margin
+) -> Float[np.ndarray, "m kernels"]:
+    """The statistic for a fall by more than a margin, in the reading that shows the least."""
+    falls = []
+    for pair in map(_with_floor, (readings.of(0, 1), readings.of(0, 2))):
+        power = _narrowing(pair) * (dimension - 1) / 2
+        falls += [_fall(pair, np.zeros_like(power), margin), _fall(pair, power, margin)]
+    return np.min(falls, axis=0)
 
 
 def contrasts(
@@ -133,21 +168,12 @@ def contrasts(
     distances = np.linalg.norm(chords, axis=1) / at_peaks.widths
     scales = np.clip(distances / FULL_SIZE_FROM, LEAST_SCALE, largest)
     widths = (scales * at_peaks.widths)[:, None, None] * np.array(RIDGE_KERNELS)
-    points = np.repeat(np.stack([peaks, saddles, saddles], axis=1)[:, None], len(RIDGE_KERNELS), 1)
-    # A wider kernel may find a higher pass to one side, so the valley is read there too.
-    valleys = Sections(points[:, :, 2], directions[:, None], widths)
-    points[:, :, 2] = valleys.crests(relief, _CREST_REACH)
-    along = np.stack([ridges, directions, directions], axis=1)[:, None]
-    readings = Sections(points, along, widths[:, :, None]).read(relief)
-
-    falls = []
-    for pair in map(_with_floor, (readings.of(0, 1), readings.of(0, 2))):
-        power = _narrowing(pair) * (relief.dimension - 1) / 2
-        falls += [_fall(pair, np.zeros_like(power)), _fall(pair, power)]
+    valleys = Sections(saddles[:, None], directions[:, None], widths, np.eye(relief.dimension))
+    readings = read(relief, peaks, ridges, valleys)
     masses = readings.sums[..., 0]
     counts = masses * (masses[..., :1] / (readings.covariance[..., 0, 0, :1, 0] + 1e-300))
     return Contrasts(
-        statistics=np.min(falls, axis=0),
+        statistics=least_fall(readings, relief.dimension, Margin()),
         at_peaks=counts[..., 0],
         in_valleys=counts[..., 1:].max(axis=-1),
         distances=distances / scales,

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
-from tqdm.auto import tqdm
 
-from jaxband._clusters import graph, labelled, significance
+from jaxband._clusters import graph, labelled
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.relief import Soundings
 from jaxband._clusters.saddles import Saddles, find_saddles
@@ -24,8 +23,18 @@ class Tests(NamedTuple):
 
     saddles: Saddles
     tree: Tree
-    p_values: np.ndarray
     peaks: Soundings
+    #: None if only the saddles were sought.
+    p_values: np.ndarray | None = None
+
+
+class Gaps(NamedTuple):
+    """By basin."""
+
+    #: −1; or if a gap parts it from its cluster's mode, the highest basin on its side.
+    sides: np.ndarray
+    #: For such a highest basin, how far log f̂ falls from its mode into the gap.
+    depths: np.ndarray
 
 
 def _with_faint_rows(
@@ -60,22 +69,48 @@ class Partition(NamedTuple):
     #: Each basin's cluster, and each cluster's highest basin.
     owners: np.ndarray
     kept: np.ndarray
+    #: The basins whose cluster is given. Each other one joins these across its highest saddles.
+    anchors: np.ndarray
+    #: The rows in an order that does not depend on the caller's.
+    order: np.ndarray
     tests: Tests | None = None
 
     @classmethod
     def of(
-        cls, ascent: Ascent, points: np.ndarray, observations: np.ndarray, progress: bool
+        cls,
+        ascent: Ascent,
+        points: np.ndarray,
+        observations: np.ndarray,
+        order: np.ndarray,
+        progress: bool,
     ) -> tuple["Partition", np.ndarray]:
         """The basins, largest first; and whether each row met a saddle."""
-        basins, at_saddle, modes = ascent.settle(points, np.zeros((0, points.shape[1])), progress)
+        *by_row, modes = ascent.settle(points[order], np.zeros((0, points.shape[1])), progress)
+        basins, at_saddle = (part[np.argsort(order)] for part in by_row)
         basins = _with_faint_rows(ascent, points, basins, observations > 0)
         sizes = labelled.totals(basins, observations, len(modes))
-        order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-        numbers = np.arange(len(order))
+        used = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+        each = np.arange(len(used))
         renumber = np.full(len(modes) + 1, -1)
-        renumber[order] = numbers
-        basins = renumber[basins]
-        return cls(points, observations, basins, modes[order], numbers, numbers), at_saddle
+        renumber[used] = each
+        found = cls(points, observations, renumber[basins], modes[used], each, each, each, order)
+        return found, at_saddle
+
+    @property
+    def p_values(self) -> np.ndarray:
+        """By basin, once they are tested."""
+        assert self.tests is not None and self.tests.p_values is not None
+        return self.tests.p_values
+
+    @property
+    def is_tested(self) -> bool:
+        """Whether there are p-values."""
+        return self.tests is not None and self.tests.p_values is not None
+
+    def located(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points and the basins of the rows that count and have one."""
+        rows = self.order[(self.counted & (self.basins >= 0))[self.order]]
+        return self.points[rows], self.basins[rows]
 
     @property
     def counted(self) -> np.ndarray:
@@ -98,69 +133,68 @@ class Partition(NamedTuple):
         if self.tests is not None:
             saddles = self.tests.saddles
             widths = self.tests.peaks.widths[saddles.pairs].max(axis=1)
-            for a, b in saddles.pairs[ascent.relief.log_rows(saddles.levels, widths) > 0].tolist():
+            within = np.ptp(self.owners[saddles.pairs], axis=1) == 0
+            high = ascent.relief.log_rows(saddles.levels, widths) > 0
+            for a, b in saddles.pairs[within & high].tolist():
                 groups.merge(a, b)
-        return np.array([groups.connected(*pair) for pair in enumerate(self.kept[self.owners])])
+        anchored = {groups[anchor] for anchor in self.anchors.tolist()}
+        return np.array([groups[basin] in anchored for basin in range(len(self.modes))])
 
-    def beyond_gap(self) -> np.ndarray:
-        """By basin, −1; or if a gap parts it from its cluster's mode, the highest on its side.
-
-        That is where a side with a peak of its own joins across a valley far below that peak.
-        """
-        sides = np.full(len(self.modes), -1)
+    def gaps(self) -> Gaps:
+        """Where a side with a peak of its own joins its cluster across a valley far below that."""
+        sides, depths = np.full(len(self.modes), -1), np.zeros(len(self.modes))
         if self.tests is None:
-            return sides
-        saddles, _, _, peaks = self.tests
+            return Gaps(sides, depths)
+        saddles, _, peaks, _ = self.tests
         groups = DisjointSet(range(len(self.modes)))
         within = saddles.of(np.ptp(self.owners[saddles.pairs], axis=1) == 0)
 
         def rank(basins: list[int]) -> tuple[bool, float]:
-            return bool(np.isin(basins, self.kept).any()), peaks.levels[basins].max()
+            return bool(np.isin(basins, self.anchors).any()), peaks.levels[basins].max()
 
         for number in spanning(within.pairs, within.levels, len(self.modes)):
             joined = [list(groups.subset(basin)) for basin in within.pairs[number].tolist()]
             lower = min(joined, key=rank)
             depth = within.levels[number] - peaks.levels[lower].max()
-            if depth < np.log(_GAP_DEPTH):
-                sides[lower] = lower[peaks.levels[lower].argmax()]
+            if rank(lower)[0]:
+                pass  # Both sides were put in this cluster by name.
+            elif depth < np.log(_GAP_DEPTH):
+                top = lower[peaks.levels[lower].argmax()]
+                sides[lower] = np.where(sides[lower] < 0, top, sides[lower])
+                depths[top] = -depth
             else:
                 # A shoulder goes with whatever it leans on.
                 ends = within.pairs[number]
                 leant_on = ends[1] if ends[0] in lower else ends[0]
                 sides[lower] = np.where(sides[lower] < 0, sides[leant_on], sides[lower])
             groups.merge(*within.pairs[number].tolist())
-        return sides
+        return Gaps(sides, depths)
 
     def rows_beyond_gap(self) -> np.ndarray:
-        """`beyond_gap` by row. A row with no basin has −1."""
-        return np.append(self.beyond_gap(), -1)[self.basins]
+        """`Gaps.sides` by row. A row with no basin has −1."""
+        return np.append(self.gaps().sides, -1)[self.basins]
 
-    def untested_share(self, ascent: Ascent) -> float:
-        """Of the observations, that in basins whose peaks are too low for the test."""
-        assert self.tests is not None
-        testable = np.append(significance.is_testable(ascent.relief, self.tests.peaks), False)
-        return float(np.average(~testable[self.basins], weights=self.observations))
-
-    def tested(
-        self, rng: np.random.Generator, ascent: Ascent, level: float, progress: bool = False
-    ) -> "Partition":
-        """With each basin whose p-value exceeds 1 − level merged into its neighbour."""
-        if not len(self.modes):
+    def with_saddles(self, ascent: Ascent) -> "Partition":
+        """With the saddles between the basins, and their tree."""
+        if self.tests is not None:
             return self
-        relief = ascent.relief
-        modes = self.modes
-        rows = self.counted & (self.basins >= 0)
-        with tqdm(total=2, desc="saddles, tests", disable=not progress) as bar:
-            peaks = relief.sound(modes)
-            saddles = find_saddles(ascent, self.points[rows], self.basins[rows], modes)
-            tree = cluster_tree(saddles.pairs, saddles.levels, peaks.levels)
-            bar.update()
-            sizes = labelled.totals(self.basins, self.observations, len(modes))
-            p_values = significance.p_values(rng, relief, modes, peaks, saddles, tree, sizes, level)
-            bar.update()
-        kept = np.flatnonzero(p_values <= 1 - level)
-        owners = owners_of(saddles.pairs, saddles.levels, kept, len(modes))
-        tests = Tests(saddles, tree, p_values, peaks)
-        merged = self._replace(owners=owners, kept=kept, tests=tests)
-        order = np.argsort(-merged.sizes(), kind="stable")
-        return merged._replace(owners=np.argsort(order)[owners], kept=kept[order])
+        peaks = ascent.relief.sound(self.modes)
+        saddles = find_saddles(ascent, *self.located(), self.modes)
+        tree = cluster_tree(saddles.pairs, saddles.levels, peaks.levels)
+        return self._replace(tests=Tests(saddles, tree, peaks))
+
+    def regrouped(self, anchors: np.ndarray, groups: np.ndarray) -> "Partition":
+        """With one cluster for each group of some basins, which the others join; largest first."""
+        assert self.tests is not None
+        saddles, _, peaks, _ = self.tests
+        distinct, groups = np.unique(groups, return_inverse=True)
+        owners = groups[owners_of(saddles.pairs, saddles.levels, anchors, len(self.modes))]
+        members = (anchors[groups == group] for group in range(len(distinct)))
+        kept = np.array([some[peaks.levels[some].argmax()] for some in members])
+        merged = self._replace(owners=owners, kept=kept, anchors=anchors)
+        return merged.in_order_of(merged.sizes())
+
+    def in_order_of(self, sizes: np.ndarray) -> "Partition":
+        """With the clusters numbered from the largest."""
+        order = np.argsort(-sizes, kind="stable")
+        return self._replace(owners=np.argsort(order)[self.owners], kept=self.kept[order])

@@ -93,7 +93,7 @@ def _owners(
 ) -> Fates:
     """Each basin's cluster, when basins merge across the saddles that are highest in each draw."""
     count = len(partition.modes)
-    if partition.tests is None or len(partition.kept) in (1, count):
+    if partition.tests is None or len(partition.kept) == 1 or len(partition.anchors) == count:
         return np.repeat(partition.owners[:, None], num_draws, axis=1)
     relief = draws.atlas.relief
     saddles = partition.tests.saddles
@@ -102,8 +102,8 @@ def _owners(
     # No weights can move a row, so the width of an empty gap is given noise of its own.
     depths = np.minimum(relief.log_rows(levels.T, at_saddles.soundings.widths).T, 0)
     levels += depths * np.expm1(_GAP_NOISE * rng.standard_normal(levels.shape))
-    each = [owners_of(saddles.pairs, some, partition.kept, count) for some in levels.T]
-    return np.column_stack(each)
+    each = [owners_of(saddles.pairs, some, partition.anchors, count) for some in levels.T]
+    return partition.owners[partition.anchors[np.column_stack(each)]]
 
 
 class Boundaries(NamedTuple):

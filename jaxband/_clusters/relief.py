@@ -97,6 +97,7 @@ def _outline(domain: Domain, ruler: Float[Array, "d d"]) -> tuple[Array, ...]:
 
 
 _mapped: Callable[..., Domain] = compiled(Domain.mapped)
+_smooth_part: Callable[..., Sample] = compiled(Sample.smooth_part)
 
 
 class Relief(eqx.Module):
@@ -105,6 +106,8 @@ class Relief(eqx.Module):
     estimator: Estimator
     #: What is sounded: that estimate, or the same of fewer rows.
     sounded: Estimator
+    #: The rows whose density it is.
+    smooth_rows: Sample
     ruler: Float[np.ndarray, "d d"]
     #: On the host, and None if it is the whole space.
     domain: Domain | None
@@ -119,7 +122,11 @@ class Relief(eqx.Module):
         host_domain = None if is_open else jax.device_get(domain)
         sounded = with_rows_merged(estimator) if isinstance(estimator, Adaptive) else estimator
         host_ruler = fetch(ruler).astype(np.float64)
-        return cls(estimator, sounded, host_ruler, host_domain, Outline.of(host_domain, host_ruler))
+        rows = (
+            _smooth_part(estimator.sample) if isinstance(estimator, Adaptive) else estimator.sample
+        )
+        outline = Outline.of(host_domain, host_ruler)
+        return cls(estimator, sounded, rows, host_ruler, host_domain, outline)
 
     def domain_in_z(self) -> Domain | None:
         """On the device."""
@@ -129,7 +136,7 @@ class Relief(eqx.Module):
         """With z as the frame of its distances. It must not be sounded."""
         eye = np.eye(self.dimension)
         domain = jax.device_get(self.domain_in_z())
-        return Relief(self.estimator, self.sounded, eye, domain, Outline.of(domain, eye))
+        return dataclasses.replace(self, ruler=eye, domain=domain, outline=Outline.of(domain, eye))
 
     @property
     def dimension(self) -> int:

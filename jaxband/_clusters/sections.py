@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+from scipy import special
 
 from jaxband._clusters.relief import Relief
 from jaxband._sample.sample import Sample
@@ -78,24 +79,20 @@ def _share_inside(relief: Relief, x: np.ndarray, whiten: np.ndarray) -> np.ndarr
     walls = relief.domain
     if walls is None or not walls.walls:
         return np.ones(x.shape[:-1])
-    from scipy.stats import multivariate_normal  # slow to import
 
+    # The kernel's walled columns are taken as independent. Its ends share the error of that.
     to_columns = np.asarray(walls.to_columns)[walls.walled]
-    ends = relief.outline.limits[:, walls.walled]
-    roots = to_columns @ np.linalg.inv(whiten)
-
-    def share(mean: np.ndarray, root: np.ndarray) -> float:
-        spread = np.linalg.norm(root, axis=1)
-        first, last = (np.clip((end - mean) / spread, -9, 9) for end in ends)
-        normal = multivariate_normal(cov=root @ root.T / np.outer(spread, spread), seed=0)
-        return normal.cdf(last, lower_limit=first)
-
-    return np.vectorize(share, signature="(k),(k,d)->()")(x @ to_columns.T, roots)
+    spreads = np.linalg.norm(to_columns @ np.linalg.inv(whiten), axis=-1)
+    low, high = (
+        special.ndtr((end - x @ to_columns.T) / spreads)
+        for end in relief.outline.limits[:, walls.walled]
+    )
+    return np.prod(high - low, axis=-1)
 
 
 def _paged(relief: Relief, program: PyTree, batch: tuple[int, ...], *parts: PyTree) -> PyTree:
     """The program's results for arrays whose first axes are `batch`."""
-    sample, dtype = relief.estimator.sample, relief.dtype
+    sample, dtype = relief.smooth_rows, relief.dtype
     flat = tuple(part.reshape(-1, *part.shape[len(batch) :]).astype(dtype) for part in parts)
     results = map_on_host(lambda some: program(sample, *some), flat, _SECTIONS_PER_PAGE)
     return jax.tree.map(
@@ -108,30 +105,35 @@ class Readings(NamedTuple):
 
     sums: Float[np.ndarray, "... p 2"]
     covariance: Float[np.ndarray, "... p 2 p 2"]
+    #: Whether the rows depend on each other.
+    dependent: bool
 
     def of(self, *kernels: int) -> "Readings":
         """Those of some kernels alone."""
         some = list(kernels)
-        return Readings(self.sums[..., some, :], self.covariance[..., some, :, :, :][..., some, :])
+        covariance = self.covariance[..., some, :, :, :][..., some, :]
+        return Readings(self.sums[..., some, :], covariance, self.dependent)
 
 
 class Sections(NamedTuple):
     """Gaussian kernels, each with the ridge's direction and its widths along and across that.
 
-    Both are in z, and broadcast against the points.
+    Both are in z, or in `shapes` @ z. All broadcast against the points.
     """
 
     points: Float[np.ndarray, "... d"]
     directions: Float[np.ndarray, "... d"]
     widths: Float[np.ndarray, "... 2"]
+    #: None of them shortens any step.
+    shapes: Float[np.ndarray, "... d d"]
 
     def _matrices(self, relief: Relief) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those that whiten an offset, that whiten its part across, and that project onto that."""
-        ruler = relief.ruler
+        ruler = self.shapes @ relief.ruler
         units = np.broadcast_to(self.directions, self.points.shape)
         units = units / (np.linalg.norm(units, axis=-1, keepdims=True) + 1e-300)
         along = units[..., None] * units[..., None, :]
-        project, widths = np.eye(len(ruler)) - along, np.minimum(self.widths, relief.widest())
+        project, widths = np.eye(relief.dimension) - along, np.minimum(self.widths, relief.widest())
         across = project / widths[..., 1:, None] @ ruler
         whiten = along / widths[..., :1, None] @ ruler + across
         return whiten, across, np.linalg.inv(ruler) @ project @ ruler
@@ -152,4 +154,5 @@ class Sections(NamedTuple):
         )
         scales = 1 / _share_inside(relief, self.points, whiten)[..., None]
         both = scales[..., None, None] * scales[..., None, None, :, :]
-        return Readings((sums * scales).clip(1e-100), covariance * both)
+        dependent = relief.estimator.sample.sources is not None
+        return Readings((sums * scales).clip(1e-100), covariance * both, dependent)

@@ -6,7 +6,11 @@ as all the valleys in the sample together, that leads up to a peak at one end.
 
 import numpy as np
 from scipy import ndimage
+from tqdm.auto import tqdm
 
+from jaxband._clusters import labelled
+from jaxband._clusters.ascent import Ascent
+from jaxband._clusters.branches import branch_p_values
 from jaxband._clusters.contrast import (
     FULL_SIZE_FROM,
     LEAST_SCALE,
@@ -14,14 +18,17 @@ from jaxband._clusters.contrast import (
     Contrasts,
     contrasts,
 )
+from jaxband._clusters.partition import Partition, Tests
 from jaxband._clusters.relief import Relief, Soundings
-from jaxband._clusters.saddles import Saddles
-from jaxband._clusters.tree import Tree
 
 # A mode lower than this many rows' peak has the p-value 1.
 _FEWEST_ROWS = 2.5
 # A wider kernel is ignored if it sees this many times the rows on the mode's own side.
 _MOST_ROWS_SEEN = 2.0
+# A group lies plainly apart if it has so many rows, and if their number times the fall of log f̂
+# into the gap is so large: 20 rows beyond a valley of a fifth, or 5 beyond one of a 600th.
+_FEWEST_APART = 5
+_PLAINLY_APART = 32.0
 #: A higher level would take minutes to simulate.
 HIGHEST_TEST_LEVEL = 0.9999
 
@@ -66,6 +73,24 @@ def is_testable(relief: Relief, peaks: Soundings) -> np.ndarray:
     return relief.log_rows(peaks.levels, peaks.widths) > np.log(_FEWEST_ROWS)
 
 
+def untested_share(relief: Relief, partition: Partition) -> float:
+    """Of the observations, that in basins whose peaks are too low for the test."""
+    assert partition.tests is not None
+    testable = np.append(is_testable(relief, partition.tests.peaks), False)
+    return float(np.average(~testable[partition.basins], weights=partition.observations))
+
+
+def plainly_apart(relief: Relief, partition: Partition) -> tuple[np.ndarray, np.ndarray]:
+    """The highest basin of each group of rows that lies far beyond a gap, and its size."""
+    assert partition.tests is not None
+    sides, depths = partition.gaps()
+    rows = np.append(sides, -1)[partition.basins]
+    sizes = labelled.totals(rows, partition.observations, len(sides))
+    sizes *= is_testable(relief, partition.tests.peaks)  # Rows may weigh nothing.
+    tops = np.flatnonzero((sizes >= _FEWEST_APART) & (sizes * depths >= _PLAINLY_APART))
+    return tops, sizes[tops]
+
+
 def _resolved(found: Contrasts) -> np.ndarray:
     """Whether each kernel `(m, kernels)` is short beside the valley. The finest always counts."""
     along = np.array(RIDGE_KERNELS)[:, 0]
@@ -77,24 +102,11 @@ def _best(found: Contrasts) -> np.ndarray:
     return np.where(_resolved(found), found.statistics, -np.inf).max(axis=1)
 
 
-def p_values(
-    rng: np.random.Generator,
-    relief: Relief,
-    modes: np.ndarray,
-    peaks: Soundings,
-    saddles: Saddles,
-    tree: Tree,
-    sizes: np.ndarray,
-    level: float,
-) -> np.ndarray:
-    """By mode, the chance that any false mode would stand out as much. Zero for the highest.
-
-    `sizes` are the observations in each basin.
-    """
-    values = (tree.parents >= 0).astype(float)
-    tested = np.flatnonzero((tree.parents >= 0) & is_testable(relief, peaks))
-    if not len(tested):
-        return values
+def _of_tips(
+    relief: Relief, modes: np.ndarray, tests: Tests, tested: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The statistic of each tested mode; and for each kernel, the length of all their valleys."""
+    saddles, tree, peaks, _ = tests
     passes = saddles.of(tree.saddles[tested])
     valleys = (passes.points, passes.directions)
     parents = tree.parents[tested]
@@ -103,27 +115,68 @@ def p_values(
     room = (room / FULL_SIZE_FROM + peaks.widths[parents]) / peaks.widths[tested]
     own = contrasts(relief, modes[tested], *valleys, room.clip(LEAST_SCALE, 1))
     of_parents = contrasts(relief, modes[parents], *valleys, largest=own.scales)
-    # A kernel may reach another cluster's rows, and only the mode's own are evidence for it.
-    behind = sizes.astype(float)
-    for mode in np.argsort(peaks.levels, kind="stable"):
-        behind[tree.parents[mode]] += behind[mode] * (tree.parents[mode] >= 0)
-    of_own_rows = np.sqrt(2 * np.log(2) * behind[tested])
-    is_foreign = own.at_peaks > _MOST_ROWS_SEEN * behind[tested, None]
+    is_foreign = own.at_peaks > _MOST_ROWS_SEEN * sizes[tested, None]
     is_foreign[:, 0] = False
     own = own._replace(statistics=np.where(is_foreign, -np.inf, own.statistics))
-    statistics = np.min([_best(own), _best(of_parents), of_own_rows], axis=0)
 
     # A valley runs from its mode to the same level beyond the saddle, about as far again.
     along = np.array(RIDGE_KERNELS)[:, :1]
-    shortest = _SHORTEST_VALLEY * along
-    stretches = np.clip(2 * own.distances, shortest, _LONGEST_VALLEY * along)
-    lengths = np.sum(_resolved(own).T * stretches, axis=1)
+    stretches = np.clip(2 * own.distances, _SHORTEST_VALLEY * along, _LONGEST_VALLEY * along)
+    return np.minimum(_best(own), _best(of_parents)), np.sum(_resolved(own).T * stretches, axis=1)
+
+
+def p_values(
+    rng: np.random.Generator, relief: Relief, partition: Partition, level: float
+) -> np.ndarray:
+    """By mode, the chance that any false mode would stand out as much. Zero for the highest."""
+    assert partition.tests is not None
+    saddles, tree, peaks, _ = partition.tests
+    values = (tree.parents >= 0).astype(float)
+    is_tested = (tree.parents >= 0) & is_testable(relief, peaks)
+    tested = np.flatnonzero(is_tested)
+    if not len(tested):
+        return values
+    sizes = labelled.totals(partition.basins, partition.observations, len(values))
+    for mode in np.argsort(peaks.levels, kind="stable"):
+        sizes[tree.parents[mode]] += sizes[mode] * (tree.parents[mode] >= 0)
+    of_tips, lengths = _of_tips(relief, partition.modes, partition.tests, tested, sizes)
+    # A kernel may reach another cluster's rows, and only the branch's own are evidence for it.
+    of_own_rows = np.sqrt(2 * np.log(2) * sizes[tested])
+    statistics = np.minimum(of_tips, of_own_rows)
+
     num_draws = max(_FEWEST_DRAWS, round(_FEWEST_TAIL_DRAWS / (1 - level)))
     batch = max(1, int(2**20 * _GRID_STEP / lengths.max()))
     counts = np.diff([*range(0, num_draws, batch), num_draws])
-    largest = np.concatenate([_level_ridge(rng, lengths, modes.shape[1], n) for n in counts])
+    largest = np.concatenate([_level_ridge(rng, lengths, relief.dimension, n) for n in counts])
     values[tested] = (1 + np.sum(largest[:, None] >= statistics, axis=0)) / (1 + num_draws)
+    in_doubt = is_tested & (values > 2 / num_draws)
+    of_branches = branch_p_values(relief, *partition.located(), saddles, tree, in_doubt)
+    values = np.minimum(values, np.maximum(of_branches, 1 / num_draws))
     # A parent is higher than its child, and its saddle is lower, so it is at least as real.
     for mode in tested[np.argsort(peaks.levels[tested])]:
         values[tree.parents[mode]] = min(values[tree.parents[mode]], values[mode])
     return values
+
+
+def tested(
+    rng: np.random.Generator, ascent: Ascent, partition: Partition, level: float, progress: bool
+) -> Partition:
+    """With the p-value of each mode. Its clusters stay as they are."""
+    with tqdm(total=2, desc="saddles, tests", disable=not progress) as bar:
+        partition = partition.with_saddles(ascent)
+        assert partition.tests is not None
+        bar.update()
+        values = p_values(rng, ascent.relief, partition, level)
+        bar.update()
+    return partition._replace(tests=partition.tests._replace(p_values=values))
+
+
+def significant(
+    rng: np.random.Generator, ascent: Ascent, partition: Partition, level: float, progress: bool
+) -> Partition:
+    """With each basin whose p-value exceeds 1 − level merged into its neighbour."""
+    if not len(partition.modes):
+        return partition
+    partition = tested(rng, ascent, partition, level, progress)
+    kept = np.flatnonzero(partition.p_values <= 1 - level)
+    return partition.regrouped(kept, np.arange(len(kept)))

@@ -4,6 +4,8 @@ There a rule for the density's own error leaves each row alone under its kernel,
 one takes the shape of one cluster, and widens it until most rows have company.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -31,6 +33,14 @@ _LONELY_SHARE = 0.2
 
 _BISECTIONS = 20
 
+# In the rows' standard deviation: the kernel's width along a direction that splits them in two.
+_SPLITTING_WIDTH = 0.3
+_MOST_SPLITS = 2
+_PURSUIT_ROUNDS = 20
+# The share of a normal's variance between its halves, and by how much one row makes that vary.
+_NORMAL_BETWEEN = 2 / math.pi
+_BETWEEN_NOISE = 0.25
+
 
 def _squared_distances(probes: Array, rows: Array, weights: Array, shape: Matrix) -> Array:
     """From each probe `(k, d)` to each row; infinite for its copies, and for rows of no weight."""
@@ -42,11 +52,59 @@ def _squared_distances(probes: Array, rows: Array, weights: Array, shape: Matrix
     return jnp.where((squares > 1e-5 * lengths) & (weights > 0), squares, jnp.inf)
 
 
+def _pursued(rows: Float[Array, "n d"], weights: Float[Array, " n"]) -> Float[Array, "2d d"]:
+    """Unit vectors along which whitened rows are skewed or flat, by FastICA from each axis."""
+    eye = jnp.eye(rows.shape[1], dtype=rows.dtype)
+    for_skew = jnp.arange(2 * len(eye)) < len(eye)
+
+    def improve(directions: Array, _: None) -> tuple[Array, None]:
+        along = rows @ directions.T
+        bent, slopes = jax.jvp(
+            lambda t: jnp.where(for_skew, jnp.logaddexp(2 * t, -2 * t), jnp.tanh(2 * t)),
+            (along,),
+            (jnp.ones_like(along),),
+        )
+        moved = (bent.T * weights) @ rows - (weights @ slopes)[:, None] * directions
+        return moved / (linalg.norm(moved)[:, None] + 1e-20), None
+
+    return lean_scan(improve, jnp.vstack([eye, eye]), None, _PURSUIT_ROUNDS)[0]
+
+
+def _between(along: Float[Array, "n k"], weights: Float[Array, " n"]) -> Float[Array, " k"]:
+    """The largest share of each projection's variance that lies between two parts of the rows."""
+    along -= weights @ along
+    above = along[..., None] > jnp.linspace(-1, 1, 9, dtype=along.dtype)
+    shares = jnp.einsum("n,nkc->kc", weights, above.astype(along.dtype))
+    sums = jnp.einsum("n,nkc->kc", weights, along[..., None] * above)
+    return jnp.max(sums**2 / (shares * (1 - shares) + 1e-3), axis=1) / (weights @ along**2 + 1e-20)
+
+
+def _splits(rows: Float[Array, "n d"], weights: Float[Array, " n"], covariance: Matrix) -> Array:
+    """A few rows `(splits, d)` that measure a step along a direction which splits the sample.
+
+    Among many columns of noise, neighbours say little of such a direction. Every other row proposes
+    some, and the rest must confirm them, or else the row is zero.
+    """
+    whiten = linalg.whitener(covariance)
+    white = (rows - weights @ rows) @ whiten.T
+    first, second = (w / w.sum() for w in (weights[::2], weights[1::2]))
+    columns = linalg.inverse(whiten) / jnp.sqrt(jnp.diag(covariance))[:, None]
+    candidates = jnp.vstack([columns, _pursued(white[::2], first)])
+    excess = _between(white[1::2] @ candidates.T, second) - _NORMAL_BETWEEN
+    scores = excess / (_BETWEEN_NOISE * jnp.sqrt(second @ second))
+    found = []
+    for _ in range(_MOST_SPLITS):
+        best = candidates[scores.argmax()]
+        found.append(best * (scores.max() > 4))
+        scores = jnp.where(jnp.abs(candidates @ best) < 0.5, scores, 0)
+    return jnp.stack(found) @ whiten / _SPLITTING_WIDTH
+
+
 def _log_width(squares: Float[Array, "k rows"], counts: Array, shares: Array) -> Float[Array, ""]:
     """That at which all but a share of the probes have a crowd of other rows under the kernel."""
 
     def bisect(log_width: Array, step: Array) -> tuple[Array, None]:
-        crowds = jnp.exp(-squares * jnp.exp(-2 * log_width) / 2) @ counts
+        crowds = linalg.dot(jnp.exp(-squares * jnp.exp(-2 * log_width) / 2), counts)
         too_narrow = shares @ (crowds < _CROWD) > _LONELY_SHARE
         return log_width + jnp.where(too_narrow, step, -step), None
 
@@ -89,5 +147,8 @@ def with_company(sample: Sample, kernel: Kernel) -> Matrix:
     axes = root @ directions
     shape = (axes * squared_widths) @ axes.T
     squares = _squared_distances(probes, rows, weights, shape)
-    log_width = _log_width(squares, weights * few.effective_count, shares)
-    return fitted(jnp.exp(2 * log_width) * shape, sample, kernel)
+    splits = _splits(rows, weights, covariance)
+    apart = linalg.squared_norm((probes @ splits.T)[:, None] - rows @ splits.T)
+    log_width = _log_width(squares, jnp.exp(-apart / 2) * weights * few.effective_count, shares)
+    precision = jnp.exp(-2 * log_width) * linalg.inverse(shape) + splits.T @ splits
+    return fitted(linalg.inverse(precision), sample, kernel)

@@ -104,7 +104,7 @@ class Sites(NamedTuple):
         count, eye = 2**_HALVINGS, np.eye(sample.dimension, dtype=rows.dtype)
         halvings = np.arange(_HALVINGS)
         sides = 2 * (np.arange(count) >> halvings[:, None] & 1).astype(rows.dtype) - 1
-        whole = _Cells.of(rows, weights[None], eye)
+        whole = _Cells.of(rows, weights[None], jnp.asarray(eye))
         cells = jax.tree.map(lambda part: part.repeat(count, axis=0), whole)
         cuts = (eye[halvings % len(eye)], sides)
         cells, _ = lean_scan(lambda cells, cut: (cells.halved(rows, *cut), None), cells, cuts)

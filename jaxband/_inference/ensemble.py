@@ -124,6 +124,26 @@ def _damped_jvp(
     return found, changes._replace(points=own + damping * (changes.points - own))
 
 
+def _at_rest(family: _Lines, everyone: PyTree, lines: Followed) -> Followed:
+    """Each draw's last point becomes its own mode, unless it is the further out at the last time."""
+
+    def rest(parameters: PyTree, end: Array) -> tuple[Array, Array]:
+        surface = family.family.with_parameters(parameters)
+        solution = integrate(family.field, surface, end, family.accuracy, None)
+        return solution.end, solution.finished
+
+    ends = lines.points[:, -1]
+    modes, arrived = family.each(rest, everyone, ends)
+    errors = jax.lax.stop_gradient(jnp.stack([ends - ends[0], modes - ends[0]], axis=1))
+    scatter = winsorized(errors, family.field.to_bandwidths).sum(axis=0)
+    standard = linalg.apply(linalg.inverse(linalg.regular_cholesky(scatter)), errors)
+    is_further = linalg.squared_norm(standard[:, 1]) > linalg.squared_norm(standard[:, 0])
+    last = jnp.where(is_further.at[0].set(False)[:, None], modes, ends)
+    return lines._replace(
+        points=lines.points.at[:, -1].set(last), finished=lines.finished & arrived
+    )
+
+
 class Densities(NamedTuple):
     """An estimate, and other parameters for it that the data leave plausible."""
 
@@ -132,15 +152,26 @@ class Densities(NamedTuple):
     draws: PyTree
 
     def errors(
-        self, field: Field, line: Trajectory, accuracy: Accuracy, schedule: Schedule
+        self,
+        field: Field,
+        line: Trajectory,
+        accuracy: Accuracy,
+        schedule: Schedule,
+        to_rest: bool = False,
     ) -> Process:
-        """The estimate's line less that of each draw, at the times of `line`, in the frame."""
+        """The estimate's line less that of each draw, at the times of `line`, in the frame.
+
+        With `to_rest`, the last error is that of the draw's own mode, if that is the larger.
+        """
         estimate = self.estimate
         # The estimate's line is followed as the others are, so that the solver's error cancels.
         everyone = jax.tree.map(
             lambda own, drawn: jnp.concatenate([own[None], drawn]), estimate.parameters, self.draws
         )
-        lines = _followed(_Lines(estimate, field, line, accuracy, schedule), everyone)
+        family = _Lines(estimate, field, line, accuracy, schedule)
+        lines = _followed(family, everyone)
+        if to_rest:
+            lines = _at_rest(family, everyone, lines)
         own = jax.tree.map(lambda part: part[0], lines)
         drawn = jax.tree.map(lambda part: part[1:], lines)
         errors = own.points - drawn.points

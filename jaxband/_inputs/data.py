@@ -1,6 +1,7 @@
 """The data and all that is said about them, checked and made into a `Dataset`."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from jaxband._sample.dataset import Dataset
 from jaxband._sample.layout import size_class
 from jaxband._sample.sample import Sample
 from jaxband._sample.symptoms import Symptoms
-from jaxband._status import Status, flag
+from jaxband._status import BandWarning, Status, flag
 from jaxband._types import Data, DataOptions, Numbers
 from jaxband._xla.control import compiled, fetch, is_nested
 from jaxband._xla.placement import Place, namespace, on_host, place_of
@@ -232,6 +233,31 @@ def as_checked(
     rows as they are.
     """
     return check_rows(as_rows(data, given, one_column), given, bandwidth, *others)
+
+
+def _canonical_order(rows: Rows) -> Int[np.ndarray, " n"]:
+    """A random order of the rows, which is the same however they came."""
+    extras = [part for part in (rows.weights, rows.counts) if part is not None]
+    ascending = np.lexsort([*extras, *rows.table.T])
+    return np.random.default_rng(0).permutation(ascending)
+
+
+def check_in_any_order(
+    rows: Rows, given: DataOptions, bandwidth: object, reorder: bool
+) -> tuple[Checked, Int[np.ndarray, " n"]]:
+    """`check_rows`, and the order in which its sample has them.
+
+    With `reorder`, nothing that follows depends on the order of independent rows on the host.
+    """
+    checked = check_rows(rows, given, bandwidth)
+    independent = rows.labels is None and given.get("dependence") != "serial"
+    if not (reorder and independent and place_of(rows.table, rows.weights) == Place.HOST):
+        return checked, np.arange(len(rows.table))
+    order = _canonical_order(rows.of(np.arange(len(rows.table))))
+    with warnings.catch_warnings(action="ignore", category=BandWarning):  # They were given above.
+        again = check_rows(rows.of(order), given, bandwidth)
+    symptoms = again.symptoms._replace(memory=checked.symptoms.memory)
+    return again._replace(symptoms=symptoms, rows=checked.rows), order
 
 
 def check_rows(rows: Rows, given: DataOptions, bandwidth: object, *others: object) -> Checked:

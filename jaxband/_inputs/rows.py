@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Hashable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -36,6 +37,11 @@ class Rows(NamedTuple):
     header: Header
     #: How many observations each row stands for; None if one.
     counts: Float[Numbers, " n"] | None = None
+
+    def of(self, some: np.ndarray) -> "Rows":
+        """Some of them, on the host."""
+        by_row = jax.tree.map(lambda part: fetch(part)[some], self._replace(header=None))  # type: ignore[arg-type]
+        return by_row._replace(header=self.header)
 
 
 def _check_layout(shape: tuple[int, ...], one_column: bool) -> None:
@@ -126,6 +132,16 @@ class Conditions(NamedTuple):
     names: tuple[Hashable, ...]
     numbers: Int[np.ndarray, " n"]
 
+    def with_first(self, reference: Hashable) -> "Conditions":
+        """With that one moved to the front."""
+        if reference not in self.names:
+            raise ValueError(
+                f"reference={arrays.brief(reference)} is not among the conditions, which are "
+                f"{arrays.listing(self.names)}."
+            )
+        order = np.argsort([name != reference for name in self.names], kind="stable")
+        return Conditions(tuple(self.names[k] for k in order), np.argsort(order)[self.numbers])
+
 
 def _require_discrete(labels: np.ndarray, sizes: Int[np.ndarray, " conditions"]) -> None:
     has_fractions = labels.dtype.kind == "f" and (labels % 1 != 0).any()
@@ -136,16 +152,23 @@ def _require_discrete(labels: np.ndarray, sizes: Int[np.ndarray, " conditions"])
         )
 
 
-def as_conditions(by: Foreign, data: Foreign, count: int) -> Conditions:
-    """In the order of their categories if they have those, or else sorted if they can be."""
-    by = _for_each_row(by, "by", data)
-    labels = _present_labels(by, "by")
+def as_conditions(
+    by: Foreign, data: Foreign, count: int, name: str = "by", index: Foreign = None
+) -> Conditions:
+    """In the order of their categories if they have those, or else sorted if they can be.
+
+    Without the data, a series is aligned with the `index` that they had.
+    """
+    by = tables.aligned(_for_each_row(by, name, data), name, index)
+    labels = _present_labels(by, name)
     if labels.shape != (count,):
         raise ValueError(
-            f"by has shape {labels.shape}, but data has {count} rows. Give one label for each row."
+            f"{name} has shape {labels.shape}, but data has {count} rows. Give one label for "
+            "each row."
         )
-    firsts, numbers = np.unique(_as_labels(labels, "by"), return_inverse=True)
-    _require_discrete(labels[firsts], np.bincount(numbers))
+    firsts, numbers = np.unique(_as_labels(labels, name), return_inverse=True)
+    if name == "by":
+        _require_discrete(labels[firsts], np.bincount(numbers))
     names = [
         labels[first] if labels.dtype.kind in "OmM" else labels[first].item() for first in firsts
     ]

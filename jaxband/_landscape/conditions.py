@@ -137,7 +137,8 @@ def compare(
     num_conditions, num_basins = shares.shape
     differences = shares - shares[0]
     if num_basins == 1:
-        return Results(Estimates(*[shares] * 3), Estimates(*[differences] * 3), np.ones(1), 1.0)
+        nothing = np.full(1, np.nan)
+        return Results(Estimates(*[shares] * 3), Estimates(*[differences] * 3), nothing, np.nan)
 
     free_basins = 1 if num_basins == 2 else num_basins
     num_intervals = free_basins * (2 * num_conditions - 1) if joint else 1
