@@ -64,7 +64,7 @@ def _at_one_start(inputs: Inputs, used: np.ndarray) -> dict[str, list[float]]:
         return float(np.mean([loss(inputs._replace(**changed), used, key)[0] for key in keys]))
 
     found = {}
-    for name, own in inputs._asdict().items():
+    for name, own in zip(Inputs.__annotations__, inputs, strict=True):
         slopes = np.array([getattr(each, name).ravel() for each in by_key])
         norms, mean = np.linalg.norm(slopes, axis=1), slopes.mean(axis=0)
         cosines = (slopes @ slopes.T / np.outer(norms, norms))[np.triu_indices(KEYS, 1)]
@@ -95,7 +95,7 @@ def _on_table(name: str) -> list[dict[str, list[float]]]:
 
 def _summary(found: list[dict[str, list[float]]]) -> str:
     rows = []
-    for name in Inputs._fields:
+    for name in Inputs.__annotations__:
         ratios, cosines, slopes = np.transpose([each[name] for each in found])
         figures = ratios.max(), np.median(cosines), np.quantile(cosines, 0.1), np.median(slopes)
         error = np.quantile(np.abs(slopes - 1), 0.9)

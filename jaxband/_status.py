@@ -57,6 +57,7 @@ class Status(enum.IntEnum):
     MANY_COLUMNS = 41
     ONE_BASIN = 42
     UNPROVEN = 43
+    ESTIMATED_WEIGHTS = 44
 
     @property
     def message(self) -> str:
@@ -123,7 +124,7 @@ _MESSAGES = {
     Status.ROUNDED: "a column is rounded so coarsely that the estimate has a ridge at each value; "
     "pass resolution with each column's step, or resolution=0 to take the values as they are",
     Status.PILE: "the line passes near a pile of equal values, which no smooth density describes; "
-    "drop those rows, and if they were clipped, pass the limit in bounds",
+    "if they were clipped pass the limit in bounds, and else drop those rows",
     Status.WALL: "the line passes near an edge of the data, where the estimate is biased; pass "
     "bounds, or periodic if the column is an angle or a time of day",
     Status.UNFINISHED_DRAWS: "over 1% of the simulated lines ran out of steps before the horizon, "
@@ -142,6 +143,9 @@ _MESSAGES = {
     "basins found, or select fewer columns",
     Status.ONE_BASIN: "the rows show one basin, so there are no shares to compare; if you know of "
     "more, pass clusters from modal_clusters with a bandwidth",
+    Status.ESTIMATED_WEIGHTS: "weighted rows come window by window, so the weights were probably "
+    "estimated, and their error is left out; pass replicate_weights, or dependence='none' if the "
+    "weights are exact",
     Status.UNPROVEN: "the data do not prove that this basin has a mode of its own; use more rows",
 }
 

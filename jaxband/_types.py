@@ -42,6 +42,7 @@ class DataOptions(TypedDict, total=False):
     """The keyword arguments that describe the data, which every function of data takes."""
 
     weights: ArrayLike | str | None
+    replicate_weights: ArrayLike | None
     counts: ArrayLike | str | None
     bounds: Intervals | None
     periodic: Intervals | None

@@ -165,6 +165,7 @@ class ModalClustering(ClusterMixin, BaseEstimator):
         *,
         sample_weight: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        replicate_weights: ArrayLike | None = None,
         groups: Labels | None = None,
     ) -> Self:
         """Find the clusters of the rows X. `y` is ignored.
@@ -188,6 +189,7 @@ class ModalClustering(ClusterMixin, BaseEstimator):
             bandwidth=self.bandwidth,
             metric=self.metric,
             weights=tables.aligned(weights, "weights", index),
+            replicate_weights=replicate_weights,
             counts=counts,
             bounds=self.bounds,
             periodic=self.periodic,

@@ -163,10 +163,9 @@ def _require_basins(clusters: Clusters) -> None:
 
 
 def relabelled(
-    rng: np.random.Generator, clusters: Clusters, draws: Plausible, progress: bool
+    rng: np.random.Generator, clusters: Clusters, draws: Plausible, rows: Located, progress: bool
 ) -> Relabelled:
-    """The rows' clusters in the first draws."""
+    """Some points' clusters in the first draws."""
     partition = clusters.partition
     boundaries = Boundaries.traced(rng, clusters.ascent, partition, draws, BOUNDARY_DRAWS, progress)
-    rows = Located(partition.points, partition.basins)
     return boundaries.relabel(rows, boundaries.around(rows.points))

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 from jaxband._api import cluster_verdicts
 from jaxband._api.clusters import Clusters, Provenance
@@ -64,13 +65,14 @@ def clusters_of(
     kind = OnAtlas if is_smooth and not fetch(density.status) else OnEstimate
     ascent = kind.of(Relief.of(density.surface), points[order[observed[order] > 0]])
     partition, at_saddle = Partition.of(ascent, points, observed, order, progress)
+    edges = density.frame.inward.on_host(np.diag(fetch(checked.steps)))
     host_rows = jax.device_get(rows._replace(table=points, header=Header()))
     return Clusters(
         at_saddle=jax.device_put(at_saddle),
         density=density,
         partition=partition,
         ascent=ascent,
-        provenance=Provenance(host_rows, given.get("dependence"), row_labels=None),
+        provenance=Provenance(host_rows, given.get("dependence"), edges, row_labels=None),
         verdict=cluster_verdicts.of_ascent(verdict, partition, at_saddle),
     )
 
@@ -81,6 +83,7 @@ def modal_clusters(
     bandwidth: Lengths = "auto",
     kernel: Kernel = GAUSSIAN,
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     metric: Lengths | None = None,
     estimator: EstimatorFactory | None = None,
@@ -104,8 +107,8 @@ def modal_clusters(
         kernel, estimator: as in `kde`. Kernels of order 4 and 6 ripple in the tails, which adds
             small false clusters.
         metric: as in `gradient_line`. The bandwidth matrix as metric gives mean shift's clusters.
-        weights, counts, bounds, periodic, groups, dependence, resolution: as in
-            `confidence_band`.
+        weights, replicate_weights, counts, bounds, periodic, groups, dependence, resolution: as
+            in `confidence_band`.
         progress: show a progress bar.
 
     Example:
@@ -116,6 +119,7 @@ def modal_clusters(
     """
     given = DataOptions(
         weights=weights,
+        replicate_weights=replicate_weights,
         counts=counts,
         bounds=bounds,
         periodic=periodic,

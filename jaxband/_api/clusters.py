@@ -37,6 +37,8 @@ class Provenance(NamedTuple):
     #: Its table is the partition's points.
     rows: Rows
     dependence: str | None
+    #: Those of a cell of rounding, in the frame.
+    edges: np.ndarray
     #: The data's own labels for their rows, by which a series is aligned; or None.
     row_labels: object
 

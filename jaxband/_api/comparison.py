@@ -17,6 +17,7 @@ from jaxband._inputs import arrays, options
 from jaxband._inputs.counts import masses, observations
 from jaxband._inputs.rows import Conditions, Rows, as_conditions, as_rows
 from jaxband._landscape import conditions, share_errors
+from jaxband._landscape.cells import divided
 from jaxband._landscape.conditions import Summary
 from jaxband._status import Status, Verdict
 from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Steps
@@ -178,7 +179,12 @@ def _summary(rows: Rows, by: Conditions, labels: np.ndarray, count: int) -> Summ
     squares = weights**2 / np.maximum(observations(rows), 1e-300)
     labels = labels.clip(0)
     if rows.labels is None:
-        return conditions.by_row(labels, by.numbers, weights, squares, num_basins=count)
+        summary = conditions.by_row(labels, by.numbers, weights, squares, num_basins=count)
+        if rows.replicates is None:
+            return summary
+        return conditions.with_replicates(
+            summary, labels, by.numbers, weights * fetch(rows.replicates).T
+        )
     subjects = fetch(rows.labels)
     return conditions.by_subject(
         labels, by.numbers, subjects, weights, squares, num_basins=count, names=by.names
@@ -255,7 +261,7 @@ class _Design(NamedTuple):
     ) -> "_Design":
         groups = given.get("groups")
         if isinstance(data, Clusters):
-            rows, dependence, index = data.provenance
+            rows, dependence, _, index = data.provenance
             groups, table = rows.labels if groups is None else groups, None
         else:
             rows = as_rows(data, given, one_column=True, by=by)
@@ -284,6 +290,7 @@ def compare_shares(
     bandwidth: Lengths = "auto",
     metric: Lengths | None = None,
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     bounds: Intervals | None = None,
     periodic: Intervals | None = None,
@@ -309,7 +316,7 @@ def compare_shares(
         joint: widen the intervals, so that all hold at once.
         dependence: `"serial"` if each condition, or each subject in it, is a chain in time order.
         bandwidth, metric: as in `modal_clusters`.
-        weights, counts, bounds, periodic, resolution: as in `confidence_band`.
+        weights, replicate_weights, counts, bounds, periodic, resolution: as in `confidence_band`.
         progress: show progress bars.
 
     Raises:
@@ -324,6 +331,7 @@ def compare_shares(
     """
     given = DataOptions(
         weights=weights,
+        replicate_weights=replicate_weights,
         counts=counts,
         bounds=bounds,
         periodic=periodic,
@@ -358,10 +366,14 @@ def compare_shares(
     of_rows = None
     if count > 1:
         draws = bootstrap.draw(rng, clusters.ascent, partition, BOUNDARY_DRAWS)
-        fates = relabelled(rng, clusters, draws, progress)
-        each = _condition_masses(rows, found)
+        parts = divided(clusters.ascent, partition, clusters.provenance.edges)
+        fates = relabelled(rng, clusters, draws, parts.located, progress)
+        each = [parts.masses(own) for own in _condition_masses(rows, found)]
+        of_parts = partition.clusters_of(parts.located.basins)
+        shares = np.array([share_errors.shares_of(of_parts, own, count) for own in each])
+        summary = summary._replace(shares=shares)
         margin = relief.noise_margin()
-        errors = [share_errors.boundary_errors(fates, labels, own, count, margin) for own in each]
+        errors = [share_errors.boundary_errors(fates, of_parts, own, count, margin) for own in each]
         moved = np.stack(errors, axis=1)
         sources = draws.chance.first(len(moved)).of_sources
         of_rows = (share_errors.row_factors(relief, partition) @ sources).T
@@ -385,6 +397,6 @@ def compare_shares(
         level=level,
         joint=joint,
         subject_table=subjects and _subject_table(rows, found, subjects, labels, count),
-        by_independent_rows=subjects is None and not is_serial,
+        by_independent_rows=subjects is None and not is_serial and rows.replicates is None,
         verdict=verdict,
     )

@@ -117,6 +117,7 @@ def error_draws(
     kernel: Kernel | None = None,
     bandwidth: Lengths = "auto",
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     flow: str | Phi = "gradient",
     metric: Lengths | None = None,
@@ -152,6 +153,7 @@ def error_draws(
         kernel=kernel,
         bandwidth=bandwidth,
         weights=weights,
+        replicate_weights=replicate_weights,
         counts=counts,
         flow=flow,
         metric=metric,
@@ -211,6 +213,7 @@ def confidence_band(
     kernel: Kernel | None = None,
     bandwidth: Lengths = "auto",
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     flow: str | Phi = "gradient",
     metric: Lengths | None = None,
@@ -262,6 +265,8 @@ def confidence_band(
             `AdaptiveBootstrap`, and for any other, one bandwidth that is chosen for this line.
         weights: non-negative sampling weights, or the name of the column that holds them. A
             row is one observation, whatever its weight.
+        replicate_weights: `(r, n)`, the weights that each of r bootstrap resamples gives the rows,
+            if `weights` were estimated. Their spread then sets the noise.
         counts: how many independent observations each row stands for, as in a histogram; or the
             name of the column that holds them. With `weights`, each of those has the row's weight.
         flow: the pace along the line: `"gradient"`, `"mean_shift"`, `"level"` or a function; see
@@ -311,6 +316,7 @@ def confidence_band(
         kernel=kernel,
         bandwidth=bandwidth,
         weights=weights,
+        replicate_weights=replicate_weights,
         counts=counts,
         flow=flow,
         metric=metric,

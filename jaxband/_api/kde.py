@@ -153,6 +153,7 @@ def estimate_with(
     density = estimate(dataset, matrix, kernel, factory, lengths)
     if isinstance(density.surface, Adaptive):
         density = dataclasses.replace(density, bandwidth=_bandwidth_at_origin(density))
+        checked = checked.for_adaptive()
     verdict = Verdict()
     if not is_traced(density.status, density.bandwidth):
         if fetch(density.status) == Status.INVALID_BANDWIDTH and density.frame.domain is not None:
@@ -169,6 +170,7 @@ def select_bandwidth(
     *,
     kernel: Kernel = GAUSSIAN,
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     bounds: Intervals | None = None,
     periodic: Intervals | None = None,
@@ -182,8 +184,8 @@ def select_bandwidth(
         data: `(n, d)`, or `(n,)` for one column; rows are observations.
         rule: `"plugin"` (two stages, robust to outliers) or `"normal_scale"`.
         kernel: the kernel that H is meant for.
-        weights, counts, bounds, periodic, groups, dependence, resolution: as in
-            `confidence_band`.
+        weights, replicate_weights, counts, bounds, periodic, groups, dependence, resolution: as
+            in `confidence_band`.
 
     Example:
         >>> data = jax.random.normal(jax.random.key(0), (500, 2))
@@ -191,6 +193,7 @@ def select_bandwidth(
         (2, 2)
     """
     given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
+    given["replicate_weights"] = replicate_weights
     given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
     checked = as_checked(data, given, rule, one_column=True)
     return estimate_from(checked, options.as_choice(rule, "rule", RULES), kernel, None)[0].bandwidth
@@ -202,6 +205,7 @@ def kde(
     bandwidth: Lengths = "plugin",
     kernel: Kernel = GAUSSIAN,
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     estimator: EstimatorFactory | None = None,
     bounds: Intervals | None = None,
@@ -217,8 +221,8 @@ def kde(
         bandwidth: a length h, d lengths, a matrix H (h² I for a length), `"plugin"`,
             `"normal_scale"`, or `"adaptive"` for an estimate that chooses its scale at each place.
         kernel: `Gaussian` or `Triweight`, of order 2, 4 or 6.
-        weights, counts, bounds, periodic, groups, dependence, resolution: as in
-            `confidence_band`.
+        weights, replicate_weights, counts, bounds, periodic, groups, dependence, resolution: as
+            in `confidence_band`.
         estimator: None, or a function of `(sample, bandwidth, kernel)` that makes an `Estimator`.
 
     Example:
@@ -227,6 +231,7 @@ def kde(
         (2, 2)
     """
     given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
+    given["replicate_weights"] = replicate_weights
     given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
     checked = as_checked(data, given, bandwidth, one_column=True)
     return estimate_from(checked, bandwidth, kernel, estimator)[0]

@@ -20,6 +20,7 @@ from jaxband._inputs.counts import masses
 from jaxband._inputs.rows import as_rows
 from jaxband._landscape import share_errors
 from jaxband._landscape.barriers import Valleys, barrier_intervals, valleys_of
+from jaxband._landscape.cells import divided
 from jaxband._landscape.estimates import Estimates, pointwise_level
 from jaxband._landscape.passes import Passes
 from jaxband._landscape.paths import Path, path_between
@@ -223,6 +224,7 @@ def landscape(
     bandwidth: Lengths = "auto",
     metric: Lengths | None = None,
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     bounds: Intervals | None = None,
     periodic: Intervals | None = None,
@@ -246,8 +248,8 @@ def landscape(
         bandwidth: as in `modal_clusters`. With one of your own, the intervals are for the density
             as that kernel smooths it.
         metric: as in `gradient_line`. It moves boundaries and paths, and no barrier.
-        weights, counts, bounds, periodic, groups, dependence, resolution: as in
-            `confidence_band`.
+        weights, replicate_weights, counts, bounds, periodic, groups, dependence, resolution: as
+            in `confidence_band`.
         progress: show progress bars.
 
     Example:
@@ -258,6 +260,7 @@ def landscape(
     """
     given = DataOptions(
         weights=weights,
+        replicate_weights=replicate_weights,
         counts=counts,
         bounds=bounds,
         periodic=periodic,
@@ -287,9 +290,10 @@ def landscape(
     valleys = None
     if count > 1:
         draws = bootstrap.draw(rng, ascent, partition, MODE_DRAWS)
-        labels = partition.clusters_of(partition.basins)
-        by_row = masses(clusters.provenance.rows)
-        moved = relabelled(rng, clusters, draws, progress)
+        parts = divided(ascent, partition, clusters.provenance.edges)
+        labels = partition.clusters_of(parts.located.basins)
+        by_row = parts.masses(masses(clusters.provenance.rows))
+        moved = relabelled(rng, clusters, draws, parts.located, progress)
         shares = share_errors.share_intervals(
             share_errors.shares_of(labels, by_row, count),
             share_errors.row_factors(ascent.relief, partition),

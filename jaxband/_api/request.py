@@ -170,6 +170,8 @@ def as_request(
     dataset = checked.dataset
     starts = as_starts(start, dataset.origin, checked.header, dataset.sample.domain)
     estimation, problem, method = as_choices(horizon, given, checked)
+    if is_named(estimation.bandwidth, "adaptive") and not problem.by_line:
+        checked = checked.for_adaptive()
     mesh = options.as_mesh(given.get("mesh"))
     if not is_traced(data) and is_opaque(data):
         mesh = None  # The devices are taken by the rows, and spreading draws would gather them.

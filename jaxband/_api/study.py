@@ -147,7 +147,8 @@ def _trials(
             for target in targets:
                 band = band_of(cut, frame, horizon, target)
                 tube = (frame.outward.linear, cut.trajectory.points, band.axes)
-                last_section = (tube[0], *(part[-1:].repeat(len(rest), 0) for part in tube[1:]))
+                end, last_axes = (part[-1:].repeat(len(rest), 0) for part in tube[1:])
+                last_section = (tube[0], end, last_axes)
                 slack = 0 * true[:1]
                 held = (
                     holds(tube, true, slack, True) & holds(last_section, rest, slack, True),
@@ -222,8 +223,8 @@ def coverage_study(  # type: ignore[misc]  # `progress` is the study's own
         options.get(name) is not None for name in DataOptions.__annotations__
     ):
         raise ValueError(
-            "A study takes one start, and no weights, counts, bounds, periodic, groups, dependence "
-            "or resolution: its samples are independent draws from the truth."
+            "A study takes one start, and no weights, counts, bounds or other description of the "
+            "data: its samples are independent draws from the truth."
         )
     if truth.frame.domain is not None:
         raise ValueError("truth must have no bounds and no periods.")

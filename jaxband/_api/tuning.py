@@ -153,6 +153,7 @@ def tune_bandwidth(
     bandwidth: Lengths = "plugin",
     kernel: Kernel | None = None,
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     flow: str | Phi = "gradient",
     metric: Lengths | None = None,
@@ -185,6 +186,7 @@ def tune_bandwidth(
     if is_named(bandwidth, "adaptive"):
         raise ValueError('bandwidth="adaptive" has no one matrix to tune. Start from "plugin".')
     given = DrawOptions(bandwidth=bandwidth, kernel=kernel, weights=weights, num_points=32)
+    given["replicate_weights"] = replicate_weights
     given |= DrawOptions(flow=flow, metric=metric, method=LinearBootstrap())
     given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
     given |= DrawOptions(counts=counts, dependence=dependence)

@@ -63,9 +63,11 @@ class Contrasts(NamedTuple):
     """Between m peaks and their valleys."""
 
     statistics: Float[np.ndarray, "m kernels"]
-    #: The Poisson counts that would be as noisy as the peak's sums, and the valley's in that unit.
+    #: The Poisson counts that would be as noisy as the peak's sums, and the valley's.
     at_peaks: Float[np.ndarray, "m kernels"]
     in_valleys: Float[np.ndarray, "m kernels"]
+    #: The weight of a row in the valley, over that of one at the peak.
+    valley_weights: Float[np.ndarray, "m kernels"]
     #: From the peak to the valley, in the unit of the kernels' widths.
     distances: PerPlace
     #: That unit, over the peak's kernel width.
@@ -172,10 +174,13 @@ def contrasts(
     readings = read(relief, peaks, ridges, valleys)
     masses = readings.sums[..., 0]
     counts = masses * (masses[..., :1] / (readings.covariance[..., 0, 0, :1, 0] + 1e-300))
+    ratios = readings.row_weights[..., 1] / readings.row_weights[..., 0].clip(1e-300)
+    ratios = np.where(ratios > 0, ratios, 1)
     return Contrasts(
         statistics=least_fall(readings, relief.dimension, Margin()),
         at_peaks=counts[..., 0],
-        in_valleys=counts[..., 1:].max(axis=-1),
+        in_valleys=counts[..., 1:].max(axis=-1) / ratios,
+        valley_weights=ratios,
         distances=distances / scales,
         scales=scales,
     )

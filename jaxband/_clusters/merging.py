@@ -17,7 +17,7 @@ _ROWS_FOR_THAT_SIDE = 10_000
 
 
 def with_rows_merged(estimator: Adaptive) -> Adaptive:
-    """The rows in each cell of a fine grid become one, at their mean. It serves no variance.
+    """The rows in each cell of a fine grid become one, at their mean. It serves no covariance.
 
     The arrays keep their shapes, so the same programs serve. The cells shrink with the noise.
     """
@@ -25,9 +25,8 @@ def with_rows_merged(estimator: Adaptive) -> Adaptive:
     count, summarized = jax.device_get((rows.count, estimator.fits.summarized))
     if count <= _FEWEST_ROWS or summarized or not rows.padded:
         return estimator
-    points, weights = (
-        layout.join(part, True) for part in jax.device_get((rows.points, rows.weights))
-    )
+    by_row = jax.device_get((rows.points, rows.weights, rows.squared_weights))
+    points, weights, squares = (layout.join(part, True) for part in by_row)
     points = np.asarray(points, np.float64)[:, :count]
     weights = np.asarray(weights, np.float64)[:count]
     effective_count = max(float(jax.device_get(estimator.fits.count)), _ROWS_FOR_THAT_SIDE)
@@ -46,6 +45,7 @@ def with_rows_merged(estimator: Adaptive) -> Adaptive:
         rows,
         points=stored(means),
         weights=stored(totals),
+        squared_weights=stored(np.bincount(cells, squares[:count])),
         count=jax.device_put(np.int32(len(totals))),
     )
     return dataclasses.replace(estimator, fits=dataclasses.replace(estimator.fits, rows=merged))

@@ -134,7 +134,8 @@ class Partition(NamedTuple):
             saddles = self.tests.saddles
             widths = self.tests.peaks.widths[saddles.pairs].max(axis=1)
             within = np.ptp(self.owners[saddles.pairs], axis=1) == 0
-            high = ascent.relief.log_rows(saddles.levels, widths) > 0
+            lightness = self.tests.peaks.log_lightness[saddles.pairs].max(axis=1)
+            high = ascent.relief.log_rows(saddles.levels + lightness, widths) > 0
             for a, b in saddles.pairs[within & high].tolist():
                 groups.merge(a, b)
         anchored = {groups[anchor] for anchor in self.anchors.tolist()}

@@ -54,6 +54,8 @@ class Soundings(NamedTuple):
     bias_slopes: Float[np.ndarray, "m d"]
     scales: Float[np.ndarray, " m"]
     noise_widths: Float[np.ndarray, " m"]
+    #: The logarithm of a typical row's weight over that of the rows there, or zero.
+    log_lightness: Float[np.ndarray, " m"]
 
     def of(self, some: np.ndarray | slice) -> "Soundings":
         """Those at some of the points."""
@@ -242,7 +244,7 @@ class Relief(eqx.Module):
         return self.paged(program, (points, soundings.noise_widths, bias_guess))[0]
 
     def log_rows(self, levels: PerPlace, widths: PerPlace) -> PerPlace:
-        """The logarithm of the number of rows under the kernel, at these levels and widths."""
+        """The log of the number of typical rows under the kernel, at some levels and widths."""
         extents = widths / _WIDTH_PER_EXTENT if self.is_adaptive else widths
         return levels + self.dimension * np.log(extents)
 
@@ -273,13 +275,14 @@ def _sound(estimator: Estimator, points: Float[Array, "m d"]) -> tuple[Array, ..
     heights, slopes, bends = logs.pulled_back(linalg.inverse(reference_ruler(estimator)))
     levels = jnp.fmax(jnp.log(heights / one_row(estimator)), LOWEST_LEVEL)
     ones = jnp.ones_like(levels)
-    return (levels, slopes, bends, ones, 0 * ones, jnp.zeros_like(slopes), ones, ones)
+    return (levels, slopes, bends, ones, 0 * ones, jnp.zeros_like(slopes), ones, ones, 0 * ones)
 
 
 def _sound_adaptive(estimator: Adaptive, points: Float[Array, "m d"]) -> tuple[Array, ...]:
     view = estimator.view(linalg.apply(estimator.whiten, points))
     widths = _WIDTH_PER_EXTENT * view.extents
-    return (*view.log, widths, view.biases, view.bias_slopes, view.scales, view.noise_widths)
+    rest = (view.biases, view.bias_slopes, view.scales, view.noise_widths, view.log_lightness)
+    return (*view.log, widths, *rest)
 
 
 @compiled
@@ -321,7 +324,7 @@ def _noise_adaptive(
     def terms(block: Array) -> Array:
         return jax.vmap(functools.partial(effects_at, block))(z, widths, slopes)
 
-    return dataclasses.replace(rows, domain=None).sketch(terms), sums[:, 0, 0]
+    return dataclasses.replace(rows, domain=None).sketch(terms), fits.in_rows(sums)[0][:, 0, 0]
 
 
 @compiled

@@ -102,8 +102,12 @@ def _distinct(ascent: Ascent, saddles: Saddles, apart: float) -> Saddles:
 
 def _rough(ascent: Ascent, points: Places, labels: np.ndarray) -> Saddles:
     saddles = _distinct(ascent, _crossings(ascent, points, labels), _PASSES_APART)
-    levels = ascent.relief.sound(saddles.points).levels
-    nil = ascent.relief.log_rows(levels, ascent.widths(saddles.points)) <= LOWEST_LEVEL
+    soundings = ascent.relief.sound(saddles.points)
+    levels = soundings.levels
+    nil = (
+        ascent.relief.log_rows(levels + soundings.log_lightness, ascent.widths(saddles.points))
+        <= LOWEST_LEVEL
+    )
     # The middle of a long link may lie on a third basin, whose height says nothing of this pass.
     nearest = labels[graph.nearest(ascent.relief, saddles.points, points)[1]]
     nil |= (nearest != saddles.pairs).all(axis=1)

@@ -57,21 +57,21 @@ def _crests(
 @compiled
 def _sums(
     sample: Sample, x: Float[Array, "k p d"], whiten: Array, across: Array
-) -> tuple[Float[Array, "k p 2"], Float[Array, "k p 2 p 2"]]:
+) -> tuple[Float[Array, "k p 2"], Float[Array, "k p 2 p 2"], Float[Array, "k p"]]:
     def terms(rows: Array) -> Array:
         heights = jnp.exp(-_squares(sample.wrap(x), whiten, rows) / 2)
         return jnp.stack([heights, heights * _squares(sample.wrap(x), across, rows)], axis=-2)
 
     # Without centring, k rows can give no difference of more than √k standard errors.
     covariance = jnp.einsum("kpakqb->kpaqb", sample.covariance(terms, centred=False))
-    sums = sample.total(lambda rows, weights, _: terms(rows) @ weights)
+    both = sample.total(lambda rows, *masses: terms(rows) @ jnp.stack(masses, axis=1))
+    sums, squares = both[..., 0], both[..., 0, 1]
     # A dense cluster far out under a kernel adds to its sum and hardly to its noise. So a sum is
     # taken to be at least as noisy as that of rows which are spread evenly.
-    least = sums[..., 0] / sample.effective_count * 2 ** (-sample.dimension / 2)
+    least = squares * 2 ** (-sample.dimension / 2)
     lacking = jax.nn.relu(least - jnp.einsum("kpp->kp", covariance[:, :, 0, :, 0]))
-    return sums, covariance.at[:, :, 0, :, 0].add(
-        lacking[..., None] * jnp.eye(x.shape[1], dtype=x.dtype)
-    )
+    eye = jnp.eye(x.shape[1], dtype=x.dtype)
+    return sums, covariance.at[:, :, 0, :, 0].add(lacking[..., None] * eye), squares / sums[..., 0]
 
 
 def _share_inside(relief: Relief, x: np.ndarray, whiten: np.ndarray) -> np.ndarray:
@@ -105,6 +105,8 @@ class Readings(NamedTuple):
 
     sums: Float[np.ndarray, "... p 2"]
     covariance: Float[np.ndarray, "... p 2 p 2"]
+    #: The weight of a typical row under each kernel; NaN if there is none at all.
+    row_weights: Float[np.ndarray, "... p"]
     #: Whether the rows depend on each other.
     dependent: bool
 
@@ -112,7 +114,9 @@ class Readings(NamedTuple):
         """Those of some kernels alone."""
         some = list(kernels)
         covariance = self.covariance[..., some, :, :, :][..., some, :]
-        return Readings(self.sums[..., some, :], covariance, self.dependent)
+        return Readings(
+            self.sums[..., some, :], covariance, self.row_weights[..., some], self.dependent
+        )
 
 
 class Sections(NamedTuple):
@@ -149,10 +153,10 @@ class Sections(NamedTuple):
     def read(self, relief: Relief) -> Readings:
         """The last of the leading axes has the kernels whose covariance is wanted."""
         whiten, across, _ = self._matrices(relief)
-        sums, covariance = _paged(
+        sums, covariance, row_weights = _paged(
             relief, _sums, self.points.shape[:-2], self.points, whiten, across
         )
         scales = 1 / _share_inside(relief, self.points, whiten)[..., None]
         both = scales[..., None, None] * scales[..., None, None, :, :]
         dependent = relief.estimator.sample.sources is not None
-        return Readings((sums * scales).clip(1e-100), covariance * both, dependent)
+        return Readings((sums * scales).clip(1e-100), covariance * both, row_weights, dependent)

@@ -70,7 +70,7 @@ def _level_ridge(
 
 def is_testable(relief: Relief, peaks: Soundings) -> np.ndarray:
     """Whether each mode has more than a few rows under its kernel."""
-    return relief.log_rows(peaks.levels, peaks.widths) > np.log(_FEWEST_ROWS)
+    return relief.log_rows(peaks.levels + peaks.log_lightness, peaks.widths) > np.log(_FEWEST_ROWS)
 
 
 def untested_share(relief: Relief, partition: Partition) -> float:

@@ -132,6 +132,13 @@ class _Gated(NamedTuple):
     #: The value of the fit, and N, at each width.
     fits: Float[Array, "... widths"]
     counts: Float[Array, "... widths"]
+    #: A typical row's weight over that of the rows under each kernel.
+    lightness: Float[Array, "... widths"]
+
+    @property
+    def log_lightness(self) -> Float[Array, "..."]:
+        """Its logarithm at the local scale."""
+        return linalg.dot(self.gates, jnp.diff(jnp.log(self.lightness), prepend=0))
 
 
 class Landmarks(NamedTuple):
@@ -143,6 +150,7 @@ class Landmarks(NamedTuple):
     slopes: Float[Array, "k d"]
     scales: Float[Array, " k"]
     noise_widths: Float[Array, " k"]
+    log_lightness: Float[Array, " k"]
     #: The Hessian of the fitted normals' own logarithms, mixed as the gates mix the fits.
     bends: Float[Array, "k d d"]
 
@@ -170,6 +178,7 @@ class LocalView(NamedTuple):
     scales: Float[Array, " k"]
     extents: Float[Array, " k"]
     noise_widths: Float[Array, " k"]
+    log_lightness: Float[Array, " k"]
 
 
 class Adaptive(LocalEstimate):
@@ -254,7 +263,8 @@ class Adaptive(LocalEstimate):
         return taylor.exp(taylor.combined(np.eye(len(self.widths), len(so_far), -1), log_gates))
 
     def _gated(self, z: Points, sums: Totals, order: int) -> _Gated:
-        counts = taylor.stretched(hermite.as_series(sums, z.shape[-1], order), self.widths)
+        in_rows, factors = self.fits.in_rows(sums)
+        counts = taylor.stretched(hermite.as_series(in_rows, z.shape[-1], order), self.widths)
         fits = self.fits.series(z, sums, self.widths, order)
 
         # The coarsest fit counts as a first detail, whose gate is one.
@@ -267,7 +277,7 @@ class Adaptive(LocalEstimate):
         multiples = np.pad(bias_multiples(self.widths, BIAS_POWER), (1, 0))[:, None, None]
         bias_guess = taylor.product(is_last_kept, multiples.astype(z.dtype) * limited).sum(axis=-3)
         log = taylor.product(gates, details).sum(axis=-3) + bias_guess
-        return _Gated(log, bias_guess, gates[..., 0, 0], fits[..., 0, 0], sums[..., 0])
+        return _Gated(log, bias_guess, gates[..., 0, 0], fits[..., 0, 0], in_rows[..., 0], factors)
 
     def log_series(self, z: Points, sums: Totals, order: int) -> taylor.Series:
         return self._gated(z, sums, order).log
@@ -372,20 +382,26 @@ class Adaptive(LocalEstimate):
 
     def _landmarks(self, z: Float[Array, "k d"], at: _Gated, bends: Array) -> Landmarks:
         scales, noise_widths = _local_width(at.gates, self.widths), self._noise_widths(at.gates)
-        return Landmarks(z, at.log[:, 0, 0], at.log[:, 0, 1:], scales, noise_widths, bends)
+        return Landmarks(
+            z, at.log[:, 0, 0], at.log[:, 0, 1:], scales, noise_widths, at.log_lightness, bends
+        )
 
     def view(self, z: Float[Array, "k d"]) -> LocalView:
         """All that clustering reads at some points, from one pass over the rows."""
-        log, bias_guess, gates, _, counts = self.at_each(self._gated, z, 2)
+        gated = self.at_each(self._gated, z, 2)
+        log, bias_guess, gates, _, counts, lightness = gated
         return LocalView(
             log=taylor.as_jet(log),
             biases=bias_guess[:, 0, 0],
             bias_slopes=bias_guess[:, 0, 1:],
             scales=_local_width(gates, self.widths),
-            extents=self._extents(gates, counts / self.fits.count),
+            extents=self._extents(gates, counts / (lightness * self.fits.count)),
             noise_widths=self._noise_widths(gates),
+            log_lightness=gated.log_lightness,
         )
 
     def refit(self, sample: Sample) -> "Adaptive":
-        fits = LocalFits(sample.smooth_part().mapped(self.whiten), self.fits.count)
+        fits = LocalFits(
+            sample.smooth_part().mapped(self.whiten), self.fits.count, counts_locally=True
+        )
         return dataclasses.replace(self, sample=sample, fits=fits.with_summary(finer_ladder()[-1]))

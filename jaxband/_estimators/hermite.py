@@ -117,9 +117,11 @@ def _copies(array: Array, shape: tuple[int, ...]) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _sums(degree: int, rates: Array, z: Array, unit: Array, rows: Array, weights: Array) -> Array:
+def _sums(degree: int, rates: Array, z: Array, unit: Array, rows: Array, masses: Array) -> Array:
     offsets = _offsets(z, unit, rows)
-    return _kernels(offsets, rates) @ (monomials(offsets, degree) * weights).mT
+    others = jnp.broadcast_to(masses[1:], (*z.shape[:-1], *masses[1:].shape))
+    terms = jnp.concatenate([monomials(offsets, degree) * masses[0], others], axis=-2)
+    return _kernels(offsets, rates) @ terms.mT
 
 
 @functools.partial(_sums.defjvp, symbolic_zeros=True)
@@ -129,25 +131,27 @@ def _sums_jvp(
 ) -> tuple[Array, Array]:
     # The kernel's change is moved onto the monomials. Reverse mode is then matrix products and
     # elementwise work, with no reduction over the short axes, which XLA does not vectorise.
-    rates, z, unit, rows, weights = primals
-    z_change, unit_change, row_changes, weight_changes = (
+    rates, z, unit, rows, masses = primals
+    z_change, unit_change, row_changes, mass_changes = (
         jnp.zeros_like(primal) if isinstance(tangent, SymbolicZero) else tangent
         for primal, tangent in zip(primals[1:], tangents[1:], strict=True)
     )
     offsets = _offsets(z, unit, rows)
-    of_rows = _copies(jnp.vstack([row_changes, weight_changes]), z.shape[:-1])
-    of_points = jnp.concatenate([z_change, jnp.zeros_like(z_change[..., :1])], axis=-1)
+    of_rows = _copies(jnp.vstack([row_changes, mass_changes]), z.shape[:-1])
+    of_points = jnp.pad(z_change, [(0, 0)] * (z.ndim - 1) + [(0, len(masses))])
     changes = of_rows - of_points[..., None] @ jnp.ones_like(rows[:1])
-    *shifts, weight_change = jnp.unstack(changes, axis=-2)
+    each = list(jnp.unstack(changes, axis=-2))
+    shifts, of_masses = each[: len(rows)], each[len(rows) :]
     if not isinstance(tangents[2], SymbolicZero):
         shifts = [shift - u * unit_change for shift, u in zip(shifts, offsets, strict=True)]
 
-    def terms(offsets: list[Array], weights: Array) -> tuple[list[Array], Array]:
-        return [weights * product for product in _products(offsets, degree)], _squares(offsets)
+    def terms(offsets: list[Array], masses: list[Array]) -> tuple[list[Array], Array]:
+        weighted = [masses[0] * product for product in _products(offsets, degree)]
+        return weighted + masses[1:], _squares(offsets)
 
-    everywhere = jnp.broadcast_to(weights, weight_change.shape)
+    everywhere = [jnp.broadcast_to(mass, shifts[0].shape) for mass in masses]
     moves = [shift / unit for shift in shifts]
-    (plain, _), (direct, stretch) = jax.jvp(terms, (offsets, everywhere), (moves, weight_change))
+    (plain, _), (direct, stretch) = jax.jvp(terms, (offsets, everywhere), (moves, of_masses))
     both = jnp.stack(direct + [term * stretch for term in plain], axis=-2)
     of_terms, of_kernels = jnp.split(_kernels(offsets, rates) @ both.mT, 2, axis=-1)
     return _sums(degree, *primals), of_terms + rates[..., None] * of_kernels
@@ -165,15 +169,16 @@ def sums(
     z: Float[Array, "... d"],
     widths: Widths,
     rows: Float[Array, "d n"],
-    weights: Float[Array, " n"],
+    masses: Float[Array, "kinds n"],
     degree: int,
-) -> Float[Array, "... widths monomials"]:
+) -> Float[Array, "... widths monomials+kinds-1"]:
     """Σᵢ wᵢ exp(−‖uᵢ‖²/2) × each monomial of Zᵢ − z, which is measured in the first width.
 
-    The widths' ratios are taken as constants.
+    The w are the first masses. Each other kind gives one more sum, with no monomial. The widths'
+    ratios are taken as constants.
     """
     rates = jnp.asarray(-0.5 * _ratios(widths) ** 2)
-    return _sums(degree, rates, z, jnp.asarray(widths[..., :1]), rows, weights)
+    return _sums(degree, rates, z, jnp.asarray(widths[..., :1]), rows, masses)
 
 
 def from_monomials(totals: Array, widths: Widths, dimension: int) -> Totals:

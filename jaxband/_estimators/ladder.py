@@ -4,6 +4,7 @@ A *detail* is the difference between the fits of log f at one width and at the n
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -95,14 +96,21 @@ def _detail_correlation(dimension: int) -> Spline:
 
 
 def design_effects(rows: Sample) -> Float[Array, " widths"] | None:
-    """The factor by which dependence raises the variance of a detail's gradient, by width."""
-    if rows.pairs is None:
-        return None
-    correlation = _detail_correlation(rows.dimension)
-    widths = ladder(rows)[:, None]
-    return rows.pairs.design_effect(
-        lambda squares: correlation(linalg.safe_sqrt(squares) / widths)[..., 0]
-    )
+    """By width, the factor on the variance of a detail's gradient, for dependence and for cells."""
+    widths = ladder(rows)
+    effects = []
+    if rows.pairs is not None:
+        correlation = _detail_correlation(rows.dimension)
+        effects.append(
+            rows.pairs.design_effect(
+                lambda squares: correlation(linalg.safe_sqrt(squares) / widths[:, None])[..., 0]
+            )
+        )
+    if rows.cell is not None:
+        # A row puts all its observations at one place in its cell, which a narrow kernel sees.
+        seen = 1 / (1 + 3 * widths**2 / (jnp.sum(rows.cell**2) + 1e-20))
+        effects.append(1 + (rows.observations / rows.count - 1) * seen**2)
+    return jnp.stack(effects).prod(axis=0) if effects else None
 
 
 def detail_noise(
@@ -132,7 +140,7 @@ def standardized_details(
     """The details' gradients, scaled so that pure noise has a mean square of one."""
     widths = ladder(fits.rows)
     gradients = jnp.diff(fits.logs(sites.points, sums, widths)[..., 1:], axis=-2)
-    noise = detail_noise(fits.rows, sites.points, sums[..., 0], effects, order=1)
+    noise = detail_noise(fits.rows, sites.points, fits.in_rows(sums)[0][..., 0], effects, order=1)
     return gradients * (widths[1:] * jax.lax.rsqrt(noise))[..., None]
 
 

@@ -78,7 +78,8 @@ class LocalEstimate(Estimator):
 
         sums = self.fits.sums(z, self.widths, 3)
         in_sums = map_leading(jax.jacrev(value_and_gradient, 1), self.points_at_once, z, sums)
-        slopes = jnp.einsum("mcj,mjwp->mcwp", mixes, in_sums)
+        derivatives = self.fits.in_rows(sums)[0].shape[-1]
+        slopes = jnp.einsum("mcj,mjwp->mcwp", mixes, in_sums[..., :derivatives])
         effects = self.fits.effects(z, jnp.tile(self.widths, (len(z), 1)), slopes)
         return lambda rows: effects(self.whiten @ rows)
 

@@ -25,6 +25,10 @@ T = TypeVar("T")
 Points = Float[Array, "... d"]
 
 
+# Rows that are lighter still, beside a typical one, count for less than a row.
+_LIGHTEST = 1e-9
+
+
 class LocalFits(eqx.Module):
     """Rows to fit, in coordinates z where the kernel is round. `count` turns weights into rows.
 
@@ -39,6 +43,9 @@ class LocalFits(eqx.Module):
     summarized: Bool[Array, ""] | bool = False
     #: The variance of the blur, or zero.
     blur: Float[Array, ""] | float = 0.0
+    #: Whether a fit counts the rows under its kernel by their own weights, however light those are
+    #: beside others. The sums then end in one more, of the squared weights.
+    counts_locally: bool = eqx.field(static=True, default=False)
 
     def with_summary(self, finest: float) -> "LocalFits":
         """With a summary for widths down to `finest`, if the rows repay one and it holds them."""
@@ -74,20 +81,33 @@ class LocalFits(eqx.Module):
         # Widths that all points share are not copied for each.
         own = narrowed if narrowed.ndim > 1 else None
 
+        def masses(weights: Array, variances: Array) -> Array:
+            kinds = [weights, variances / typical] if self.counts_locally else [weights]
+            return self.count * jnp.stack(kinds)
+
         def over(rows: Sample) -> Array:
             def at(z: Points, own: Widths | None) -> Array:
                 some = narrowed if own is None else own
-                return rows.total(
-                    lambda points, w, _: hermite.sums(z, some, points, self.count * w, degree)
-                )
+                return rows.total(lambda x, *both: hermite.sums(z, some, x, masses(*both), degree))
 
             return map_points(at, chunk_size(rows.block_size * widths.shape[-1]), z, own)
 
-        sums = hermite.from_monomials(self.over_rows(over), narrowed, dimension)
+        typical = self.rows.variance_weights.sum() / self.rows.weights.sum()
+        exponents = dimension + hermite.powers(dimension, degree).sum(axis=1)
+        plain, squared = jnp.split(self.over_rows(over), [len(exponents)], axis=-1)
+        sums = jnp.concatenate([hermite.from_monomials(plain, narrowed, dimension), squared], -1)
         if self.summary is None:
             return sums
-        exponents = dimension + hermite.powers(dimension, degree).sum(axis=1)
+        exponents = np.append(exponents, [dimension] * self.counts_locally)
         return sums * (widths / narrowed)[..., None] ** exponents.astype(z.dtype)
+
+    def in_rows(self, sums: Totals) -> tuple[Totals, Float[Array, "... widths"]]:
+        """The sums in the unit of a row near their point, and the factor that took them there."""
+        if not self.counts_locally:
+            return sums, jnp.ones_like(sums[..., 0])
+        weights, squares = jnp.abs(sums[..., 0]), jnp.abs(sums[..., -1])
+        factors = (weights + _LIGHTEST**2) / (squares + _LIGHTEST * weights + _LIGHTEST**2)
+        return factors[..., None] * sums[..., :-1], factors
 
     def weights_near(self, z: Points, widths: Widths) -> Float[Array, "... widths 2"]:
         """The rows' weights, and their weights in a variance, each summed under the kernels."""
@@ -129,6 +149,7 @@ class LocalFits(eqx.Module):
         """log(f × count × (2π)^(d/2)) by the fit at each width, from sums of degree 2 + `order`."""
         dimension = z.shape[-1]
         in_space = functools.partial(normal_fit.in_space, fit, dimension, order)
+        sums, factors = self.in_rows(sums)
         window = self._window(z, sums, widths)
         if order == 1 and self.rows.walls is None and isinstance(widths, np.ndarray):
             logs = normal_fit.open_log_fit(dimension, *window)
@@ -137,7 +158,7 @@ class LocalFits(eqx.Module):
         per_width = logs.reshape(*logs.shape[:-1], *taylor.shape(dimension, order))
         return taylor.plus(
             taylor.stretched(per_width, widths),
-            -dimension * widths.__array_namespace__().log(widths),
+            -dimension * widths.__array_namespace__().log(widths) - jnp.log(factors),
         )
 
     def logs(self, z: Points, sums: Totals, widths: Widths) -> Float[Array, "... widths 1+d"]:
@@ -150,10 +171,12 @@ class LocalFits(eqx.Module):
         """The fits' gradients, and the derivatives of `logs` in the sums."""
         dimension = z.shape[-1]
         in_sums = functools.partial(normal_fit.in_sums, normal_fit.log_fit, dimension)
+        sums, factors = self.in_rows(sums)
         series = pointwise(in_sums, *self._window(z, sums, widths))
         series = series.reshape(*sums.shape[:-1], -1, 1, 1 + dimension)
         series = taylor.stretched(series, widths[..., None])[..., 0, :]
-        return series[..., 0, 1:], jnp.moveaxis(series[..., 1:, :], -1, -3)
+        slopes = factors[..., None, None] * series[..., 1:, :]
+        return series[..., 0, 1:], jnp.moveaxis(slopes, -1, -3)
 
     def gaussians(self, sums: Totals, widths: Widths, caution: float) -> tuple[Array, Array]:
         """The gradient C⁻¹g/h and the Hessian of each fitted normal's own logarithm.
@@ -161,7 +184,9 @@ class LocalFits(eqx.Module):
         `sums` are of degree 2 or more, and `caution` is κ. Walls are ignored.
         """
         slack = jnp.asarray(self._slack(widths))
-        score, hessian = normal_fit.own_normal(self.rows.dimension, sums, slack, caution)
+        score, hessian = normal_fit.own_normal(
+            self.rows.dimension, self.in_rows(sums)[0], slack, caution
+        )
         return score / widths[..., None], hessian / widths[..., None, None] ** 2
 
     def effects(

@@ -186,4 +186,5 @@ def unround(sample: Sample, steps: Steps, least: Steps) -> tuple[Sample, Bool[Ar
     moves, information = _map_blocks(put_back, sample, levels)
     points = sample.points + jnp.where(undone[:, None], moves, 0)
     noisier = _variance_factor(steps, information.sum(axis=0), sample.observations / pilot.count)
-    return dataclasses.replace(sample, points=points, rounding_inflation=noisier), undone
+    cell = None if sample.counts is None else jnp.diag(steps)
+    return dataclasses.replace(sample, points=points, rounding_inflation=noisier, cell=cell), undone

@@ -37,7 +37,7 @@ from jaxband._estimators.sites import Sites, condensed
 from jaxband._sample.domain import WIDTHS_ACROSS, Domain
 from jaxband._sample.layout import SMALL_CAPACITY
 from jaxband._sample.sample import Sample
-from jaxband._sample.scatter import count_copies, largest_lump, level_piles, robust_covariance
+from jaxband._sample.scatter import count_copies, level_piles, robust_covariance
 from jaxband._types import Numbers
 from jaxband._xla import linalg
 from jaxband._xla.control import lean_scan, only_if, select
@@ -75,7 +75,7 @@ class Survey(NamedTuple):
     energies: Float[Array, "k details"]
     #: The kernel sums at the sites, for weights that sum to one.
     sums: Totals
-    #: See `largest_lump`.
+    #: The most copies that any row has.
     lump: Float[Array, ""]
 
 
@@ -209,11 +209,12 @@ def _round(
     width *= this.crowding ** (1 / dimension)
     whiten = so_far.following
     whiten = jnp.where(finds_information, whiten * (rung / width), _suited(rows.domain, whiten))
-    fits = LocalFits(_in_shape(rows, whiten), rows.distinct_count)
+    fits = LocalFits(_in_shape(rows, whiten), rows.distinct_count, counts_locally=True)
     sums, details = _look(fits, sites.mapped(whiten))
 
     spread = rung * (first @ linalg.inverse(whiten))
-    information = _information(fits.rows, sites, sums[:, _INFORMATION_RUNG], spread) / rung**2
+    at_rung, _ = fits.in_rows(sums[:, _INFORMATION_RUNG])
+    information = _information(fits.rows, sites, at_rung, spread) / rung**2
     by_detail = jnp.tensordot(sites.shares, linalg.outer(details[:, -FINER_WIDTHS:]), 1)
     metric = jnp.where(finds_information, information, _roughness(by_detail, quiet))
     following = linalg.precision_root(metric) @ whiten
@@ -224,7 +225,7 @@ def _rounds(
     few: Sample, every: Sample | None, sites: Sites, first: Matrix, quiet: Array
 ) -> _Progress:
     """They are one loop, and so are compiled once. `every` is stored as `few` is."""
-    derivatives = math.comb(few.dimension + 3, 3)
+    derivatives = math.comb(few.dimension + 3, 3) + 1
     blank = jnp.zeros_like(first, shape=(len(sites.shares), len(ladder(few)), derivatives))
     one_round = functools.partial(_round, few, every or few, sites, first, quiet)
     rounds = _Round.plan(every is not None, first.dtype)
@@ -249,7 +250,6 @@ def survey(sample: Sample) -> tuple[Survey, LocalFits]:
     smooth = sample.without_piles()
     copies = count_copies(smooth)
     levelled = level_piles(smooth, copies)
-    lump = largest_lump(smooth, copies)
 
     # On a CPU the padding costs nothing, so the last look can share the rounds' program.
     room = sample.limits[1]
@@ -263,9 +263,13 @@ def survey(sample: Sample) -> tuple[Survey, LocalFits]:
         _, whiten, found, sums = _rounds(few, every, sites, first, quiet)
     else:
         whiten = _suited(sample.domain, _rounds(few, None, sites, first, quiet).following)
-        surveyed = LocalFits(_in_shape(levelled, whiten), levelled.distinct_count)
+        surveyed = LocalFits(
+            _in_shape(levelled, whiten), levelled.distinct_count, counts_locally=True
+        )
         sums, details = _look(surveyed.with_summary(finer_ladder()[-1]), sites.mapped(whiten))
         found, sums = energies(details, levelled), sums / surveyed.count
-    fits = LocalFits(_in_shape(sample.smooth_part(), whiten), sample.effective_count)
-    surveyed_sites = Survey(whiten, sites.mapped(whiten), found, sums, lump)
+    fits = LocalFits(
+        _in_shape(sample.smooth_part(), whiten), sample.effective_count, counts_locally=True
+    )
+    surveyed_sites = Survey(whiten, sites.mapped(whiten), found, sums, copies.max())
     return surveyed_sites, fits.with_summary(finer_ladder()[-1])

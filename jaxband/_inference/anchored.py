@@ -65,7 +65,7 @@ class _Noise(NamedTuple):
             factor = linalg.jittered_cholesky(at_anchors.reshape(size, size), _JITTER)
             factor = factor.reshape(*at_anchors.shape[:2], size)
             at_start = covariance[-1, 1:, -1, 1:]
-        return cls(factor, sums[:-1, 0, 0], is_flat(gradients[-1, 0], at_start))
+        return cls(factor, fits.in_rows(sums)[0][:-1, 0, 0], is_flat(gradients[-1, 0], at_start))
 
 
 def _waves(start: Float[Array, " d"]) -> Float[Array, " waves"]:

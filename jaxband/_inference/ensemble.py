@@ -125,7 +125,7 @@ def _damped_jvp(
 
 
 def _at_rest(family: _Lines, everyone: PyTree, lines: Followed) -> Followed:
-    """Each draw's last point becomes its own mode, unless it is the further out at the last time."""
+    """Each draw's last point becomes its own mode, if that is the further out."""
 
     def rest(parameters: PyTree, end: Array) -> tuple[Array, Array]:
         surface = family.family.with_parameters(parameters)

@@ -64,6 +64,7 @@ def _scores(marks: Landmarks, wrap: Callable[[Array], Array], level_near_end: Le
     dimension = marks.points.shape[1]
     roots = jnp.exp(marks.levels / 2)
     variances = fit_variance(dimension, 0) / 4 * marks.noise_widths**-dimension
+    variances *= jnp.exp(-marks.log_lightness)
 
     crests = _on_crests(marks)
     steps = wrap(crests.points - crests.points[:, None])

@@ -77,6 +77,11 @@ def _sentence(checked: Checked, status: Status, end: int, column: int) -> str:
             f"In column {name}, successive rows are alike: pass dependence='serial' or groups, "
             "or dependence='none' if the rows are independent."
         )
+    if status == Status.ESTIMATED_WEIGHTS:
+        return (
+            f"Weighted rows cross column {name} window by window: pass replicate_weights, the "
+            "weights from resamples of each window, or dependence='none' if the weights are exact."
+        )
     if status == Status.COPIES:
         return (
             "Many rows are exact copies of others, as after resampling: take rows, copies = "
@@ -89,11 +94,13 @@ def _sentence(checked: Checked, status: Status, end: int, column: int) -> str:
             "for this bandwidth: pass resolution, or a larger bandwidth."
         )
     if status == Status.PILE:
-        return (
-            f"Column {name} has {symptoms.pile_shares[end, column]:.0%} of its rows at "
-            f"{shown(symptoms.piles[end, column])}: drop them if it is a placeholder or a "
-            "limit, and pass a limit in bounds."
+        remedy = (
+            "pass bounds if values were clipped there, or drop those rows if it is a placeholder"
         )
+        if checked.censored[end, column]:
+            remedy = "drop those rows, or leave the bandwidth and the method at their defaults"
+        share, place = symptoms.pile_shares[end, column], shown(symptoms.piles[end, column])
+        return f"Column {name} has {share:.0%} of its rows at {place}: {remedy}."
     angle = ", or periodic if it is an angle" * bool(np.isfinite(symptoms.walls[:, column]).all())
     return f"Column {name} stops at {shown(symptoms.walls[end, column])}: pass bounds{angle}."
 
@@ -147,6 +154,7 @@ def along_line(
     return {
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
         Status.COPIES: symptoms.copied[None] > 0,
+        Status.ESTIMATED_WEIGHTS: symptoms.windowed[None] > 0,
         Status.ROUNDED: felt,
         Status.PILE: near(symptoms.piles),
         Status.WALL: near(symptoms.walls),
@@ -191,6 +199,7 @@ def warn_about_density(checked: Checked, widths: Float[Numbers, " d"]) -> Verdic
         Status.PILE: np.isfinite(symptoms.piles),
         Status.DEPENDENT_ROWS: symptoms.memory[None] > 0,
         Status.COPIES: symptoms.copied[None] > 0,
+        Status.ESTIMATED_WEIGHTS: symptoms.windowed[None] > 0,
         Status.ROUNDED: symptoms.step[None] > _RESOLVED_STEP * jax.device_get(widths),
         Status.WALL: np.isfinite(symptoms.walls),
     }

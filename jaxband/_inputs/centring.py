@@ -35,6 +35,7 @@ class Centred(NamedTuple):
     symptoms: Symptoms
     labels: Int[Numbers, " n"] | None
     counts: Float[Numbers, " n"] | None
+    replicates: Float[Numbers, "n r"] | None
 
 
 class DeviceRows(NamedTuple):
@@ -47,6 +48,7 @@ class DeviceRows(NamedTuple):
     weights: Float[Numbers, " n"] | None
     labels: Int[Numbers, " n"] | None
     counts: Float[Numbers, " n"] | None
+    replicates: Float[Numbers, "n r"] | None
 
 
 def _origin(
@@ -130,9 +132,8 @@ def _finite_rows_that_count(rows: Rows) -> Rows:
         return rows._replace(table=table)
     kept = rows.weights > 0
     arrays.require_finite(np.where(kept[:, None], table, 0), "data", rows.header.columns)
-    labels = None if rows.labels is None else rows.labels[kept]
-    counts = None if rows.counts is None else rows.counts[kept]
-    return Rows(table[kept], rows.weights[kept], labels, rows.header, counts)
+    by_row = jax.tree.map(lambda part: part[kept], rows._replace(table=table, header=None))  # type: ignore[arg-type]
+    return by_row._replace(header=rows.header)
 
 
 _unpadded: Callable[..., Sample] = compiled(Sample.of)
@@ -157,7 +158,7 @@ def on_host(rows: Rows, declared: Declared, dtype: np.dtype, padded: bool) -> Ce
         sample = _unpadded(points, weights)
     sample = dataclasses.replace(sample, domain=jax.device_put(_domain(declared, origin, symptoms)))
     dataset = Dataset(sample, jax.device_put(origin), jax.device_put(np.int32(Status.OK)))
-    return Centred(dataset, symptoms, rows.labels, rows.counts)
+    return Centred(dataset, symptoms, rows.labels, rows.counts, rows.replicates)
 
 
 def _used_first(used: Bool[Array, " n"], count: Count) -> Int[Array, " n"]:
@@ -258,4 +259,4 @@ def on_device(
         if masked:
             sample = dataclasses.replace(sample, count=nonzero, limits=(0, size))
     dataset = Dataset(dataclasses.replace(sample, domain=domain), origin, status)
-    return Centred(dataset, symptoms, rows.labels, rows.counts)
+    return Centred(dataset, symptoms, rows.labels, rows.counts, rows.replicates)

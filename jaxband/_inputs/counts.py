@@ -79,15 +79,15 @@ def in_pieces(rows: Rows) -> Rows:
         numbers, counts = _cut_known(rows.counts.astype(np.float64), rows)
     else:
         numbers, counts = _cut_traced(rows.counts.astype(arrays.working_dtype(rows.table)))
-    table, weights, labels = (
+    table, weights, labels, replicates = (
         None if part is None else namespace(part, numbers).asarray(part)[numbers]
-        for part in (rows.table, rows.weights, rows.labels)
+        for part in (rows.table, rows.weights, rows.labels, rows.replicates)
     )
     assert table is not None
     if isinstance(counts, np.ndarray) and (counts == 1).all():
-        return Rows(table, weights, labels, rows.header)
+        return Rows(table, weights, labels, rows.header, None, replicates)
     weights = counts if weights is None else weights * counts
-    return Rows(table, weights, labels, rows.header, counts)
+    return Rows(table, weights, labels, rows.header, counts, replicates)
 
 
 def weights_are_counts(rows: Rows) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxband._estimators.bandwidth import normal_length
 from jaxband._estimators.kernels import GAUSSIAN
@@ -19,8 +19,10 @@ from jaxband._inputs.counts import in_pieces, weights_are_counts
 from jaxband._inputs.declared import Declared, as_declared
 from jaxband._inputs.header import Header
 from jaxband._inputs.rows import Rows, as_rows
+from jaxband._inputs.uneven import spread_uneven
 from jaxband._sample.dataset import Dataset
 from jaxband._sample.layout import size_class
+from jaxband._sample.memory import in_windows
 from jaxband._sample.sample import Sample
 from jaxband._sample.symptoms import Symptoms
 from jaxband._status import BandWarning, Status, flag
@@ -61,6 +63,17 @@ class Checked(NamedTuple):
     placement: Placement
     #: Whether the host has the symptoms and can read the origin, so that it can warn about them.
     known: bool
+    #: For each of the symptoms' piles, whether it lies on a wall that was declared.
+    censored: Bool[Numbers, "2 d"]
+    #: The step to which each column is rounded, or zero.
+    steps: Float[Numbers, " d"]
+
+    def for_adaptive(self) -> "Checked":
+        """Without the piles on walls. That estimate takes their rows for censored."""
+        piles = namespace(self.symptoms, self.censored).where(
+            self.censored, np.nan, self.symptoms.piles
+        )
+        return self._replace(symptoms=self.symptoms._replace(piles=piles))
 
     @property
     def header(self) -> Header:
@@ -68,8 +81,13 @@ class Checked(NamedTuple):
         return self.rows.header
 
 
+def is_on_host(rows: Rows) -> bool:
+    """Whether the host may read the rows at no cost."""
+    return place_of(rows.table, rows.weights, rows.counts, rows.replicates) == Place.HOST
+
+
 def _placement(rows: Rows, declared: Declared, others: object) -> Placement:
-    nested = is_nested(rows.table, rows.weights, rows.labels, declared, others)
+    nested = is_nested(rows.table, rows.weights, rows.labels, rows.replicates, declared, others)
     place = place_of(rows.table, rows.weights, declared.ends)
     return Placement(place, nested)
 
@@ -91,8 +109,10 @@ def _may_be_masked(weights: Float[Numbers, " n"] | None) -> bool:
 
 
 def _lengthened(values: Numbers | None, length: int) -> Numbers | None:
-    """With zeros after them."""
-    return None if values is None else namespace(values).pad(values, (0, length - len(values)))
+    """With rows of zeros after them."""
+    if values is None:
+        return None
+    return namespace(values).pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1))
 
 
 @compiled
@@ -116,8 +136,8 @@ def _centre_resident(rows: Rows, declared: Declared, dtype: np.dtype) -> Centred
     if _may_be_masked(rows.weights):
         least = 0
     table, weights = _padded(rows.table, rows.weights, dtype, capacity)
-    labels, counts = (_lengthened(part, capacity) for part in (rows.labels, rows.counts))
-    padded = DeviceRows(table, None, weights, labels, counts)
+    others = (_lengthened(part, capacity) for part in (rows.labels, rows.counts, rows.replicates))
+    padded = DeviceRows(table, None, weights, *others)
     centred = centring.on_device(padded, declared, True, (least, capacity))
     if fetch(centred.dataset.status):
         fetched = rows._replace(table=fetch(rows.table), weights=jax.device_get(rows.weights))
@@ -137,7 +157,9 @@ def _centre_in_place(
     if weights is not None and placement.place == Place.SHARDED and not placement.nested:
         masked = not fetch(weights.all())  # moving rows last would take them off their devices
     centred = centring.on_device(
-        DeviceRows(table, remainder, weights, rows.labels, rows.counts), declared, masked
+        DeviceRows(table, remainder, weights, rows.labels, rows.counts, rows.replicates),
+        declared,
+        masked,
     )
     notices.report("sample", centred.dataset.status)
     return centred._replace(symptoms=on_host(centred.symptoms))
@@ -150,6 +172,8 @@ def _centre(rows: Rows, declared: Declared, placement: Placement) -> Centred:
         rows = rows._replace(weights=weights.astype(dtype))
     if rows.counts is not None:
         rows = rows._replace(counts=rows.counts.astype(dtype))
+    if rows.replicates is not None:
+        rows = rows._replace(replicates=rows.replicates.astype(dtype))
     if placement.place == Place.HOST:
         return centring.on_host(rows, declared, dtype, placement.padded)
     if placement.padded:
@@ -177,6 +201,7 @@ def _status(centred: Centred) -> Int[Array, ""]:
 
 _with_counts: Callable[..., Sample] = compiled(Sample.with_counts)
 _with_dependence: Callable[..., Sample] = compiled(Sample.with_dependence)
+_with_replicates: Callable[..., Sample] = compiled(Sample.with_replicates)
 
 
 def _described(centred: Centred, declared: Declared) -> Sample:
@@ -185,10 +210,12 @@ def _described(centred: Centred, declared: Declared) -> Sample:
     # In a series, the repeats of a row follow one another, and so are no independent observations.
     if centred.counts is not None and not declared.serial:
         sample = _with_counts(sample, _lengthened(centred.counts, sample.weights.size))
-    if centred.labels is None and not declared.serial:
-        return sample
-    labels = _lengthened(centred.labels, sample.weights.size)
-    return _with_dependence(sample, labels, declared.serial)
+    if centred.labels is not None or declared.serial:
+        labels = _lengthened(centred.labels, sample.weights.size)
+        sample = _with_dependence(sample, labels, declared.serial)
+    if centred.replicates is not None:
+        sample = _with_replicates(sample, _lengthened(centred.replicates, sample.weights.size))
+    return sample
 
 
 def _unrounded(
@@ -220,7 +247,23 @@ def _unexplained(symptoms: Symptoms, declared: Declared, rows: Rows) -> Symptoms
     if rows.labels is not None or rows.counts is not None or declared.dependence == "none":
         nothing = xp.zeros_like(symptoms.memory)
         symptoms = symptoms._replace(memory=nothing, copied=nothing)
+    if rows.replicates is not None:
+        symptoms = symptoms._replace(memory=xp.zeros_like(symptoms.memory))
+    elif declared.dependence != "none" and symptoms.known and is_on_host(rows):
+        symptoms = symptoms._replace(windowed=in_windows(rows.table, rows.weights))
     return symptoms._replace(walls=xp.where(declared.has_ends, np.nan, symptoms.walls))
+
+
+def _on_walls(symptoms: Symptoms, declared: Declared, origin: Array) -> Bool[Numbers, "2 d"]:
+    if not declared.walls:
+        return np.zeros(symptoms.piles.shape, bool)
+    origin = on_host(origin)
+    xp = namespace(symptoms, declared, origin)
+    low, high = symptoms.slabs().swapaxes(0, 1)
+    walls = xp.where(
+        declared.has_ends & (declared.periods() == 0)[None], declared.ends - origin[None], np.nan
+    )
+    return ((low[:, None] <= walls[None]) & (walls[None] <= high[:, None])).any(axis=1)
 
 
 def as_checked(
@@ -251,12 +294,13 @@ def check_in_any_order(
     """
     checked = check_rows(rows, given, bandwidth)
     independent = rows.labels is None and given.get("dependence") != "serial"
-    if not (reorder and independent and place_of(rows.table, rows.weights) == Place.HOST):
+    if not (reorder and independent and is_on_host(rows)):
         return checked, np.arange(len(rows.table))
     order = _canonical_order(rows.of(np.arange(len(rows.table))))
     with warnings.catch_warnings(action="ignore", category=BandWarning):  # They were given above.
         again = check_rows(rows.of(order), given, bandwidth)
-    symptoms = again.symptoms._replace(memory=checked.symptoms.memory)
+    first = checked.symptoms
+    symptoms = again.symptoms._replace(memory=first.memory, windowed=first.windowed)
     return again._replace(symptoms=symptoms, rows=checked.rows), order
 
 
@@ -265,6 +309,9 @@ def check_rows(rows: Rows, given: DataOptions, bandwidth: object, *others: objec
     dimension = rows.table.shape[1]
     declared = as_declared(given, dimension, rows.header)
     pieces = in_pieces(rows)
+    by_rule = isinstance(bandwidth, str)
+    if by_rule and is_on_host(rows):
+        pieces = pieces._replace(table=spread_uneven(pieces, declared))
     placement = _placement(pieces, declared, (bandwidth, others))
     centred = _centre(pieces, declared, placement)
     symptoms = centred.symptoms
@@ -274,11 +321,11 @@ def check_rows(rows: Rows, given: DataOptions, bandwidth: object, *others: objec
             "is a number of observations, pass them as counts: a weighted row counts as one."
         )
 
-    by_rule = isinstance(bandwidth, str)
     count = pieces.counts.sum() if isinstance(pieces.counts, np.ndarray) else len(pieces.table)
     lengths = symptoms.spread * (normal_length(GAUSSIAN, dimension, count) if by_rule else np.inf)
     sample, steps = _unrounded(_described(centred, declared), symptoms, declared, lengths)
     unexplained = _unexplained(symptoms._replace(step=steps), declared, rows)
+    xp = namespace(symptoms, declared)
     return Checked(
         dataset=dataclasses.replace(centred.dataset, sample=sample, status=_status(centred)),
         symptoms=unexplained,
@@ -286,4 +333,6 @@ def check_rows(rows: Rows, given: DataOptions, bandwidth: object, *others: objec
         step_limits=np.inf if symptoms.known else _STEP_MATTERS * lengths,
         placement=placement,
         known=unexplained.known and place_of(centred.dataset.origin) < Place.TRACED,
+        censored=_on_walls(symptoms, declared, centred.dataset.origin),
+        steps=xp.nan_to_num(xp.where(xp.isnan(declared.steps), symptoms.step, declared.steps)),
     )

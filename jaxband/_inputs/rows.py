@@ -12,10 +12,11 @@ from jaxtyping import Float, Int
 from jaxband._inputs import arrays, tables, units, untabled
 from jaxband._inputs.header import Header
 from jaxband._inputs.tables import Column, Foreign
+from jaxband._sample.dependence import MOST_REPLICATES
 from jaxband._types import DataOptions, Numbers
 from jaxband._xla.control import fetch
 from jaxband._xla.limits import require_memory
-from jaxband._xla.placement import Place, place_of
+from jaxband._xla.placement import Place, namespace, place_of
 
 # No sample could serve more, and memory grows as their square.
 _MOST_COLUMNS = 64
@@ -37,6 +38,8 @@ class Rows(NamedTuple):
     header: Header
     #: How many observations each row stands for; None if one.
     counts: Float[Numbers, " n"] | None = None
+    #: The factor by which each replicate changes each row's weight.
+    replicates: Float[Numbers, "n r"] | None = None
 
     def of(self, some: np.ndarray) -> "Rows":
         """Some of them, on the host."""
@@ -179,6 +182,25 @@ def as_conditions(
     return Conditions(tuple(names[k] for k in order), np.argsort(order)[numbers])
 
 
+def _as_replicates(given: Foreign, weights: Numbers | None, count: int) -> Float[Numbers, "n r"]:
+    replicates = arrays.to_numbers(given, "replicate_weights")
+    if replicates.ndim != 2 or replicates.shape[1] != count or len(replicates) < 2:
+        raise ValueError(
+            f"replicate_weights has shape {replicates.shape}, but data has {count} rows. Give "
+            f"(r, {count}), with one row for each of several resamples."
+        )
+    if len(replicates) > MOST_REPLICATES:
+        raise ValueError(f"replicate_weights has over {MOST_REPLICATES} resamples. Give fewer.")
+    if isinstance(replicates, np.ndarray):
+        arrays.require_non_negative(replicates.ravel(), "replicate_weights")
+        if not replicates.any(axis=1).all():
+            raise ValueError("replicate_weights has a resample with no weight. Leave it out.")
+    xp = namespace(replicates, weights)
+    own = xp.ones(count) if weights is None else xp.asarray(weights)
+    shares = xp.where(own > 0, own / own.sum(), np.inf)[:, None]
+    return (replicates / replicates.sum(axis=1, keepdims=True)).T / shares
+
+
 def described(
     table: Float[Numbers, "n d"],
     header: Header,
@@ -205,7 +227,10 @@ def described(
                 f"{name} has shape {np.shape(found[name])}, but data has {len(table)} rows. "
                 f"Give one {item} for each row."
             )
-    return Rows(table, found.get("weights"), found.get("groups"), header, found.get("counts"))
+    rows = Rows(table, found.get("weights"), found.get("groups"), header, found.get("counts"))
+    if (replicates := given.get("replicate_weights")) is None:
+        return rows
+    return rows._replace(replicates=_as_replicates(replicates, rows.weights, len(table)))
 
 
 def _header(names: tuple[str, ...] | None, each_unit: list[units.Unit]) -> Header:

@@ -58,7 +58,7 @@ def valleys_of(relief: Relief, partition: Partition, saddles: Saddles, level: fl
     ceilings = []
     for basins in partition.kept[partition.owners[saddles.pairs.T]]:
         found = contrasts(relief, partition.modes[basins], saddles.points, saddles.directions)
-        most = special.gammainccinv(found.in_valleys + 1, tail)
+        most = special.gammainccinv(found.in_valleys + 1, tail) * found.valley_weights
         drops = np.log(found.at_peaks / most + 1e-300).max(axis=1)
         ceilings.append(partition.tests.peaks.levels[basins] - drops)
         counts.append(found.in_valleys[:, 0])

@@ -85,6 +85,22 @@ def by_row(
     return Summary(shares, dispersions, freedom.astype(np.float64), None)
 
 
+def with_replicates(
+    summary: Summary,
+    labels: Int[np.ndarray, " n"],
+    conditions: Int[np.ndarray, " n"],
+    replicates: Float[np.ndarray, "r n"],
+) -> Summary:
+    """With the shares' spread over replicate weights, where that exceeds what the rows give."""
+    shape = summary.shares.shape
+    totals = np.array([_tabulate((conditions, labels), weights, shape) for weights in replicates])
+    angles = 2 * np.arcsin(np.sqrt(_ratio(totals, totals.sum(axis=-1, keepdims=True))))
+    return summary._replace(
+        row_dispersions=np.maximum(summary.row_dispersions, angles.var(axis=0, ddof=1)),
+        row_freedom=np.minimum(summary.row_freedom, len(replicates) - 1),
+    )
+
+
 def by_subject(
     labels: Int[np.ndarray, " n"],
     conditions: Int[np.ndarray, " n"],

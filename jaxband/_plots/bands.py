@@ -78,6 +78,7 @@ def plot_band(
     labels: Sequence[str] | None = None,
     ax: "Axes | None" = None,
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     bounds: Intervals | None = None,
     periodic: Intervals | None = None,
@@ -108,6 +109,7 @@ def plot_band(
     from matplotlib import colors, patches, path
 
     given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
+    given["replicate_weights"] = replicate_weights
     given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
     pair, declared = _prepare(ax, bands[0][0], data, columns, given)
     for one, color, label in bands:
@@ -132,6 +134,7 @@ def plot_draws(
     columns: Sequence[int | str] = (0, 1),
     ax: "Axes | None" = None,
     weights: ArrayLike | str | None = None,
+    replicate_weights: ArrayLike | None = None,
     counts: ArrayLike | str | None = None,
     bounds: Intervals | None = None,
     periodic: Intervals | None = None,
@@ -156,6 +159,7 @@ def plot_draws(
 
     count = as_count(count, "count", 1)
     given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
+    given["replicate_weights"] = replicate_weights
     given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
     pair, declared = _prepare(ax, sets[0][0], data, columns, given)
     for one, color, label in sets:

@@ -23,6 +23,8 @@ from jaxband._xla.control import lean_scan
 
 #: Sources of noise that joint draws share. They move a radius by about 1%.
 SOURCE_COUNT = 2048
+#: Replicates take that many of them, and the rows' own noise the rest.
+MOST_REPLICATES = SOURCE_COUNT // 2
 # Pairs of dependent rows from which a design effect is estimated.
 _PAIR_COUNT = 8192
 # A series' window, over its autocorrelation time.
@@ -36,7 +38,7 @@ _FEWEST_PARTS = 20
 
 
 class Sources(eqx.Module):
-    """Independent sources of noise: one for each group, or overlapping windows of a series."""
+    """Independent sources of noise: groups, overlapping windows of a series, or replicates."""
 
     #: Each row's group, or its stretch among `SOURCE_COUNT` consecutive ones.
     numbers: Int[Array, "..."]
@@ -46,6 +48,24 @@ class Sources(eqx.Module):
     parts: Float[Array, ""]
     #: The factor on a covariance that allows for its bias, and for its own noise.
     inflation: Float[Array, ""]
+    #: The change that each replicate makes in each row's weight, as a share of it, over √r.
+    replicates: Float[Array, "... r size"] | None = None
+    #: The part of each row's own standard deviation that the replicates lack.
+    lacking: Float[Array, ""] | float = 1.0
+
+    @classmethod
+    def of_replicates(
+        cls, factors: Float[Array, "blocks r size"], weights: Array, numbers: Array, dimension: int
+    ) -> "Sources":
+        """A resample gives a row's weight a relative variance of one. Any less is made up for."""
+        count = factors.shape[1]
+        changes = (factors - factors.mean(axis=1, keepdims=True)) / math.sqrt(count - 1)
+        variance = jnp.vdot(weights**2, jnp.sum(changes**2, axis=1)) / jnp.sum(weights**2)
+        parts = jnp.asarray(count, weights.dtype)
+        inflation = parts / jnp.maximum(parts - dimension - 2, parts / 2)
+        return cls(
+            numbers, None, parts, inflation, changes, linalg.safe_sqrt(jax.nn.relu(1 - variance))
+        )
 
     @property
     def status(self) -> Int[Array, ""]:
@@ -56,7 +76,7 @@ class Sources(eqx.Module):
 
     def slots(self, numbers: Int[Array, " k"]) -> tuple[Int[Array, " k"], Int[Array, " k"]]:
         """The slot that each source adds its terms to, and a sign that parts those sharing one."""
-        slots = SOURCE_COUNT
+        slots = SOURCE_COUNT if self.replicates is None else SOURCE_COUNT - MOST_REPLICATES
         coin = random.exponential_at(jax.random.key(0), numbers, jnp.float32) > math.log(2)
         signs = jnp.where(coin & (numbers >= slots), -1, 1)
         return numbers % slots, signs
@@ -74,6 +94,12 @@ class Sources(eqx.Module):
     def multipliers(self, key: PRNGKeyArray) -> Float[Array, "..."]:
         """A standard exponential for each row, shared as the rows' noise is."""
         dtype = self.parts.dtype
+        if self.replicates is not None:
+            count = self.replicates.shape[1]
+            first, second = jax.random.split(key)
+            change = self.replicates[:, jax.random.randint(first, (), 0, count)] * math.sqrt(count)
+            own = self.lacking * (random.exponential_at(second, self.numbers, dtype) - 1)
+            return jax.nn.relu(1 + change) * (1 + own)
         if self.window is None:
             return random.exponential_at(key, self.numbers, dtype)
         independent = random.normal(key, (SOURCE_COUNT,), dtype)

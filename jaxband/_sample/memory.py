@@ -34,6 +34,12 @@ _FAVOUR_FOR_SHORT_LAGS = 0.05
 # Correlations are compared at this many successive lags.
 _LAGS = 3
 
+# Stretches of rows that are compared for windows, the fewest rows in one, and the most of a
+# column's variance that lies within them.
+_STRETCHES = 32
+_FEWEST_IN_STRETCH = 10
+_MOST_WITHIN = 0.3
+
 
 def _changes(values: Float[Numbers, "d k"], lag: Count) -> Float[Numbers, "d k"]:
     """From each value to the one `lag` places on. The last `lag` of them mean nothing."""
@@ -130,3 +136,23 @@ def memory_lags(
     walkers = _interleaved(bounded, xp.minimum(count, many), fading=dependent)
     lags = walkers if dependent else xp.where(walkers > 0, walkers, alike)
     return xp.where(by_sorting, 0, lags)
+
+
+def in_windows(table: Numbers, weights: Numbers | None) -> Float[np.ndarray, " d"]:
+    """One for each column that weighted rows cross window by window, as in umbrella sampling.
+
+    Stretches of such rows lie apart, and within each the weight follows the column.
+    """
+    size = len(table) // _STRETCHES
+    if weights is None or size < _FEWEST_IN_STRETCH:
+        return np.zeros(table.shape[1], np.float32)
+    some = np.arange(_STRETCHES)[:, None] * size + np.arange(min(size, EXAMINED_ROWS // 8))
+    rows = np.nan_to_num(np.asarray(table)[some].astype(np.float64))
+    logs = np.log(np.asarray(weights, np.float64)[some, None] + 1e-300)
+    offsets, changes = (part - part.mean(axis=1, keepdims=True) for part in (rows, logs))
+    with np.errstate(all="ignore"):
+        apart = offsets.var(axis=(0, 1)) < _MOST_WITHIN * rows.var(axis=(0, 1))
+        spreads = offsets.std(axis=1) * (changes.std(axis=1) + 1e-9)
+        follows = np.median(np.abs(np.mean(offsets * changes, axis=1)) / spreads, axis=0) > 0.5
+    is_sorted = np.abs(np.sign(np.diff(rows, axis=1)).mean(axis=(0, 1))) > _SORTED_TREND
+    return (apart & follows & ~is_sorted.any()).astype(np.float32)

@@ -26,7 +26,7 @@ def _fold(
     add: Callable[..., T], initial: T, blocks: tuple[Array, ...], used_rows: Int[Array, ""] | None
 ) -> T:
     """Carry a total through `add(total, *block)`. Blocks past `used_rows` are skipped."""
-    number, size = blocks[-1].shape
+    number, size = blocks[1].shape
     if number == 1:
         return add(initial, *(part[0] for part in blocks))
     if used_rows is None:
@@ -177,19 +177,26 @@ class Sample(WeightedRows):
         shape = jax.eval_shape(terms, self.points[0]).shape[:-1]
 
         def add(
-            totals: tuple[Array, Array], points: Array, weights: Array, numbers: Array
+            totals: tuple[Array, Array],
+            points: Array,
+            weights: Array,
+            numbers: Array,
+            *changes: Array,
         ) -> tuple[Array, Array]:
             by_slot, mean = totals
             values = terms(points).reshape(-1, len(weights))
             values = jnp.pad(values, ((0, 1), (0, 0)), constant_values=1)
             slots, signs = sources.slots(numbers)
-            return by_slot.at[slots].add((values * (weights * signs)).T), mean + values @ weights
+            by_slot = by_slot.at[slots].add((values * (weights * signs * sources.lacking)).T)
+            for change in changes:
+                by_slot = by_slot.at[-len(change) :].add((change * weights) @ values.T)
+            return by_slot, mean + values @ weights
 
         def in_pieces(totals: tuple[Array, Array], *block: Array) -> tuple[Array, Array]:
             return _fold(add, totals, _pieces(block, shape), None)
 
         zeros = jnp.zeros((SOURCE_COUNT, math.prod(shape) + 1), self.weights.dtype)
-        blocks = (self.points, self.weights, sources.numbers)
+        blocks = (self.points, self.weights, sources.numbers, *jax.tree.leaves(sources.replicates))
         by_slot, mean = _fold(in_pieces, (zeros, zeros[0]), blocks, self._used_rows)
         centred = by_slot.T[:-1] - mean[:-1, None] * by_slot[:, -1]
         inflation = sources.inflation

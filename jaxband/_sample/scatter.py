@@ -90,13 +90,6 @@ def level_piles(sample: Sample, copies: ByRow | None = None) -> Sample:
     return sample.with_copies(jnp.minimum(copies, 2 * jnp.min(jnp.where(used, copies, jnp.inf))))
 
 
-def largest_lump(sample: Sample, copies: ByRow) -> Float[Array, ""]:
-    """About the most weight that one observation has with its copies, in rows of average weight."""
-    lumps = sample.each(sample.weights) * copies
-    powers = (lumps / jax.lax.stop_gradient(lumps.max())) ** 8
-    return sample.effective_count * jnp.vdot(powers, lumps) / powers.sum()
-
-
 def count_copies(sample: Sample) -> ByRow:
     """For each row, the number of used rows that equal it; at least one.
 

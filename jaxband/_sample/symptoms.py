@@ -20,7 +20,9 @@ from jaxband._xla.placement import namespace
 from jaxband._xla.reductions import row_maxima, row_minima, row_sums
 
 # In standard deviations: values further apart are categories, and not rounded.
-_COARSEST_STEP = 1.4
+COARSEST_STEP = 1.4
+# The mean number of copies of values that are discrete in uneven steps.
+FEWEST_COPIES = 8
 # A value this many times the middle 98%'s range beyond it is a gross outlier.
 _GROSS_RANGES = 6.0
 
@@ -83,6 +85,8 @@ class Symptoms(NamedTuple):
     memory: Float[Numbers, " d"]
     #: One if the column's ties are copies of whole rows, and enough to add noise; else zero.
     copied: Float[Numbers, " d"]
+    #: One if weighted rows cross the column window by window; else zero. The host alone looks.
+    windowed: Float[Numbers, " d"]
 
     @property
     def known(self) -> bool:
@@ -195,7 +199,10 @@ def _spacing(columns: _Columns, ties: _Ties) -> _Spacing:
     regular_count = row_sums(regular)
     step = typical_gap + row_sums(ties.gaps - typical_gap, regular) / xp.maximum(regular_count, 1)
     discrete = 2 * regular_count > count
-    rounded = discrete & (step < _COARSEST_STEP * deviation)
+    # Values in uneven steps are few, while the rows are not. The last column is their fingerprint.
+    values = row_sums(columns.used & (ties.earlier == 0))
+    uneven = (FEWEST_COPIES * values < count) & (2 * values <= values[-1:])
+    rounded = (discrete | uneven) & (step < COARSEST_STEP * deviation)
     return _Spacing(
         spread=xp.where(quartile_range > 0, quartile_range / _QUARTILES, deviation),
         least_gap=xp.where(least_gap < np.inf, least_gap, np.nan),
@@ -361,5 +368,6 @@ def examine(points: Float[Numbers, "d n"], count: Count, dependent: bool) -> Sym
             spread=spacing.spread,
             memory=memory_lags(points, count, spacing.spread[:-1], dependent),
             copied=_copied(columns, ties, spacing, pile_shares, count) & (not dependent),
+            windowed=xp.zeros_like(spacing.spread),
         )
         return Symptoms(*(part[..., : len(points), 0].astype(points.dtype) for part in found))

@@ -49,6 +49,8 @@ class WeightedRows(eqx.Module):
     pairs: Pairs | None = None
     #: The factor by which rounding raises every variance; None if it was not undone.
     rounding_inflation: Float[Array, ""] | None = None
+    #: The cell within which a row that stands for several was put back, by its edges; or None.
+    cell: Float[Array, "d d"] | None = None
     #: How many equal rows each is one of; None unless they were counted.
     copies: ByRow | None = None
     #: How many independent observations each row stands for; None if one.
@@ -110,20 +112,20 @@ class WeightedRows(eqx.Module):
     @property
     def effective_count(self) -> Float[Array, ""]:
         """1/Σ wᵢ², the number of equally weighted rows that would be as noisy."""
-        return 1 / jnp.vdot(self.weights, self.each(self.weights))
+        return 1 / jnp.vdot(self.weights, self._each(self.weights))
 
     @property
     def distinct_count(self) -> Float[Array, ""]:
         """The same, where a row and its copies are one observation."""
         copies = 1 if self.copies is None else self.copies
-        return 1 / jnp.vdot(self.weights, self.each(self.weights) * copies)
+        return 1 / jnp.vdot(self.weights, self._each(self.weights) * copies)
 
     @property
     def observations(self) -> Float[Array, ""] | Int[Array, ""]:
         """The number of observations that the rows stand for."""
         return self.count if self.counts is None else jnp.vdot(self.counts, self.weights > 0)
 
-    def each(self, weights: ByRow) -> ByRow:
+    def _each(self, weights: ByRow) -> ByRow:
         """The weight of one of each row's observations."""
         return weights if self.counts is None else weights / self.counts
 
@@ -196,7 +198,7 @@ class WeightedRows(eqx.Module):
         return self._reweighted(weights / weights.sum())
 
     def _reweighted(self, weights: ByRow) -> Self:
-        squared_weights = weights * self.each(weights)
+        squared_weights = weights * self._each(weights)
         return dataclasses.replace(self, weights=weights, squared_weights=squared_weights)
 
     def with_copies(self, copies: ByRow) -> Self:
@@ -247,6 +249,15 @@ class WeightedRows(eqx.Module):
         sources = dataclasses.replace(sources, numbers=numbers)
         return dataclasses.replace(self, sources=sources, pairs=pairs)
 
+    def with_replicates(self, factors: Float[Array, "rows r"]) -> Self:
+        """With the noise of replicate weights. `factors` has one row for each of `flat`."""
+        factors, numbers = (
+            layout.split(part, len(self.weights), self.padded)
+            for part in (factors.T, jnp.arange(len(factors), dtype=jnp.int32))
+        )
+        sources = Sources.of_replicates(factors, self.weights, numbers, self.dimension)
+        return dataclasses.replace(self, sources=sources)
+
     def _without(self, chosen: Bool[Array, "blocks size"]) -> ByRow:
         """The weights with none on the chosen rows, unless those are most of the sample."""
         kept = jnp.where(chosen, 0, self.weights)
@@ -278,6 +289,7 @@ class WeightedRows(eqx.Module):
             points=matrix @ self.points,
             domain=self.domain and self.domain.mapped(matrix),
             pairs=self.pairs and self.pairs.mapped(matrix),
+            cell=None if self.cell is None else matrix @ self.cell,
         )
 
     def thin(self, most: int, wanted: Count | None = None) -> Self:

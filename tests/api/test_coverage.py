@@ -66,7 +66,11 @@ def test_default_holds_its_level_from_random_starts_on_real_shapes():
     trials, misses, widths = 120, [], []
     for name in ("storms", "gvhd"):
         for band, line in random_start_bands(name, trials):
-            misses.append(common.worst_miss(band, line(band.times)))
+            misses.append(
+                common.worst_miss(
+                    band, line(band.times), common.rest_of(line, float(band.times[-1]))
+                )
+            )
             widths.append(common.girth(band) / common.length(np.asarray(line.points)))
     assert len(misses) / (2 * trials) > 0.85
     assert np.mean(np.less_equal(misses, 1)) == approx(0.9, abs=three_errors(0.9, len(misses)))

@@ -37,7 +37,8 @@ def test_an_ensembles_band_holds_draws_that_go_on_after_its_last_time():
         log_density, np.array([[0.0, 0.0], [1.0, 1.0]]), np.stack([means, scales], 1)
     )
     band = ensemble.band([1.0, 0.0], level=0.9)
-    inside = np.linalg.norm(np.linalg.solve(band.axes[-1], (means - band.center[-1]).T), axis=0) < 1
+    offsets = means - np.asarray(band.center[-1])
+    inside = np.linalg.norm(np.linalg.solve(band.axes[-1], offsets.T), axis=0) < 1
     assert inside.mean() > 0.88
 
 

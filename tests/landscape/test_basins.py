@@ -52,7 +52,7 @@ def test_a_barrier_names_the_basin_just_across_its_saddle():
     rng = np.random.default_rng(0)
     first = rng.normal(size=(700, 2))
     second = rng.normal(size=(500, 2)) * [2.5, 0.7] + [8, 0]
-    third = rng.normal(size=(300, 2)) * 0.7 + [5, 4.2]
+    third = rng.normal(size=(300, 2)) * 0.7 + [6, 3.0]
     land = jb.landscape(KEY, np.vstack([first, second, third]), dependence="none")
     assert land.to_table()["barrier_to"].tolist() == [1, 0, 1]
 
