@@ -227,6 +227,11 @@ class Adaptive(LocalEstimate):
     def _independent(self, counts: taylor.Series) -> taylor.Series:
         """The independent rows under each detail's kernel, from N at each width."""
         counts = counts[..., 1:, :, :] * (taylor.value(counts[..., 1:, :, :]) > 0)
+        # A few heavy rows far out may swamp a kernel. It still has those under any narrower one.
+        is_finer = np.tri(counts.shape[-3], dtype=bool).T
+        fullest = jnp.where(is_finer, counts[..., None, :, 0, 0], -1).argmax(axis=-1)
+        choice = jax.nn.one_hot(fullest, len(is_finer), dtype=counts.dtype)
+        counts = jnp.einsum("...jk,...krc->...jrc", choice, counts)
         effects = self._design_effects
         return counts if effects is None else counts / effects[1:, None, None]
 
@@ -244,13 +249,20 @@ class Adaptive(LocalEstimate):
         ratio = taylor.product(ratio, ratio)
         return taylor.product(ratio, ratio)
 
+    def _swamped_odds(self, counts: taylor.Series, rows: taylor.Series) -> taylor.Series:
+        """The odds from a wider kernel that holds fewer rows, and so is the noisier of the two."""
+        gain = taylor.plus(taylor.quotient(rows, taylor.plus(counts[..., :-1, :, :], 1.0)), -1.0)
+        gain = taylor.limited(gain * (taylor.value(gain) > 0), 10.0)
+        return 10 * taylor.product(gain, gain)
+
     def _gates(
-        self, z: Points, rows: taylor.Series, details: taylor.Series, order: int
+        self, z: Points, counts: taylor.Series, details: taylor.Series, order: int
     ) -> taylor.Series:
         """Wⱼ: the probability that each detail, and every coarser one, is needed and shown."""
         log_energy = self._evidence.log_energy(self.fits.rows.wrap(z), self.widths, order)
         own = taylor.exp(taylor.plus(LOCAL_SLOPE * log_energy, self._evidence.log_odds))
-        own += self._plain_odds(rows, details)
+        rows = self._independent(counts)
+        own += self._plain_odds(rows, details) + self._swamped_odds(counts, rows)
         so_far = np.tri(len(self.widths) - 1)
         log_shown = taylor.combined(so_far, self._log_enough_rows(rows))
 
@@ -271,7 +283,7 @@ class Adaptive(LocalEstimate):
         eye = np.eye(len(self.widths))
         details = taylor.combined(eye - np.eye(len(eye), k=-1), fits)
         limited = taylor.limited(details, _LARGEST_GUESSED_DETAIL)
-        gates = self._gates(z, self._independent(counts), limited[..., 1:, :, :], order)
+        gates = self._gates(z, counts, limited[..., 1:, :, :], order)
 
         is_last_kept = taylor.combined(eye - np.eye(len(eye), k=1), gates)
         multiples = np.pad(bias_multiples(self.widths, BIAS_POWER), (1, 0))[:, None, None]

@@ -4,7 +4,6 @@ A *detail* is the difference between the fits of log f at one width and at the n
 """
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
