@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxband as jb
-from benchmarks import common, field
+from benchmarks import cluster_peers, common, field
 from benchmarks.basins import Truth
 
 ROWS, LEVEL = 2000, 0.9
@@ -111,7 +111,16 @@ def _timed(name: str) -> tuple[float, ...]:
 
     first, warm = (common.seconds(three_steps, 1, warm=False) for _ in range(2))
     memory = common.peak_memory()
-    return first, warm, common.seconds(lambda: jb.landscape(key, rows, **options).ok, 1), memory
+    peer = np.nan
+    if len(rows) <= 20_000:
+        peer = common.seconds(lambda: cluster_peers.hdbscan(rows, allow_single_cluster=True), 1)
+    return (
+        first,
+        warm,
+        common.seconds(lambda: jb.landscape(key, rows, **options).ok, 1),
+        memory,
+        peer,
+    )
 
 
 def speed() -> str:
@@ -119,10 +128,11 @@ def speed() -> str:
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     rows = []
     for name in TIMED:
-        first, warm, landscape, memory = common.in_fresh_process(_timed, name)
+        first, warm, landscape, memory, peer = common.in_fresh_process(_timed, name)
         times = [f"{each:.1f}" for each in (first, warm)]
-        rows.append((name, *times, f"{memory:.2f}", f"{landscape / warm:.2f}"))
-    header = ("first call, s", "warm, s", "peak GB", "`landscape` over warm")
+        ratio = "not run" if np.isnan(peer) else f"{warm / peer:.1f}"
+        rows.append((name, *times, f"{memory:.2f}", f"{landscape / warm:.2f}", ratio))
+    header = ("first call, s", "warm, s", "peak GB", "`landscape` over warm", "warm over HDBSCAN")
     return common.table(("rows", *header), rows)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 from tqdm.auto import tqdm
 
-from jaxband._clusters import exact, graph, newton
+from jaxband._clusters import exact, graph, labelled, newton
 from jaxband._clusters.atlas import Atlas
 from jaxband._clusters.relief import SAME_MODE, PerPlace, Places, Relief
 from jaxband._estimators.tables import Table
@@ -20,6 +20,10 @@ _SAME_END = 0.25
 _CLIMBS = 4
 # A point that is further from all of an atlas' sites has no cluster.
 _FARTHEST = 12.0
+
+# A point among other basins' rows has strayed if its mode is this many times as far as the nearest.
+_STRAY_RATIO = 2.0
+_MOST_STRAYS = 256
 
 # So many rows get lines of their own in any case.
 _FIRST_ROWS = 4096
@@ -76,10 +80,9 @@ class Ascent(eqx.Module):
     def atlas_for(self, rows: Places) -> Atlas:
         """One that covers the rows of the sample."""
 
-    def _with_own_lines(self, points: Places, known: Places) -> Settled:
-        places, at_saddle = self.modes_of(points, known)
-        found = np.isfinite(places).all(axis=-1)
-        distinct, which = np.unique(places[found], axis=0, return_inverse=True)
+    def _numbered(self, places: Places, known: Places) -> tuple[Int[np.ndarray, " m"], Places]:
+        """The number of the mode at each place, and the modes with any new ones appended."""
+        distinct, which = np.unique(places, axis=0, return_inverse=True)
         tolerances = SAME_MODE * self.widths(distinct)
         modes = known
         numbers = np.empty(len(distinct), int)
@@ -89,20 +92,25 @@ class Ascent(eqx.Module):
                 modes = np.vstack([modes, place])
                 distances = np.append(distances, 0)
             numbers[k] = distances.argmin()
+        return numbers[which.ravel()], modes
+
+    def _with_own_lines(self, points: Places, known: Places) -> Settled:
+        places, at_saddle = self.modes_of(points, known)
+        found = np.isfinite(places).all(axis=-1)
         basins = np.full(len(points), -1)
-        basins[found] = numbers[which.ravel()]
+        basins[found], modes = self._numbered(places[found], known)
         return Settled(basins, at_saddle, modes)
 
-    def _inherited(self, points: Places, labelled: Places, basins: np.ndarray) -> np.ndarray:
+    def _inherited(self, points: Places, known: Places, basins: np.ndarray) -> np.ndarray:
         """The basin of the labelled points around each one, or −1 if those are few or disagree."""
         inherited = np.full(len(points), -1)
-        if not len(labelled) or self.relief.dimension > _MOST_VOTING_COLUMNS:
+        if not len(known) or self.relief.dimension > _MOST_VOTING_COLUMNS:
             return inherited
         finite = np.flatnonzero(np.isfinite(points).all(axis=1))
-        usable = np.isfinite(labelled).all(axis=1)
+        usable = np.isfinite(known).all(axis=1)
         if usable.sum() < _VOTERS:
             return inherited
-        distances, voters = graph.nearest(self.relief, points[finite], labelled[usable], _VOTERS)
+        distances, voters = graph.nearest(self.relief, points[finite], known[usable], _VOTERS)
         votes = basins[usable][voters]
         near = distances[:, -1] < _VOTERS_REACH * self.widths(points[finite])
         inherited[finite] = np.where(near & (np.ptp(votes, axis=1) == 0), votes[:, 0], -1)
@@ -131,6 +139,10 @@ class Ascent(eqx.Module):
                 bar.update(len(some))
                 done = total
         return result
+
+    def with_strays_mended(self, points: Places, settled: Settled) -> Settled:
+        """Lines that are followed on the estimate itself need no mending."""
+        return settled
 
     def basins_at(self, points: Places, modes: Places) -> Int[np.ndarray, " m"]:
         """The basin of each point, or −1 if its line ends at none of the modes."""
@@ -233,6 +245,26 @@ class OnAtlas(Ascent):
             places[climbing], found, _ = self._climb(places[climbing], known)
             climbing = climbing[~found]
         return places, np.zeros(len(points), bool)
+
+    def with_strays_mended(self, points: Places, settled: Settled) -> Settled:
+        """The series of a lone site may carry a line over empty ground, to a distant basin.
+
+        Such a point lies far from the rest of that basin, and climbs the estimate itself instead.
+        """
+        basins, at_saddle, modes = settled
+        found = np.flatnonzero(basins >= 0)
+        few = found[labelled.thinned(basins[found], _FIRST_ROWS)]
+        _, nearest = graph.nearest(self.relief, points[found], points[few], _VOTERS)
+        strangers = np.mean(basins[few][nearest] != basins[found, None], axis=1) > 1 / 2
+        to_own = self.relief.steps(points[found[strangers]], modes[basins[found[strangers]]])
+        strays = found[strangers]
+        to_any = graph.nearest(self.relief, points[strays], modes)[0][:, 0]
+        strays = strays[np.linalg.norm(to_own, axis=1) > _STRAY_RATIO * to_any][:_MOST_STRAYS]
+        ends, arrived, _ = newton.refine(self.relief, points[strays], saddles=False)
+        numbers, modes = self._numbered(ends[arrived], modes)
+        basins = basins.copy()
+        basins[strays[arrived]] = numbers
+        return Settled(basins, at_saddle, modes)
 
     def levels(self, points: Places) -> PerPlace:
         return self.atlas.levels(points)

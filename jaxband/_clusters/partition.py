@@ -85,7 +85,8 @@ class Partition(NamedTuple):
         progress: bool,
     ) -> tuple["Partition", np.ndarray]:
         """The basins, largest first; and whether each row met a saddle."""
-        *by_row, modes = ascent.settle(points[order], np.zeros((0, points.shape[1])), progress)
+        settled = ascent.settle(points[order], np.zeros((0, points.shape[1])), progress)
+        *by_row, modes = ascent.with_strays_mended(points[order], settled)
         basins, at_saddle = (part[np.argsort(order)] for part in by_row)
         basins = _with_faint_rows(ascent, points, basins, observations > 0)
         sizes = labelled.totals(basins, observations, len(modes))

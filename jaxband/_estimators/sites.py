@@ -30,14 +30,21 @@ def _spread_over(means: Float[Array, "k d"], covariances: Array) -> Float[Array,
     return means + linalg.apply(linalg.cholesky(covariances), normals / lengths)
 
 
-def _cell_of_each(points: Float[Array, "d n"], used: Array, halvings: int) -> Int[Array, " n"]:
-    """With sharp cuts, each at the mean of a cell's rows."""
+def _cell_of_each(sample: Sample, halvings: int) -> Int[Array, " n"]:
+    """With sharp cuts, each at the mean of a cell's rows. No weight moves them."""
+    points, weights = jax.lax.stop_gradient(sample.flat())
+    used = (weights > 0).astype(weights.dtype)[:, None]
+    usual = sample.bulk().flat()[1] > 0
+    rows = points.T / points.std(axis=1, where=usual[None])
 
     def halve(number: Array, cells: Array) -> Array:
-        column = points[number % len(points)]
-        terms = jnp.stack([used * column, used], axis=1)
-        totals, counts = jax.ops.segment_sum(terms, cells, 2**halvings).T
-        return 2 * cells + (column > (totals / counts)[cells])
+        totals = jax.ops.segment_sum(used * jnp.hstack([used, rows, rows**2]), cells, 2**halvings)
+        means, squares = jnp.split(totals[:, 1:] / totals[:, :1], 2, axis=1)
+        # The columns take turns, unless a cell is much longer along another.
+        has_turn = jnp.arange(len(points)) == number % len(points)
+        axes = jnp.argmax((squares - means**2) * (1 + has_turn), axis=1)
+        cuts = jnp.take_along_axis(means, axes[:, None], axis=1)[cells]
+        return 2 * cells + (jnp.take_along_axis(rows, axes[cells, None], axis=1) > cuts)[:, 0]
 
     return jax.lax.fori_loop(0, halvings, halve, jnp.zeros(len(used), jnp.int32))
 
@@ -48,8 +55,7 @@ def condensed(sample: Sample, count: int) -> tuple[Float[Array, "d k"], Float[Ar
     Soft cuts would cost too much here. A row that crosses a sharp one moves two points a little.
     """
     points, weights = sample.flat()
-    used = (weights > 0).astype(weights.dtype)
-    cells = _cell_of_each(jax.lax.stop_gradient(points), used, count.bit_length() - 1)
+    cells = _cell_of_each(sample, count.bit_length() - 1)
     totals = jax.ops.segment_sum(weights, cells, count)
     parts = weights / (totals[cells] + 1e-15)
     means = jax.ops.segment_sum((parts * points).T, cells, count)

@@ -17,6 +17,7 @@ from jaxband._estimators.adaptive import Landmarks
 from jaxband._estimators.ladder import fit_variance
 from jaxband._sample.domain import Domain
 from jaxband._xla import linalg
+from jaxband._xla.control import lean_scan
 
 # In local scales: the furthest that a site moves to its ridge's crest; and the longest link between
 # two sites that cannot hide a valley.
@@ -30,6 +31,7 @@ _STRICTNESS_AT_ENDS = 2.0
 _FADE = 0.5
 # Of the soft maximum over the places.
 _POWER = 16
+_ROUNDS = 4
 
 #: As `Landmarks.levels`, at any points.
 Level = Callable[[Float[Array, "... d"]], Float[Array, "..."]]
@@ -97,10 +99,23 @@ def _holding(
     places = linalg.apply(linalg.inverse(axes), places)
     outside = jax.nn.relu(1 - 1 / (linalg.squared_norm(places) + 1e-6)) ** 2
     eye = np.eye(len(axes), dtype=axes.dtype)
-    scatter = (outside * places.T) @ places / (outside.sum() + 1)
-    # The small ball keeps the factor within float32 if the places lie in a row.
-    outline = eye if keep_shape else eye + len(eye) * (scatter + 1e-4 * jnp.trace(scatter) * eye)
-    gauges = jnp.append(linalg.dot(places, linalg.apply(linalg.inverse(outline), places)), 1)
+
+    def gauges_in(outline: Array) -> Array:
+        return linalg.dot(places, linalg.apply(linalg.inverse(outline), places))
+
+    def tighten(outline: Array, _: None) -> tuple[Array, None]:
+        """The places that lie furthest out count for most."""
+        gauges = gauges_in(outline)
+        weights = outside * (gauges / (gauges.max() + 1e-6)) ** 2
+        scatter = (weights * places.T) @ places / (weights.sum() + 0.1)
+        # The small ball keeps the factor within float32 if the places lie in a row.
+        wanted = eye + len(eye) * (scatter + 1e-4 * jnp.trace(scatter) * eye)
+        return (outline + wanted) / 2, None
+
+    outline = jnp.asarray(eye)
+    if not keep_shape:
+        outline, _ = lean_scan(tighten, outline, None, _ROUNDS)
+    gauges = jnp.append(gauges_in(outline), 1)
     largest = jax.lax.stop_gradient(gauges.max())
     reach = largest * jnp.sum((gauges / largest) ** _POWER) ** (1 / _POWER)
     return axes @ linalg.cholesky(reach * outline)

@@ -14,6 +14,11 @@ if TYPE_CHECKING:
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 
+def basin_color(number: int) -> str:
+    """The same in every picture."""
+    return COLORS[number % len(COLORS)]
+
+
 def axes_or_new(ax: "Axes | None") -> "Axes":
     """The caller's axes, or those of a new figure."""
     if ax is not None:
@@ -50,3 +55,23 @@ def mark_ends(ax: "Axes", line: np.ndarray, color: str) -> None:
     """A circle at the start of a line, and a star at its end."""
     ax.plot(*line[0], "o", color=color, markerfacecolor="white", markeredgewidth=1.5, zorder=5)
     ax.plot(*line[-1], "*", color=color, markeredgecolor="white", markersize=14, zorder=5)
+
+
+def label(ax: "Axes", text: str, point: np.ndarray, color: str, avoided: np.ndarray) -> None:
+    """Beside a point, on the side that is inside the picture and furthest from some others."""
+    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    sides = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]])
+    middles = (point - low) / (high - low) + sides * [0.02 + 0.01 * len(text), 0.05]
+    others = (avoided - low) / (high - low)
+    room = np.linalg.norm(middles[:, None] - others, axis=-1).min(axis=1, initial=0.2)
+    right, up = sides[np.argmax(room - (np.abs(middles - 0.5) > 0.45).any(axis=1))]
+    ax.annotate(
+        text,
+        tuple(point),
+        (8 * right, 8 * up),
+        textcoords="offset points",
+        ha="left" if right > 0 else "right",
+        va="bottom" if up > 0 else "top",
+        bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": color, "alpha": 0.9},
+        zorder=6,
+    )

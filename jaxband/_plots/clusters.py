@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MARKERS = "osD^v"
+_MOST_NUMBERED = 100
 # Nodes a side of the grid on which basins are found, and how often its mixed cells are halved.
 _GRID, _HALVINGS = 33, 3
 
@@ -75,7 +76,7 @@ def plot_clusters(
     columns: Sequence[int | str] = (0, 1),
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the rows by cluster, the basins' boundaries, and a star at each mode of several rows.
+    """Draw the rows by cluster, the basins' boundaries, and a numbered star at each mode.
 
     Boundaries are drawn for data of one or two columns, since with more they have no projection.
     The rows of one column are scattered under their density.
@@ -97,6 +98,19 @@ def plot_clusters(
         raise ValueError(
             f"clusters must come from modal_clusters, not be a {type(clusters).__name__}."
         )
+    ax, modes = draw_clusters(clusters, confidence, columns, ax)
+    for k in np.flatnonzero(~np.asarray(clusters.one_point))[:_MOST_NUMBERED]:
+        canvas.label(ax, str(k), modes[k], canvas.basin_color(k), np.zeros((0, 2)))
+    return ax
+
+
+def draw_clusters(
+    clusters: Clusters,
+    confidence: ClusterConfidence | None,
+    columns: Sequence[int | str],
+    ax: "Axes | None",
+) -> tuple["Axes", np.ndarray]:
+    """`plot_clusters` with no numbers, and where it put the modes."""
     labels, small = np.asarray(clusters.labels), np.asarray(clusters.one_point)
     if confidence is not None and (
         not isinstance(confidence, ClusterConfidence)
@@ -124,7 +138,7 @@ def plot_clusters(
     label = "alone, or in no cluster" if loose.any() else None
     ax.scatter(xs[loose], ys[loose], size, marker="x", color="0.4", linewidths=0.8, label=label)
     for k in np.flatnonzero(~small):
-        color, own = canvas.COLORS[k % len(canvas.COLORS)], (labels == k) & shown
+        color, own = canvas.basin_color(k), (labels == k) & shown
         if not own.any():
             continue
         shades, marker = 1 - strength[own] * (1 - np.array(to_rgb(color))), _MARKERS[k % 5]
@@ -147,4 +161,4 @@ def plot_clusters(
         _draw_boundaries(ax, clusters, rows[shown], pair)
     frame, header = clusters.density.frame, clusters.density.header
     background.draw_walls(ax, background.declared_for(frame, header, {}), pair)
-    return ax
+    return ax, modes

@@ -9,13 +9,16 @@ import numpy as np
 from jaxband._api.landscape import Landscape
 from jaxband._clusters.tree import spanning
 from jaxband._landscape.paths import free_energy, lengths_along
-from jaxband._plots import canvas
-from jaxband._plots.clusters import plot_clusters
+from jaxband._plots import background, canvas
+from jaxband._plots.clusters import draw_clusters
 from jaxband._plots.outline import outline, project
 from jaxband._status import BandWarning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_GRID = 80
 
 
 def _require_landscape(land: object) -> None:
@@ -50,13 +53,35 @@ def _draw_path(ax: "Axes", land: Landscape, ends: list[int], pair: list[int]) ->
             ax.add_patch(patches.PathPatch(tube, linestyle=style, zorder=3.5, **shade))
 
 
+def _draw_energy(ax: "Axes", land: Landscape, pair: list[int]) -> None:
+    """Contours of −log f above its least, down to where a row or so is left."""
+    density, partition = land.clusters.density, land.clusters.partition
+    across = np.stack(
+        np.meshgrid(*(np.linspace(*ends, _GRID) for ends in (ax.get_xlim(), ax.get_ylim())))
+    )
+    heights = np.asarray(density.pdf(np.moveaxis(across[np.argsort(pair)], 0, -1)), np.float64)
+    energies = np.log(heights.max() / np.maximum(heights, 1e-300))
+    assert partition.tests is not None
+    peaks = partition.tests.peaks.of(partition.kept)
+    log_rows = land.clusters.ascent.relief.log_rows(
+        peaks.levels + peaks.log_lightness, peaks.widths
+    )
+    top = max(float(np.max(peaks.levels.max() - peaks.levels + log_rows)), 2)
+    contours = ax.contour(
+        *across, energies.clip(max=top), 8, cmap="gray", vmax=1.4 * top, linewidths=0.8, zorder=3
+    )
+    bar = ax.figure.colorbar(contours, ax=ax, label="free energy, −log f")
+    bar.lines[0].set_linewidth(5)
+
+
 def plot_landscape(
     land: Landscape, *, columns: Sequence[int | str] = (0, 1), ax: "Axes | None" = None
 ) -> "Axes":
     """Draw the basins with their shares, the saddles, and the paths over those with their bands.
 
-    A star marks a mode, and a cross a saddle. A path that is not ok is dashed. One column is drawn
-    under its density, and has no paths.
+    A star marks a mode, and a cross a saddle. A path that is not ok is dashed, and none leads to a
+    basin that is not proven. Two columns get contours of free energy. One is drawn under its
+    density, and has no paths.
 
     Args:
         land: from `landscape`.
@@ -71,7 +96,17 @@ def plot_landscape(
     """
     _require_landscape(land)
     clusters = land.clusters
-    ax = plot_clusters(clusters, columns=columns, ax=ax)
+    ax, _ = draw_clusters(clusters, None, columns, ax)
+    declared = background.declared_for(clusters.density.frame, clusters.density.header, {})
+    dimension = len(declared.steps)
+    pair = (
+        [0] if dimension == 1 else canvas.choose_columns(ax, columns, clusters.columns, dimension)
+    )
+    for column, set_limits in zip(pair, (ax.set_xlim, ax.set_ylim), strict=False):
+        if (period := declared.intervals(column)[1]) is not None:
+            set_limits(*map(float, period))
+    if dimension == 2:
+        _draw_energy(ax, land, pair)
     view = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     modes = np.asarray(clusters.modes, np.float64)
     saddles = np.asarray(clusters.saddles, np.float64)[np.asarray(clusters.parents) >= 0]
@@ -79,16 +114,15 @@ def plot_landscape(
     if modes.shape[1] == 1:
         points = np.column_stack([points, clusters.density.pdf(points)])
     else:
-        pair = canvas.choose_columns(ax, columns, clusters.columns, modes.shape[1])
         points = points[:, pair]
         for ends in _neighbours(land):
-            _draw_path(ax, land, ends, pair)
+            if np.asarray(land.proven)[ends].all():
+                _draw_path(ax, land, ends, pair)
     ax.plot(*points[len(modes) :].T, "X", color="black", markeredgecolor="white", ms=10, zorder=5)
-    box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
-    for k, share in enumerate(np.asarray(land.shares.value)):
-        text = f"{k}: {share:.1%}"
-        ax.annotate(text, points[k], (9, 9), textcoords="offset points", bbox=box, zorder=6)
     ax.set(**view)
+    for k, share in enumerate(np.asarray(land.shares.value)):
+        text = f"{k}: {share:.1%}" if share >= 0.001 else f"{k}: {share:.1e}"
+        canvas.label(ax, text, points[k], canvas.basin_color(k), np.delete(points, k, axis=0))
     return ax
 
 
@@ -96,7 +130,7 @@ def plot_profile(land: Landscape, start: int, end: int, *, ax: "Axes | None" = N
     """Draw the free energy −log f along the path between two modes, with a simultaneous band.
 
     It is measured from the first mode. In an empty valley the curve is dashed, and its band has no
-    top.
+    top. A numbered star marks each mode on the way.
 
     Args:
         land: from `landscape`.
@@ -119,7 +153,7 @@ def plot_profile(land: Landscape, start: int, end: int, *, ax: "Axes | None" = N
     # The path has two halves for each saddle. Beside an empty one, rows say little of the middle.
     places = np.linspace(0, len(path.crossed), len(lengths), endpoint=False)
     empty = land.valleys.empty[path.crossed][places.astype(int)] & (np.abs(places % 1 - 0.5) < 0.25)
-    color = canvas.COLORS[0]
+    color = "0.25"
     top = 1.15 * high.max()
     if empty.any():
         low = np.where(empty, np.minimum(low, float(land.barriers.low[start, end])), low)
@@ -130,7 +164,15 @@ def plot_profile(land: Landscape, start: int, end: int, *, ax: "Axes | None" = N
     )
     ax.plot(lengths, energies, color=color, linestyle="--")
     ax.plot(lengths, np.where(empty, np.nan, energies), color=color)
-    ax.plot(lengths[[0, -1]], energies[[0, -1]], "*", color="black", markersize=12)
+    partition, relief = land.clusters.partition, land.clusters.ascent.relief
+    passed = np.unique(land.passes.saddles.pairs[path.crossed])
+    for k in np.flatnonzero(np.isin(partition.kept, passed)):
+        j = np.linalg.norm(
+            relief.steps(partition.modes[partition.kept[k]], path.points), axis=1
+        ).argmin()
+        place, own = np.array([lengths[j], energies[j]]), canvas.basin_color(k)
+        ax.plot(*place, "*", color=own, markersize=14, zorder=5)
+        canvas.label(ax, str(k), place, own, np.column_stack([lengths, energies]))
     ax.set_xlabel(f"length along the path from mode {start} to mode {end}")
     ax.set_ylabel("free energy, −log f")
     ax.legend()

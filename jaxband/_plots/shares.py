@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_MARKERS = "sD^vPX*"
+
+
 def plot_shares(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     """Draw each basin's share in each condition, with its interval and a dot for each subject.
 
@@ -30,18 +33,21 @@ def plot_shares(comparison: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     ax = canvas.axes_or_new(ax)
     values, lows, highs = map(np.asarray, comparison.shares)
     count, basins = values.shape
-    spacing = 0.7 / count
+    spacing, colors = 0.7 / count, [canvas.basin_color(k) for k in range(basins)]
     for c, name in enumerate(comparison.conditions):
-        color = canvas.COLORS[c % len(canvas.COLORS)]
+        marker = _MARKERS[c % len(_MARKERS)]
         places = np.arange(basins) + (c - (count - 1) / 2) * spacing
-        margins = (values[c] - lows[c], highs[c] - values[c])
-        ax.errorbar(places, values[c], margins, fmt="s", color=color, capsize=3, label=str(name))
+        ax.plot([], [], marker, color="0.25", label=str(name))
+        ax.vlines(places, lows[c], highs[c], colors)
+        ax.scatter(places, values[c], 40, colors, marker=marker, zorder=3)
         if comparison.subject_shares is not None:
             subjects = np.asarray(comparison.subject_shares)[c]
             beside = np.broadcast_to(places + spacing / 3, subjects.shape)
-            ax.scatter(beside, subjects, 14, color=color, alpha=0.6, linewidths=0, clip_on=False)
+            ax.scatter(
+                beside, subjects, 14, colors * len(subjects), alpha=0.6, linewidths=0, clip_on=False
+            )
     p_values = np.asarray(comparison.p_values)
-    texts = ["p < 0.001" if p < 1e-3 else f"p = {p:.3f}" for p in p_values]
+    texts = ["" if np.isnan(p) else "p < 0.001" if p < 1e-3 else f"p = {p:.3f}" for p in p_values]
     ax.set_xticks(range(basins), [f"{k}\n{text}" for k, text in enumerate(texts)])
     ax.set(xlim=(-0.6, basins - 0.4), xlabel="basin", ylabel="share")
     ax.set_ylim(bottom=0)

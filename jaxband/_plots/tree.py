@@ -33,7 +33,7 @@ def plot_tree(clusters: Clusters, *, ax: "Axes | None" = None) -> "Axes":
         >>> jb.plot_tree(clusters.significant(jax.random.key(1))).get_ylabel()
         'density'
     """
-    if not isinstance(clusters, Clusters) or clusters.parents is None:
+    if not isinstance(clusters, Clusters) or clusters.p_values is None:
         raise ValueError("clusters must come from modal_clusters(data).significant(key).")
     ax = canvas.axes_or_new(ax)
     parents, modes = np.asarray(clusters.parents), np.asarray(clusters.modes, np.float64)
@@ -42,7 +42,7 @@ def plot_tree(clusters: Clusters, *, ax: "Axes | None" = None) -> "Axes":
     joins, order = np.where(parents < 0, 0, joins), _order(parents, joins, int(parents.argmin()))
     places, sizes = np.argsort(order), np.asarray(clusters.sizes)
     for k, p in enumerate(np.asarray(clusters.p_values)):
-        color, foot = canvas.COLORS[k % len(canvas.COLORS)], places[k if p == 0 else parents[k]]
+        color, foot = canvas.basin_color(k), places[k if p == 0 else parents[k]]
         ax.plot(
             [foot, places[k], places[k]], [joins[k], joins[k], peaks[k]], color=color, clip_on=False
         )

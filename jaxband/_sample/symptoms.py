@@ -45,6 +45,9 @@ _OVER_LATER = 0.6
 _OVER_NEXT = 1.1
 # and this times the narrowest.
 _OVER_NARROWEST = 2.2
+# Among so many outermost of all rows, a tail's first gaps are this many times the later ones.
+_OUTERMOST = 64
+_TAIL_OVER_NEXT = 3.0
 # Up to this many more gaps of dependent rows are worth one independent gap.
 _CLUMPING = 6.0
 
@@ -290,6 +293,20 @@ def _walls(columns: _Columns, ties: _Ties, spacing: _Spacing, clumping: float | 
     return xp.where(steep, _pair(columns.at(0), columns.at(count - 1)), np.nan)
 
 
+def _ends_in_tails(
+    points: Float[np.ndarray, "d n"], steps: _ByColumn, clumping: float
+) -> np.ndarray:
+    """Whether the very first gaps at each end are wide beside the next, among all the rows.
+
+    Of an outermost cluster among many, the rows that are examined are too few to show its tail.
+    """
+    ends = np.sort(np.partition(np.stack([points, -points]), _OUTERMOST)[..., : _OUTERMOST + 1])
+    first = (ends[..., 6:7] - ends[..., :1] - steps) / 6
+    return first > _TAIL_OVER_NEXT * clumping * (ends[..., -1:] - ends[..., 16:17]) / (
+        _OUTERMOST - 16
+    )
+
+
 def _bulk(columns: _Columns, piles: _ByEnd, spread: _ByColumn) -> _ByEnd:
     """Some multiple of the middle 98%'s range beyond it, or just short of a placeholder."""
     xp = namespace(columns)
@@ -358,12 +375,16 @@ def examine(points: Float[Numbers, "d n"], count: Count, dependent: bool) -> Sym
         ties = _ties(columns)
         spacing = _spacing(columns, ties)
         piles, pile_shares = _piles(columns, ties, spacing, dependent)
+        walls = _walls(columns, ties, spacing, clumping)[:, : len(points)]
+        if isinstance(points, np.ndarray) and count > most and np.isfinite(walls).any():
+            tails = _ends_in_tails(points[:, :count], spacing.step[:-1], float(clumping))
+            walls = np.where(tails, np.nan, walls)
         found = Symptoms(
             step=xp.where(spacing.step > 0, spacing.step, np.nan),
             least_gap=spacing.least_gap,
             piles=piles,
             pile_shares=pile_shares,
-            walls=_walls(columns, ties, spacing, clumping),
+            walls=walls,
             bulk=_bulk(columns, piles, spacing.spread),
             spread=spacing.spread,
             memory=memory_lags(points, count, spacing.spread[:-1], dependent),

@@ -59,7 +59,7 @@ def test_predict_follows_the_flow_and_not_the_nearest_mode():
 def test_saddles_one_point_modes_and_zero_weights():
     half = np.round(np.random.default_rng(0).normal(size=(20, 2)) * 32) / 64 + [2, 0]
     data = np.vstack([half, -half, [[0, 0], [0, 64], [0, -64], [2, 0.1], [30, 30]]])
-    with pytest.warns(jb.BandWarning, match="Rows 40 end at a saddle"):
+    with pytest.warns(jb.BandWarning, match="row numbered 40 ended at a saddle"):
         clusters = jb.modal_clusters(data, bandwidth=1.0, metric=1.0, weights=[1] * 43 + [0, 0])
     assert clusters.sizes.tolist() == [21, 20, 1, 1] and clusters.one_point.tolist() == [0, 0, 1, 1]
     assert clusters.labels[43] == clusters.labels[0] and clusters.labels[44] == -1

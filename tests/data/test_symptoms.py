@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxband as jb
-from benchmarks import kinds
+from benchmarks import kinds, populations
 from jaxband._inputs.data import as_checked
 from jaxband._sample.symptoms import examine
 from jaxband._xla.control import compiled
@@ -155,3 +155,10 @@ def test_traced_weights_find_what_the_host_finds_in_the_rows_that_count():
         found, expected = jax.tree.leaves(traced(padded, weights)), findings(data, None)
         for ours, theirs in zip(found, jax.tree.leaves(expected), strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-6)
+
+
+def test_the_outermost_of_many_clusters_is_no_wall():
+    for seed in range(12):
+        rows = populations.CASES["50 at random"][0](np.random.default_rng(seed))
+        with warnings.catch_warnings(action="error", category=jb.BandWarning):
+            jb.kde(rows, bandwidth=1.0)

@@ -65,8 +65,10 @@ def test_a_subject_in_both_conditions_is_its_own_control():
 
 def test_one_basin():
     frame, _ = study([0] * 4)
-    found = jb.compare_shares(KEY, frame, "arm", groups="mouse")
-    assert found.ok and found.p_value == 1 and found.shares.low.tolist() == [[1], [1]]
+    with pytest.warns(jb.BandWarning, match="one basin"):
+        found = jb.compare_shares(KEY, frame, "arm", groups="mouse")
+    assert found.status == jb.Status.ONE_BASIN and "p =" not in repr(found)
+    assert np.isnan(found.p_value) and found.shares.low.tolist() == [[1], [1]]
 
 
 @pytest.mark.slow

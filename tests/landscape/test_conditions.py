@@ -217,7 +217,7 @@ def test_one_basin():
     found = compare(of_subjects([[[5], [9]], [[4], [2]]]), 0.9)
     assert_array_equal(found.shares, np.ones((3, 2, 1)))
     assert_array_equal(found.differences, np.zeros((3, 2, 1)))
-    assert found.p_values.tolist() == [found.p_value] == [1]
+    assert np.isnan([*found.p_values, found.p_value]).all()
 
 
 def test_too_few_subjects_or_rows_are_refused():

@@ -16,12 +16,10 @@ def outer(vectors):
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-def moments(rows, z, h, leave_out=None):
+def moments(rows, z, h):
     """For each z and row, its terms in N and in N's two derivatives per width."""
     u = (rows - z[:, None]) / np.reshape(h, (-1, 1, 1))
     k = np.exp(-np.sum(u**2, axis=-1, keepdims=True) / 2)
-    if leave_out is not None:
-        k[np.arange(len(z)), leave_out] = 0
     return np.concatenate([k, k * u, k * (outer(u) - np.eye(2)).reshape(*k.shape[:2], 4)], axis=-1)
 
 
@@ -43,9 +41,9 @@ def gradient(function, z):
     return np.stack([(function(z + e) - function(z - e)) / 2e-4 for e in 1e-4 * np.eye(2)], -1)
 
 
-def ladder(rows, z, leave_out=None):
+def ladder(rows, z):
     """ℓ and N at each width, `(widths, points)`."""
-    fits = [fit(moments(rows, z, h, leave_out).sum(axis=1), h)[:2] for h in WIDTHS]
+    fits = [fit(moments(rows, z, h).sum(axis=1), h)[:2] for h in WIDTHS]
     return np.swapaxes(fits, 0, 1)
 
 
@@ -56,12 +54,38 @@ def detail_variances(power):
     return (kappa[0] - kappa[1]) ** 2 @ w**power / (np.exp(-(w**2) / 2) @ w)
 
 
-def standardized_details(rows):
-    """The v at each row. There are at most 256, so that all are surveyed."""
-    own, c = np.arange(len(rows)), detail_variances(3)
-    slopes = np.diff(gradient(lambda z: ladder(rows, z, own)[0], rows), axis=0)
-    counts = (ladder(rows, rows, own)[1][1:] - 0.001).clip(0)
-    return slopes * (WIDTHS[1:, None] * np.sqrt(counts / c[:, None]))[..., None]
+def sites_of(data, root):
+    """The 256 sites, and their shares."""
+    rows = data @ np.linalg.inv(root).T
+
+    def cell(members, parent):
+        parts = members / members.sum()
+        own = np.cov(rows.T, aweights=parts, ddof=0)
+        return members, parts @ rows, own + (0.001 + (parts @ parts) ** 2) * parent
+
+    cells = [cell(np.full(len(rows), 1 / len(rows)), np.eye(2))]
+    for axis in [0, 1] * 4:
+        halves = []
+        for side in (-1, 1):
+            for members, mean, sigma in cells:
+                t = np.clip(side * (rows[:, axis] - mean[axis]) / sigma[axis, axis] ** 0.5, -3, 3)
+                halves.append(cell(members * special.expit(5 * (t + t**3)), sigma))
+        cells = halves
+    members, means, sigmas = map(np.array, zip(*cells, strict=True))
+    u = np.random.default_rng(0).normal(size=(256, 2, 1))
+    u *= 2**0.5 / np.linalg.norm(u, axis=1, keepdims=True)
+    return (means + (np.linalg.cholesky(sigmas) @ u)[..., 0]) @ root.T, members.sum(axis=1)
+
+
+def standardized_details(rows, sites):
+    """The v at each site."""
+    slopes = np.diff(gradient(lambda z: ladder(rows, z)[0], sites), axis=0)
+    counts = (ladder(rows, sites)[1][1:] - 0.001).clip(0)
+    return slopes * (WIDTHS[1:, None] * np.sqrt(counts / detail_variances(3)[:, None]))[..., None]
+
+
+def limited(values, most):
+    return values / (1 + (values / most) ** 4) ** 0.25
 
 
 def log_odds(here, overall):
@@ -80,14 +104,16 @@ def kernel_shape(data):
         weights = np.exp(-((np.sum((data - mean) @ precision * (data - mean), axis=1) / 28) ** 4))
         mean, sigma = np.average(data, 0, weights), np.cov(data.T, aweights=weights)
     root = np.linalg.cholesky(sigma)
-    for h in 0.7 * (len(data) / 2000) ** (-1 / 6) * np.sqrt([1 / 16, 1 / 2, 1]):
-        z = data @ np.linalg.inv(root).T
-        _, count, score = fit(moments(z, z, h, np.arange(len(z))).sum(axis=1), h, prior=2)
-        information = np.average(outer(score), 0, count / (count + 4))
-        information += root.T @ np.linalg.inv(sigma) @ root / (1 + count.mean())
+    sites, shares = sites_of(data, root)
+    for h in 0.7 * (len(data) / 2000) ** (-1 / 6) * np.sqrt([1 / 32, 1 / 24, 3, 1]):
+        rows, z = (points @ np.linalg.inv(root).T for points in (data, sites))
+        _, count, score = fit(moments(rows, z, h).sum(axis=1), h, prior=2)
+        information = np.average(outer(score), 0, shares * count / (count + 4))
+        information += root.T @ np.linalg.inv(sigma) @ root / (1 + shares @ count)
         root = root @ np.linalg.cholesky(np.linalg.inv(information))
     for _ in range(2):
-        each = outer(standardized_details(data @ np.linalg.inv(root).T)[5:]).mean(axis=1)
+        rows, z = (points @ np.linalg.inv(root).T for points in (data, sites))
+        each = np.average(outer(standardized_details(rows, z)[5:]), 1, shares)
         totals = 0.05 + np.trace(each, axis1=1, axis2=2)
         energy = np.tensordot(np.exp(-2 * np.log(totals / 3) ** 2) / totals, each, 1)
         blend = 0.4 * np.eye(2) + 0.6 * energy / np.linalg.det(energy) ** 0.5
@@ -95,30 +121,32 @@ def kernel_shape(data):
         root = root @ stretch / np.linalg.det(stretch) ** 0.5
         used = gates(np.exp(log_odds(totals, totals)), 1).sum()
         root /= 2 ** (np.log1p(np.exp(2 * used - 12)) / 4)
-    return root
+    return root, sites @ np.linalg.inv(root).T, shares
 
 
 class Estimate:
     def __init__(self, data):
-        self.root = kernel_shape(data)
+        self.root, self.sites, self.shares = kernel_shape(data)
         self.rows = data @ np.linalg.inv(self.root).T
-        squares = np.sum(standardized_details(self.rows) ** 2, axis=-1) + 0.05
+        squares = np.sum(standardized_details(self.rows, self.sites) ** 2, axis=-1) + 0.05
         self.energies = squares / (1 + squares / 50)
 
     def gates(self, z):
-        squares = np.sum((z[:, None] - self.rows) ** 2, axis=-1)
-        near = special.softmax(-squares / (2 * (1.7 * WIDTHS[1:, None, None]) ** 2), axis=-1)
+        squares = np.sum((z[:, None] - self.sites) ** 2, axis=-1)
+        near = special.softmax(
+            np.log(self.shares) - squares / (2 * (1.7 * WIDTHS[1:, None, None]) ** 2), axis=-1
+        )
         here, counts = np.sum(near * self.energies[:, None], axis=-1), ladder(self.rows, z)[1][1:]
-        overall = self.energies.mean(axis=1, keepdims=True)
+        overall = self.energies @ self.shares[:, None]
         shown = np.cumprod(1 / (1 + (2 / counts) ** (2 * np.log2(RATIOS))), axis=0)
-        own = np.exp(log_odds(here, overall))
-        return gates(own, shown)
+        details = limited(np.diff(ladder(self.rows, z)[0], axis=0), 1.5)
+        plain = limited(counts * details**2 / (49 * detail_variances(1)[:, None]), 30) ** 4
+        return gates(np.exp(log_odds(here, overall)) + plain, shown)
 
     def bias_guess(self, z):
         last = -np.diff(self.gates(z), axis=0, append=0)
         details = np.diff(ladder(self.rows, z)[0], axis=0)
-        limited = details / (1 + (details / 1.5) ** 4) ** 0.25
-        return np.sum(last * limited / (RATIOS**2.34 - 1), axis=0)
+        return np.sum(last * limited(details, 1.5) / (RATIOS**2.34 - 1), axis=0)
 
     def log_density(self, z):
         logs = ladder(self.rows, z)[0]
@@ -234,7 +262,8 @@ def sharp_tip():
 )
 def test_the_pages_band_is_the_librarys(rows, start, has_tip):
     estimate = Estimate(rows)
-    band = jb.confidence_band(KEY, rows, start, level=0.8)
+    draws = jb.error_draws(KEY, rows, start)
+    band = jb.calibrate(draws.until(0.9999 * draws.times[-1]), 0.8)  # before the way onward
     line, times = np.asarray(band.center, float), np.asarray(band.times, float)
     assert (estimate.tip(np.linalg.solve(estimate.root, line[-1])) > 0.25) == has_tip
     scales = estimate.scale(line @ np.linalg.inv(estimate.root).T)[:, None, None]
