@@ -50,6 +50,8 @@ _ENERGY_WINDOW = 1.7
 _LEAST_ODDS = 1e-9
 # A gate is at most N/(N + this), where N rows lie under the kernel.
 _GATE_ROWS = 2.0
+# Past so many it nears one quickly. A detail may be huge, and a hundredth of it would be an error.
+_PLENTY_OF_ROWS = 20.0
 # In standard errors: a detail whose own value is this large is as likely to be signal as not.
 _PLAIN_SCORE = 7.0
 #: A detail stands in for those left out, as if the bias grew as this power of the width.
@@ -236,10 +238,12 @@ class Adaptive(LocalEstimate):
         return counts if effects is None else counts / effects[1:, None, None]
 
     def _log_enough_rows(self, rows: taylor.Series) -> taylor.Series:
-        """The logarithm of 1/(1 + (2/Nⱼ)^(2 log₂ λⱼ)) for each detail."""
+        """The logarithm of 1/(1 + (2/Nⱼ)^(2 log₂ λⱼ)/(1 + (Nⱼ/20)²)) for each detail."""
         powers = 2 * np.log2(self.widths[:-1] / self.widths[1:])[:, None, None]
-        log_odds = powers * taylor.log(taylor.plus(rows, EMPTY_COUNT) / _GATE_ROWS)
-        return taylor.log_sigmoid(log_odds)
+        rows = taylor.plus(rows, EMPTY_COUNT)
+        logs = taylor.log(rows / _GATE_ROWS)
+        plenty = -taylor.log_sigmoid(-2 * taylor.log(rows / _PLENTY_OF_ROWS))
+        return taylor.log_sigmoid(powers * logs + plenty)
 
     def _plain_odds(self, rows: taylor.Series, details: taylor.Series) -> taylor.Series:
         """The odds from a detail's own value, which shows a group too rare to have any site."""

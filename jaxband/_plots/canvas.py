@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 
-def basin_color(number: int) -> str:
+def basin_color(number: int | np.integer) -> str:
     """The same in every picture."""
     return COLORS[number % len(COLORS)]
 

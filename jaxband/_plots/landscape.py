@@ -102,9 +102,9 @@ def plot_landscape(
     pair = (
         [0] if dimension == 1 else canvas.choose_columns(ax, columns, clusters.columns, dimension)
     )
-    for column, set_limits in zip(pair, (ax.set_xlim, ax.set_ylim), strict=False):
+    for column, limits in zip(pair, ("xlim", "ylim"), strict=False):
         if (period := declared.intervals(column)[1]) is not None:
-            set_limits(*map(float, period))
+            ax.set(**{limits: tuple(map(float, period))})
     if dimension == 2:
         _draw_energy(ax, land, pair)
     view = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}

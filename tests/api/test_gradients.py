@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 
 import jaxband as jb
+from benchmarks import training
 from jaxband._inference.quantile import smooth_quantile
 from jaxband._sample.layout import SMALL_CAPACITY
 from jaxband._xla import spectra
@@ -241,3 +242,10 @@ def test_smooth_quantile_keeps_the_level_and_steadies_the_gradient():
     assert np.mean(1 - np.exp(-np.exp(2 * values) / 2)) == approx(0.9, abs=0.004)
     assert slopes.mean() == approx(0.5, abs=3 * slopes.std() / np.sqrt(500))
     assert slopes.std() < rough.std() / 5
+
+
+@pytest.mark.slow
+def test_a_learned_projection_of_a_real_table_gets_a_thinner_band():
+    for number in range(2):
+        before, after = training.learned_widths(number, steps=12)[0]
+        assert after < 0.9 * before

@@ -138,7 +138,8 @@ class Estimate:
         )
         here, counts = np.sum(near * self.energies[:, None], axis=-1), ladder(self.rows, z)[1][1:]
         overall = self.energies @ self.shares[:, None]
-        shown = np.cumprod(1 / (1 + (2 / counts) ** (2 * np.log2(RATIOS))), axis=0)
+        too_few = (2 / counts) ** (2 * np.log2(RATIOS)) / (1 + (counts / 20) ** 2)
+        shown = np.cumprod(1 / (1 + too_few), axis=0)
         details = limited(np.diff(ladder(self.rows, z)[0], axis=0), 1.5)
         plain = limited(counts * details**2 / (49 * detail_variances(1)[:, None]), 30) ** 4
         return gates(np.exp(log_odds(here, overall)) + plain, shown)
