@@ -14,6 +14,7 @@ nav:
   - Upgrading: CHANGELOG.md
   - Tutorial: notebooks/1_tutorial.md
   - Worked analyses:
+      - A learned projection: notebooks/7_projection.md
       - Cell populations: notebooks/2_cells.md
       - An MCMC posterior: notebooks/3_posterior.md
       - Wind: notebooks/4_wind.md

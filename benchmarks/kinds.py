@@ -232,6 +232,10 @@ KINDS = {
 }
 
 
+#: The multiples of a band's last time at which its last cross-section must still hold the line.
+LATER = np.array([1.5, 2, 4, 8])
+
+
 def true_line(kind: Kind, start: np.ndarray, times: np.ndarray) -> np.ndarray:
     """The projected gradient flow, with the gradient by a complex step."""
     pairs = (kind.declared or {}).get("bounds", [None] * 2)
@@ -259,8 +263,10 @@ def trial(kind: Kind, declared: bool, seed: list[int]) -> list[float]:
         band = jb.confidence_band(key, data, start, level=0.9, metric=1.0, **options)
     if caught or not band.ok:
         return [False, False, np.nan, int(band.status)]
-    true = true_line(kind, start, np.asarray(band.times, float))
-    return [True, bool(band.contains(true)), common.girth(band) / common.length(true), 0]
+    times = np.asarray(band.times, float)
+    true, rest = np.split(true_line(kind, start, np.append(times, times[-1] * LATER)), [len(times)])
+    held = all(band.contains(np.vstack([true[:-1], end])) for end in (true[-1], *rest))
+    return [True, held, common.girth(band) / common.length(true), 0]
 
 
 def _run(name: str, declared: bool, part: int) -> np.ndarray:

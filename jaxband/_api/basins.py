@@ -18,6 +18,7 @@ from jaxband._inputs.rows import Rows
 from jaxband._landscape.share_errors import shares_of
 from jaxband._status import BandWarning, Status
 from jaxband._types import DataOptions, Lengths
+from jaxband._xla.control import fetch
 
 # Modes are tested at the intervals' level, but at no lower one than this.
 _LEAST_MODE_LEVEL = 0.95
@@ -107,8 +108,11 @@ class Search(NamedTuple):
             or counted.sum() < rows.table.shape[1] + 2
         ):
             return np.zeros(len(pooled.partition.kept), int)
-        alone = self._judged(self._significant(rows.of(own), given))
-        numbers = np.asarray(pooled.predict(alone.clusters.modes))[alone.proven]
+        try:
+            alone = self._judged(self._significant(rows.of(own), given))
+        except ValueError:  # A column may be constant in one condition, which then has no density.
+            return np.zeros(len(pooled.partition.kept), int)
+        numbers = fetch(pooled.predict(fetch(alone.clusters.modes)))[alone.proven]
         return np.bincount(numbers[numbers >= 0], minlength=len(pooled.partition.kept))
 
     def found_in_any(
@@ -132,7 +136,7 @@ class Search(NamedTuple):
                 is_read = (splits.max(axis=0) < 2)[labels] | (
                     splits.argmax(axis=0)[labels] == conditions
                 )
-                weights = is_read * (1.0 if rows.weights is None else np.asarray(rows.weights))
+                weights = is_read * (1.0 if rows.weights is None else fetch(rows.weights))
                 again = self._significant(rows._replace(weights=weights), given)
                 again = _with_all_rows(again, pooled)
         has_more = len(again.partition.kept) > len(pooled.partition.kept)
@@ -148,9 +152,8 @@ def _with_all_rows(clusters: Clusters, pooled: Clusters) -> Clusters:
     filled[lost] = basins[
         graph.nearest(clusters.ascent.relief, partition.points[lost], points)[1][:, 0]
     ]
-    provenance = pooled.provenance._replace(
-        rows=pooled.provenance.rows._replace(table=partition.points)
-    )
+    rows = pooled.provenance.rows._replace(table=partition.points)
+    provenance = clusters.provenance._replace(rows=rows)
     partition = partition._replace(basins=filled)
     return dataclasses.replace(
         clusters, partition=partition, provenance=provenance, verdict=pooled.verdict

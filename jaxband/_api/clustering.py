@@ -1,7 +1,5 @@
 """`modal_clusters`."""
 
-import dataclasses
-
 import jax
 import numpy as np
 
@@ -22,7 +20,6 @@ from jaxband._inputs.counts import observations
 from jaxband._inputs.data import Checked, check_in_any_order
 from jaxband._inputs.header import Header
 from jaxband._inputs.rows import Rows, as_rows
-from jaxband._inputs.tables import row_labels
 from jaxband._sample.frame import subtract_origin
 from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Steps
 from jaxband._xla.control import fetch
@@ -72,7 +69,7 @@ def clusters_of(
         density=density,
         partition=partition,
         ascent=ascent,
-        provenance=Provenance(host_rows, given.get("dependence"), edges, row_labels=None),
+        provenance=Provenance(host_rows, edges),
         verdict=cluster_verdicts.of_ascent(verdict, partition, at_saddle),
     )
 
@@ -131,6 +128,4 @@ def modal_clusters(
     progress = options.as_switch(progress, "progress")
     rows = as_rows(data, given, one_column=True)
     found = clusters_of(rows, given, metric, progress, bandwidth, kernel, estimator)
-    return dataclasses.replace(
-        found, provenance=found.provenance._replace(row_labels=row_labels(data))
-    )
+    return found.described_by(data, given)

@@ -19,11 +19,12 @@ from jaxband._clusters.ellipsoids import ellipsoids
 from jaxband._clusters.partition import Partition
 from jaxband._clusters.relabel import Boundaries
 from jaxband._clusters.significance import HIGHEST_TEST_LEVEL
-from jaxband._inputs import arrays, options
+from jaxband._clusters.tree import Tree, cluster_tree
+from jaxband._inputs import arrays, options, tables
 from jaxband._inputs.points import as_centred
-from jaxband._inputs.rows import Rows
+from jaxband._inputs.rows import Conditions, Rows, as_conditions
 from jaxband._status import Status
-from jaxband._types import Points
+from jaxband._types import Data, DataOptions, Points
 from jaxband._xla import random
 from jaxband._xla.control import fetch
 
@@ -36,11 +37,12 @@ class Provenance(NamedTuple):
 
     #: Its table is the partition's points.
     rows: Rows
-    dependence: str | None
     #: Those of a cell of rounding, in the frame.
     edges: np.ndarray
     #: The data's own labels for their rows, by which a series is aligned; or None.
-    row_labels: object
+    row_labels: object = None
+    subjects: Conditions | None = None
+    dependence: str | None = None
 
 
 class Clusters(Judged):
@@ -101,6 +103,24 @@ class Clusters(Judged):
         """Whether each row was merged into its cluster across an almost empty valley."""
         return jax.device_put(self.partition.rows_beyond_gap() >= 0)
 
+    def described_by(self, data: Data, given: DataOptions) -> "Clusters":
+        """With what a later comparison needs of the caller's own table."""
+        groups, count = given.get("groups"), len(self.partition.points)
+        provenance = self.provenance._replace(
+            row_labels=tables.row_labels(data),
+            subjects=None if groups is None else as_conditions(groups, data, count, "groups"),
+            dependence=given.get("dependence"),
+        )
+        return dataclasses.replace(self, provenance=provenance)
+
+    def _tree(self) -> Tree:
+        """Of the clusters. Its saddles' numbers are those of the basins' tests."""
+        partition = self.partition
+        assert partition.tests is not None
+        saddles, _, peaks, _ = partition.tests
+        pairs = partition.owners[saddles.pairs]
+        return cluster_tree(pairs, saddles.levels, peaks.levels[partition.kept])
+
     def _outward(self, points: np.ndarray) -> Float[Array, "k d"]:
         frame = self.density.frame
         widths = np.sqrt(np.diagonal(fetch(self.density.bandwidth)))
@@ -129,14 +149,12 @@ class Clusters(Judged):
         if (tests := self.partition.tests) is None:
             return None
         points = np.pad(tests.saddles.points, ((0, 1), (0, 0)), constant_values=np.nan)
-        return self._outward(points[tests.tree.saddles[self.partition.kept]])
+        return self._outward(points[self._tree().saddles])
 
     @property
     def parents(self) -> Int[Array, " k"] | None:
         """The cluster with the highest mode among those that each one joins at its saddle."""
-        tests = self.partition.tests
-        kept = self.partition.kept
-        return tests and integers(self.partition.clusters_of(tests.tree.parents[kept]))
+        return self.partition.tests and integers(self._tree().parents)
 
     def predict(self, points: Points) -> Int[Array, "..."]:
         """The cluster that the flow leads to from each of the `(..., d)` points.

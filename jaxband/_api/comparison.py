@@ -49,7 +49,8 @@ class Comparison(Judged):
         differences: an `Interval` `(c, k)`, each condition's share less the first one's.
         p_value: of "no share differs between any two conditions". NaN with one basin.
         p_values: `(k,)`, of the same for each basin, adjusted for the number of basins.
-        subject_shares: `(c, subjects, k)`, NaN where a subject is absent; None without `groups`.
+        subject_shares: `(c, subjects, k)`, in the order of the subjects' first rows. NaN where one
+            is absent; None without `groups`.
         level: of each interval; or of all at once, if they are `joint`.
         joint: whether they are.
         status: a `Status` code; `ok` and `message` read it. It holds for the whole comparison.
@@ -259,21 +260,23 @@ class _Design(NamedTuple):
     def of(
         cls, data: Data | Clusters, by: Labels, reference: Hashable, given: DataOptions
     ) -> "_Design":
-        groups = given.get("groups")
         if isinstance(data, Clusters):
-            rows, dependence, _, index = data.provenance
-            groups, table = rows.labels if groups is None else groups, None
+            rows, _, index, subjects, dependence = data.provenance
+            table = None
         else:
             rows = as_rows(data, given, one_column=True, by=by)
-            dependence, index, table = given.get("dependence"), None, data
+            table, index, subjects, dependence = data, None, None, given.get("dependence")
         found = as_conditions(by, table, len(rows.table), index=index)
         if len(found.names) < 2:
             raise ValueError("by has one condition. Give two or more, or call landscape.")
         found = found if reference is None else found.with_first(reference)
-        subjects = None
-        if groups is not None:
+        if (groups := given.get("groups")) is not None:
             subjects = as_conditions(groups, table, len(rows.table), "groups", index)
-            rows = rows._replace(labels=subjects.numbers.astype(np.int32))
+        labels = None
+        if subjects is not None:
+            first_rows = np.unique(subjects.numbers, return_index=True)[1]
+            labels = first_rows[subjects.numbers].astype(np.int32)
+        rows = rows._replace(labels=labels)
         _summary(rows, found, np.zeros(len(rows.table), int), 1)  # It refuses a bad design at once.
         return cls(rows, found, subjects, dependence == "serial")
 
@@ -350,6 +353,7 @@ def compare_shares(
         clusters, proven = search.chosen(data, given | {"groups": None})
     else:
         clusters, proven = search.found_in_any(*_pooled(rows, found, given), found.numbers)
+        clusters = clusters.described_by(data, given)
     partition = clusters.partition
     relief = clusters.ascent.relief
     count = len(partition.kept)

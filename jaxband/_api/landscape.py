@@ -278,6 +278,7 @@ def landscape(
         clusters, proven = search.chosen(data, given)
     else:
         clusters, proven = search.found(as_rows(data, given, one_column=True), given)
+        clusters = clusters.described_by(data, given)
     ascent = clusters.ascent
     partition = clusters.partition
     count = len(partition.kept)

@@ -157,7 +157,7 @@ class Draws(eqx.Module):
             roughness=jax.tree.map(cut, self.roughness),
             drift=jax.tree.map(cut, self.drift),
             diffusion=jax.tree.map(cut, self.diffusion),
-            onward=self.onward and self.onward.unless(fraction < 1),
+            onward=self.onward and self.onward.unless(fraction < 1 - 1e-5),
         )
 
 

@@ -42,7 +42,7 @@ def plot_tree(clusters: Clusters, *, ax: "Axes | None" = None) -> "Axes":
     joins, order = np.where(parents < 0, 0, joins), _order(parents, joins, int(parents.argmin()))
     places, sizes = np.argsort(order), np.asarray(clusters.sizes)
     for k, p in enumerate(np.asarray(clusters.p_values)):
-        color, foot = canvas.basin_color(k), places[k if p == 0 else parents[k]]
+        color, foot = canvas.basin_color(k), places[k if parents[k] < 0 else parents[k]]
         ax.plot(
             [foot, places[k], places[k]], [joins[k], joins[k], peaks[k]], color=color, clip_on=False
         )

@@ -27,6 +27,8 @@ def test_merged_and_kept_clusters_have_the_rows_that_were_named(four):
     kept = four.keep([0, 1])
     assert kept.sizes.tolist() == [500, 500]
     assert kept.predict(MEANS[2]) == kept.predict(MEANS[1]) != kept.predict(MEANS[3])
+    lower = four.keep([2, 3])
+    assert sorted(lower.parents.tolist())[0] == -1 and np.sum(lower.parents == -1) == 1
     assert four.sizes.tolist() == SIZES and kept.p_values is None
 
 

@@ -94,7 +94,14 @@ def molecule(land, path, barrier, height, found, alpha, **_):
     assert found.p_values[alpha] < 0.05 and found.differences.low[1, alpha] > 0
 
 
-CLAIMS = {claim.__name__: claim for claim in (tutorial, cells, posterior, wind, design, molecule)}
+def projection(widths, **_):
+    assert (widths["after"] < widths["before"]).all()
+
+
+CLAIMS = {
+    claim.__name__: claim
+    for claim in (tutorial, cells, posterior, wind, design, molecule, projection)
+}
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
