@@ -257,7 +257,7 @@ def survey(sample: Sample) -> tuple[Survey, LocalFits]:
     one_loop = room <= _SHAPE_ROWS or (room <= SMALL_CAPACITY and sample.skips_padding)
     few = _shape_rows(levelled, room if one_loop else _SHAPE_ROWS)
     first = linalg.whitener(robust_covariance(few.thin(_SHAPE_ROWS)))
-    sites = Sites.of(few.thin(_SHAPE_ROWS), first)
+    sites = Sites.of(few.thin(_SHAPE_ROWS).bulk(), first)
     quiet = (1 - few.count / sample.count).astype(first.dtype)
     if one_loop:
         every = levelled if room <= _SHAPE_ROWS else levelled.thin(room, room)

@@ -29,7 +29,7 @@ from jaxband._xla.control import lean_scan, self_contained
 _LONGEST_DRAW = 30.0
 _WINSOR_ROUNDS = 3
 # In the draws' spread: a draw that another's noise would move so far keeps half of its derivative.
-_WILDEST = 8.0
+_WILDEST = 10.0
 
 T = TypeVar("T")
 
@@ -119,7 +119,7 @@ def _damped_jvp(
     _, pushes = jax.jvp(lambda p: with_derivative(lines, p).points, (everyone,), (noises,))
     spreads = jnp.mean(lines.field.squared_length(found.points - found.points[0]), axis=0)
     ratios = lines.field.squared_length(pushes) / (_WILDEST**2 * spreads + 1e-30)
-    damping = jax.lax.stop_gradient(jnp.nan_to_num(1 / (1 + ratios**2)))[..., None]
+    damping = jax.lax.stop_gradient(jnp.nan_to_num(1 / (1 + ratios**4)))[..., None]
     own = changes.points[0]
     return found, changes._replace(points=own + damping * (changes.points - own))
 

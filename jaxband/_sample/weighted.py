@@ -274,7 +274,9 @@ class WeightedRows(eqx.Module):
 
     def without_piles(self) -> Self:
         """`smooth_part`, with weights that sum to one."""
-        return self if self.domain is None else self.with_weights(self.smooth_part().weights)
+        if self.domain is None:
+            return self
+        return self.with_weights(self._without(self.domain.in_pile(self.points)))
 
     def bulk(self) -> Self:
         """Less the rows with a gross outlier, such as a code for a missing value."""

@@ -67,6 +67,9 @@ def test_results_are_kept(release, program, request):
         if name.startswith("random"):
             # A value and its relative standard error. The two runs' draws may be independent.
             assert abs(value[0] / released[0] - 1) < 3 * np.hypot(value[1], released[1]), name
+        elif name.endswith(" table"):
+            # Its columns keep their names and their order. New ones come after them.
+            np.testing.assert_array_equal(value[: len(released)], released, err_msg=name)
         elif released.dtype.kind == "f":
             # A derivative is promised to 2%, and other numbers to the solver's tolerance.
             tolerance = (0.02 if name.startswith("slope") else 0.005) * np.abs(released).max()
