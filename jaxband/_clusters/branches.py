@@ -26,6 +26,8 @@ _MARGIN = Margin(ratio=1.5, rows=1.5)
 _ROUNDNESS = 0.1
 # A smaller branch has nothing to add to its tip.
 _FEWEST_ROWS = 20
+# A branch that bends is straight near its saddle, so it is also tried with this share of its rows.
+_NEAR_SHARE = 1 / 8
 # The rows that place the kernels, and those of a side among which its peak is sought.
 _MOST_ROWS = 4096
 _CANDIDATES = 32
@@ -97,9 +99,10 @@ def _valley(
     return cuts[best] * direction + middle
 
 
-def _layout(own: Places, other: Places) -> _Layout:
-    """From the rows of the two sides."""
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(own.T)))
+def _layout(own: Places, other: Places, shaped_by: list[Places]) -> _Layout:
+    """From the rows of the two sides. The kernels have the mean shape of one side or both."""
+    covariances = [np.atleast_2d(np.cov(rows.T)) for rows in shaped_by]
+    variances, axes = np.linalg.eigh(np.mean(covariances, axis=0))
     variances += variances.mean() * (_ROUNDNESS + len(axes) / len(own)) + 1e-12
     shape = np.sqrt(variances[-1] / variances)[:, None] * axes.T
     own, other = own @ shape.T, other @ shape.T
@@ -117,6 +120,11 @@ def _layout(own: Places, other: Places) -> _Layout:
     return _Layout(
         shape, np.array(peaks), np.array(ridges), np.array(valleys), way[1] - way[0], deviation
     )
+
+
+def _near_saddle(steps: Places) -> Places:
+    count = max(int(_NEAR_SHARE * len(steps)), _FEWEST_ROWS)
+    return steps[np.argsort(np.sum(steps**2, axis=1))[:count]]
 
 
 def branch_p_values(
@@ -138,9 +146,11 @@ def branch_p_values(
     for mode, sides in _sides(tree, saddles):
         if wanted[mode] and (sides @ sizes).min() >= _FEWEST_ROWS:
             steps = relief.steps(saddles.points[tree.saddles[mode]], points)
-            modes.append(mode)
-            parts.append((sides @ sizes).min())
-            layouts.append(_layout(steps[sides[0, basins]], steps[sides[1, basins]]))
+            own, other = steps[sides[0, basins]], steps[sides[1, basins]]
+            modes += [mode, mode]
+            parts += [(sides @ sizes).min()] * 2
+            near = [_near_saddle(own), _near_saddle(other)]
+            layouts += [_layout(own, other, [own]), _layout(near[0], near[1], near)]
     values = np.ones(len(wanted))
     if not modes:
         return values
@@ -155,5 +165,5 @@ def branch_p_values(
     readings = (read(relief, peaks[:, side], ridges[:, side], valleys) for side in range(2))
     each = [least_fall(some, relief.dimension, _MARGIN) for some in readings]
     tails = special.ndtr(-np.min(each, axis=0).max(axis=1))
-    values[modes] = np.minimum(tails * 2 * len(_KERNELS) * np.sum(parts) / parts, 1)
+    np.minimum.at(values, modes, tails * 2 * len(_KERNELS) * np.sum(parts) / parts)
     return values

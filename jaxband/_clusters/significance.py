@@ -151,6 +151,9 @@ def p_values(
     values[tested] = (1 + np.sum(largest[:, None] >= statistics, axis=0)) / (1 + num_draws)
     in_doubt = is_tested & (values > 2 / num_draws)
     of_branches = branch_p_values(relief, *partition.located(), saddles, tree, in_doubt)
+    # On a slope that bends, kernels far apart may differ where the estimate hardly falls.
+    is_deep = peaks.levels - saddles.levels[tree.saddles] > np.log(2)
+    of_branches = np.where(is_deep, of_branches, 1)
     values = np.minimum(values, np.maximum(of_branches, 1 / num_draws))
     # A parent is higher than its child, and its saddle is lower, so it is at least as real.
     for mode in tested[np.argsort(peaks.levels[tested])]:

@@ -195,6 +195,7 @@ def _round(
     sites: Sites,
     first: Matrix,
     quiet: Array,
+    copies: Array,
     so_far: _Progress,
     this: _Round,
 ) -> tuple[_Progress, None]:
@@ -207,7 +208,8 @@ def _round(
     rung = float(finer_ladder()[_INFORMATION_RUNG])
     shrinkage = (rows.distinct_count / 2000) ** (-1 / (dimension + 4))
     width = _INFORMATION_WIDTH * math.sqrt(dimension / 2) * shrinkage
-    width *= this.crowding ** (1 / dimension)
+    # A narrow kernel must still hold several distinct rows.
+    width *= jnp.clip(this.crowding * copies, max=jnp.maximum(this.crowding, 1)) ** (1 / dimension)
     whiten = so_far.following
     whiten = jnp.where(finds_information, whiten * (rung / width), _suited(rows.domain, whiten))
     fits = LocalFits(_in_shape(rows, whiten), rows.distinct_count, counts_locally=True)
@@ -223,12 +225,15 @@ def _round(
 
 
 def _rounds(
-    few: Sample, every: Sample | None, sites: Sites, first: Matrix, quiet: Array
+    few: Sample, every: Sample | None, sites: Sites, first: Matrix, quiet: Array, copies: Array
 ) -> _Progress:
-    """They are one loop, and so are compiled once. `every` is stored as `few` is."""
+    """They are one loop, and so are compiled once. `every` is stored as `few` is.
+
+    A typical row has so many `copies`.
+    """
     derivatives = math.comb(few.dimension + 3, 3) + 1
     blank = jnp.zeros_like(first, shape=(len(sites.shares), len(ladder(few)), derivatives))
-    one_round = functools.partial(_round, few, every or few, sites, first, quiet)
+    one_round = functools.partial(_round, few, every or few, sites, first, quiet, copies)
     rounds = _Round.plan(every is not None, first.dtype)
     return lean_scan(one_round, _Progress(first, first, blank[:, 1:, 0], blank), rounds)[0]
 
@@ -259,11 +264,12 @@ def survey(sample: Sample) -> tuple[Survey, LocalFits]:
     first = linalg.whitener(robust_covariance(few.thin(_SHAPE_ROWS)))
     sites = Sites.of(few.thin(_SHAPE_ROWS).bulk(), first)
     quiet = (1 - few.count / sample.count).astype(first.dtype)
+    typical = jnp.maximum(jnp.vdot(levelled.weights, copies) * (1 - quiet), 1)
     if one_loop:
         every = levelled if room <= _SHAPE_ROWS else levelled.thin(room, room)
-        _, whiten, found, sums = _rounds(few, every, sites, first, quiet)
+        _, whiten, found, sums = _rounds(few, every, sites, first, quiet, typical)
     else:
-        whiten = _suited(sample.domain, _rounds(few, None, sites, first, quiet).following)
+        whiten = _suited(sample.domain, _rounds(few, None, sites, first, quiet, typical).following)
         surveyed = LocalFits(
             _in_shape(levelled, whiten), levelled.distinct_count, counts_locally=True
         )

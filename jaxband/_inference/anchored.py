@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.interpolant import Interpolant
-from jaxband._estimators.ladder import finer_ladder
+from jaxband._estimators.ladder import cell_effects, finer_ladder
 from jaxband._estimators.local_fit import LocalFits
 from jaxband._flow.accuracy import Accuracy
 from jaxband._inference.anchors import bumps_around, pattern
@@ -65,6 +65,7 @@ class _Noise(NamedTuple):
             factor = linalg.jittered_cholesky(at_anchors.reshape(size, size), _JITTER)
             factor = factor.reshape(*at_anchors.shape[:2], size)
             at_start = covariance[-1, 1:, -1, 1:]
+        factor *= jnp.sqrt(cell_effects(fits.rows, widths[:-1, :, None]))
         return cls(factor, fits.in_rows(sums)[0][:-1, 0, 0], is_flat(gradients[-1, 0], at_start))
 
 
