@@ -209,8 +209,8 @@ def _tuned(number: int) -> list[float]:
 
 def honesty() -> str:
     """How often 90% bands hold the true line after an optimiser has seen their rows."""
-    gamed = common.saved("gamed", _gamed, [(number,) for number in range(40)])
-    tuned = common.saved("tuned", _tuned, [(number,) for number in range(60)])
+    gamed = common.saved("gamed", _gamed, [(number,) for number in range(20)])
+    tuned = common.saved("tuned", _tuned, [(number,) for number in range(20)])
     names = ["a learned projection, on the same rows", "on rows that were held out"]
     names += [
         "the default",

@@ -94,14 +94,6 @@ def _detail_correlation(dimension: int) -> Spline:
     return Spline.through(distances, waves @ power / power.sum())
 
 
-def cell_effects(rows: Sample, widths: Array | np.ndarray) -> Float[Array, "..."]:
-    """The factor on a variance, as a counted row puts all its observations at one place."""
-    if rows.cell is None:
-        return jnp.ones_like(widths)
-    seen = 1 / (1 + 3 * widths**2 / (jnp.sum(rows.cell**2) + 1e-20))
-    return 1 + (rows.observations / rows.count - 1) * seen**2
-
-
 def design_effects(rows: Sample) -> Float[Array, " widths"] | None:
     """By width, the factor on the variance of a detail's gradient, for dependence and for cells."""
     widths = ladder(rows)
@@ -114,7 +106,9 @@ def design_effects(rows: Sample) -> Float[Array, " widths"] | None:
             )
         )
     if rows.cell is not None:
-        effects.append(cell_effects(rows, widths))
+        # A row puts all its observations at one place in its cell, which a narrow kernel sees.
+        seen = 1 / (1 + 3 * widths**2 / (jnp.sum(rows.cell**2) + 1e-20))
+        effects.append(1 + (rows.observations / rows.count - 1) * seen**4)
     return jnp.stack(effects).prod(axis=0) if effects else None
 
 

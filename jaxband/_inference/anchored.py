@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.interpolant import Interpolant
-from jaxband._estimators.ladder import cell_effects, finer_ladder
+from jaxband._estimators.ladder import finer_ladder
 from jaxband._estimators.local_fit import LocalFits
 from jaxband._flow.accuracy import Accuracy
 from jaxband._inference.anchors import bumps_around, pattern
@@ -65,7 +65,6 @@ class _Noise(NamedTuple):
             factor = linalg.jittered_cholesky(at_anchors.reshape(size, size), _JITTER)
             factor = factor.reshape(*at_anchors.shape[:2], size)
             at_start = covariance[-1, 1:, -1, 1:]
-        factor *= jnp.sqrt(cell_effects(fits.rows, widths[:-1, :, None]))
         return cls(factor, fits.in_rows(sums)[0][:-1, 0, 0], is_flat(gradients[-1, 0], at_start))
 
 
@@ -95,7 +94,10 @@ def plausible_densities(
     view = estimator.around_line(jnp.vstack([bumps.anchors, z[-1]]), layout.at_end)
     widths = jnp.append(view.noise_widths, START_TEST_WIDENING * scales[0])
     noise = _Noise.at(estimator.fits, jnp.vstack([bumps.anchors, z[0]]), widths[:, None], joint)
-    uncertainty = Uncertainty.of(noise.factor, view.bias_guess, view.noise_widths, noise.counts)
+    # Cells hide the finer details however many observations they hold, so the doubt stays.
+    rows = estimator.fits.rows
+    seen = noise.counts if rows.cell is None else noise.counts * rows.count / rows.observations
+    uncertainty = Uncertainty.of(noise.factor, view.bias_guess, view.noise_widths, seen)
 
     waves = _waves(z[0]) if joint else jnp.ones(1, z.dtype)
     normals = random.normal(key, (num_draws, len(waves) + noise.factor.shape[-1]), z.dtype)

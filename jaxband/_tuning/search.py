@@ -90,7 +90,9 @@ def search_bandwidth(
         return jnp.log(error / len(points) ** 0.5)
 
     history = descend(loss, jnp.zeros_like(root), optimizer)
-    invalid = flag(~jnp.isfinite(root).all(), Status.INVALID_BANDWIDTH)
+    has_no_loss = ~jnp.isfinite(history.loss[0]) & (pilot.trajectory.status == Status.OK)
+    has_no_loss &= ~pilot.is_singular()
+    invalid = flag(has_no_loss | ~jnp.isfinite(root).all(), Status.INVALID_BANDWIDTH)
     status = combine(
         pilot.trajectory.status, invalid, flag(pilot.is_singular(), Status.SINGULAR_END)
     )
