@@ -207,24 +207,26 @@ def _tuned(number: int) -> list[float]:
     return [_holds(band, common.paper_mixture()) for band in bands]
 
 
-def honesty() -> str:
-    """How often 90% bands hold the true line after an optimiser has seen their rows."""
-    gamed = common.saved("gamed", _gamed, [(number,) for number in range(20)])
-    tuned = common.saved("tuned", _tuned, [(number,) for number in range(20)])
-    names = ["a learned projection, on the same rows", "on rows that were held out"]
-    names += [
-        "the default",
-        "`thinnest_band`",
-        "`tune_bandwidth` on the same rows",
-        "on other rows",
-    ]
-    held = [*np.transpose(list(gamed.values())), *np.transpose(list(tuned.values()))]
+def _held(names: list[str], done: dict) -> str:
     rows = [
         (name, f"{np.nansum(some):.0f} of {np.isfinite(some).sum()}")
-        for name, some in zip(names, held, strict=True)
+        for name, some in zip(names, np.transpose(list(done.values())), strict=True)
     ]
     return common.table(("band", "held"), rows)
 
 
+def honesty() -> str:
+    """How often 90% bands hold the true line in a plane that an optimiser chose."""
+    done = common.saved("gamed", _gamed, [(number,) for number in range(25)])
+    return _held(["from the rows that it read", "from rows that were held out"], done)
+
+
+def tuning() -> str:
+    """How often they hold it after a shape or a bandwidth was tuned."""
+    done = common.saved("tuned", _tuned, [(number,) for number in range(60)])
+    names = ["the default", "`thinnest_band`", "`tune_bandwidth`, same rows", "other rows"]
+    return _held(names, done)
+
+
 if __name__ == "__main__":
-    common.run_parts(__doc__, (steadiness, projections, honesty))
+    common.run_parts(__doc__, (steadiness, projections, honesty, tuning))

@@ -129,3 +129,8 @@ def padded(points, weights):
     """Rows `(d, n)` as a plain call stores them."""
     count, limits = np.int32(len(weights)), size_class(len(weights))
     return jax.device_put(jb.Sample.filled((points, weights, weights**2), count, limits))
+
+
+def known_miss(reason):
+    """Marks a test of something that does not hold yet. It fails once that does."""
+    return pytest.mark.xfail(raises=AssertionError, strict=True, reason=reason)

@@ -236,9 +236,11 @@ def _unrounded(
     if not (declared.rounded or (coarse and steps.any())):
         return sample, left
     least = xp.where(detected, _STEP_MATTERS, 0)
-    sample, undone = unround(sample, steps.astype(dtype), least.astype(dtype))
+    spread, undone = unround(sample, steps.astype(dtype), least.astype(dtype))
     undone = on_host(undone)
-    return sample, namespace(undone, left).where(undone, np.nan, left)
+    if not declared.rounded and isinstance(undone, np.ndarray) and not undone.any():
+        return sample, left
+    return spread, namespace(undone, left).where(undone, np.nan, left)
 
 
 def _unexplained(symptoms: Symptoms, declared: Declared, rows: Rows) -> Symptoms:

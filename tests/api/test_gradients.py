@@ -9,7 +9,7 @@ from benchmarks import training
 from jaxband._inference.quantile import smooth_quantile
 from jaxband._sample.layout import SMALL_CAPACITY
 from jaxband._xla import spectra
-from tests.helpers import KEY, approx, quiet, sample
+from tests.helpers import KEY, approx, known_miss, quiet, sample
 
 pytestmark = [pytest.mark.slow, quiet]
 SMALL = {"num_draws": 100, "num_points": 12}
@@ -159,9 +159,7 @@ REVERSED = {
 }
 
 
-KNOWN_MISS = pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="Its slopes in the start are off by about 2.6%."
-)
+KNOWN_MISS = known_miss("Its slopes in the start are off by about 2.6%.")
 
 
 @pytest.mark.parametrize(
