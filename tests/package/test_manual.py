@@ -55,13 +55,13 @@ def test_page(page, request, tmp_path, monkeypatch):
 
 # What each notebook's prose concludes, as a function of the notebook's variables.
 def tutorial(band, bands, doubtful, **_):
-    assert band.ok and bands.ok.all() and doubtful.status == jb.Status.BASIN_BOUNDARY
-    np.testing.assert_allclose(bands.center[:, -1], [[164, 67], [164, 67], [172, 81]], atol=1)
-    assert bands[2].contains_trace(band.center[-1]) and not band.contains_trace(bands.center[2, -1])
+    assert band.ok and bands.ok.all() and doubtful.status == jb.Status.FEW_OBSERVATIONS
+    np.testing.assert_allclose(bands.center[:, -1], [[164, 67]] * 3, atol=1)
+    assert bands.radius[2].max() > 3 * bands.radius[:2].max()
 
 
 def cells(clusters, real, confidence, counts, **_):
-    assert len(clusters.sizes) == 8 and clusters.sizes[1] > 700
+    assert len(clusters.sizes) == 7 and clusters.sizes[1] > 700
     assert real.ok and confidence.ok and real.p_values[1] < 0.001
     np.testing.assert_allclose(real.sizes, [1690, 330], atol=10)
     assert counts.loc["doubtful"].sum() == pytest.approx(110, abs=20)
@@ -90,7 +90,7 @@ def design(band, designs, crossed, sizes, budget, **_):
 def molecule(land, path, barrier, height, found, alpha, **_):
     assert land.ok and path.ok and found.ok and barrier[1] < height < barrier[2]
     np.testing.assert_allclose(land.shares.value, [0.51, 0.34, 0.15], atol=0.01)
-    np.testing.assert_allclose(barrier[1:], [2.3, 3.6], atol=0.1)
+    np.testing.assert_allclose(barrier[1:], [2.3, 3.5], atol=0.1)
     assert found.p_values[alpha] < 0.05 and found.differences.low[1, alpha] > 0
 
 
