@@ -108,7 +108,7 @@ def design_effects(rows: Sample) -> Float[Array, " widths"] | None:
     if rows.cell is not None:
         # A row puts all its observations at one place in its cell, which a narrow kernel sees.
         seen = 1 / (1 + 3 * widths**2 / (jnp.sum(rows.cell**2) + 1e-20))
-        effects.append(1 + (rows.observations / rows.count - 1) * seen**4)
+        effects.append(1 + (rows.observations / rows.count - 1) * seen**3)
     return jnp.stack(effects).prod(axis=0) if effects else None
 
 
