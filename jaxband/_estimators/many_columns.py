@@ -147,12 +147,8 @@ def with_company(sample: Sample, kernel: Kernel) -> Matrix:
     axes = root @ directions
     shape = (axes * squared_widths) @ axes.T
     squares = _squared_distances(probes, rows, weights, shape)
-    counts = weights * few.effective_count
-    # A direction along which the kernel is narrow already needs no more.
     splits = _splits(rows, weights, covariance)
-    plain = jnp.exp(2 * _log_width(squares, counts, shares)) * shape
-    splits *= (linalg.dot(splits @ plain, splits) * _SPLITTING_WIDTH**2 > 1)[:, None]
     apart = linalg.squared_norm((probes @ splits.T)[:, None] - rows @ splits.T)
-    log_width = _log_width(squares, jnp.exp(-apart / 2) * counts, shares)
+    log_width = _log_width(squares, jnp.exp(-apart / 2) * weights * few.effective_count, shares)
     precision = jnp.exp(-2 * log_width) * linalg.inverse(shape) + splits.T @ splits
     return fitted(linalg.inverse(precision), sample, kernel)
