@@ -1,3 +1,4 @@
+import functools
 import math
 
 import jax
@@ -6,7 +7,17 @@ import pytest
 
 import jaxband as jb
 from benchmarks import common, smooth, truths
-from tests.helpers import KEY, START, approx, mixture, quiet, sample, three_errors, truth
+from tests.helpers import (
+    KEY,
+    START,
+    approx,
+    known_miss,
+    mixture,
+    quiet,
+    sample,
+    three_errors,
+    truth,
+)
 
 pytestmark = [pytest.mark.slow, quiet]
 SHAPES = (
@@ -60,9 +71,8 @@ def random_start_bands(name, trials):
             yield band, jb.gradient_line(density, rows[0])
 
 
-@pytest.mark.usefixtures("optimized")
-def test_default_holds_its_level_from_random_starts_on_real_shapes():
-    # One bandwidth with linear draws holds about 0.6 of the lines on the first, 0.7 on the second.
+@functools.cache
+def on_real_shapes():
     trials, misses, widths = 120, [], []
     for name in ("storms", "gvhd"):
         for band, line in random_start_bands(name, trials):
@@ -72,12 +82,23 @@ def test_default_holds_its_level_from_random_starts_on_real_shapes():
                 )
             )
             widths.append(common.girth(band) / common.length(np.asarray(line.points)))
+    return trials, misses, widths
+
+
+@pytest.mark.usefixtures("optimized")
+def test_default_holds_its_level_from_random_starts_on_real_shapes():
+    # One bandwidth with linear draws holds about 0.6 of the lines on the first, 0.7 on the second.
+    trials, misses, _ = on_real_shapes()
     assert len(misses) / (2 * trials) > 0.85
     assert np.mean(np.less_equal(misses, 1)) == approx(0.9, abs=three_errors(0.9, len(misses)))
     assert np.mean(np.greater(misses, 2)) < 0.02 + three_errors(0.02, len(misses))
-    if np.median(widths) >= 0.95:  # balls from a fit that knows the family have 0.74 and 0.98
-        assert np.median(widths) < 1.05
-        pytest.xfail("Holding the true line to its own mode takes a width of about 0.99.")
+
+
+@pytest.mark.usefixtures("optimized")
+@known_miss("Holding the true line to its own mode takes a width of about 0.99.")
+def test_default_is_thin_on_real_shapes():
+    _, _, widths = on_real_shapes()
+    assert np.median(widths) < 0.95  # balls from a fit that knows the family have 0.74 and 0.98
 
 
 @pytest.mark.usefixtures("optimized")
