@@ -11,12 +11,14 @@ os.environ["XLA_FLAGS"] = " ".join(
     [
         os.environ.get("XLA_FLAGS", ""),
         "--xla_force_host_platform_device_count=4",
+        "--xla_gpu_autotune_level=0 --xla_gpu_enable_triton_gemm=false",
         "--xla_cpu_parallel_codegen_split_count=1",
         "--xla_cpu_use_fusion_emitters=false" * _SERIES_WITH_SLOW_EMITTERS,
     ]
 )
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # workers share a GPU
 os.environ["MPLBACKEND"] = "agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, and starve the other workers
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -59,9 +61,9 @@ def _commonest_programs():
     """Many tests share these, which run ten times as slowly unless they are optimised.
 
     JAX keeps whichever version was compiled first. A run of a few tests, without workers, does not
-    wait for them.
+    wait for them, and nor does one on an accelerator.
     """
-    if "PYTEST_XDIST_WORKER" not in os.environ:
+    if "PYTEST_XDIST_WORKER" not in os.environ or jax.default_backend() != "cpu":
         return
     jax.config.update("jax_disable_most_optimizations", False)
     jb.confidence_band(KEY, sample(), START)

@@ -20,11 +20,12 @@ from jaxband._xla.waiting import Wait
 #: The arrays of a function's results, and the rest of them.
 Outputs = tuple[list[AnyArray], Skeleton]
 
-# On a CPU this series' new fusion emitters take half as long again to compile, and vectorise less.
-# Only an outermost jit may carry the option that turns them off.
-_COMPILER_OPTIONS = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else None
-)
+# Only an outermost jit may carry options. On a GPU, trying out kernels for each of our many small
+# products would take most of the time to compile, and gain little.
+_COMPILER_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+if jax.__version__.startswith("0.10."):
+    # This series' new fusion emitters take half as long again to compile, and vectorise less.
+    _COMPILER_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
 class Source(NamedTuple):
