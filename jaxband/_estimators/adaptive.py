@@ -32,6 +32,7 @@ from jaxband._estimators.ladder import (
 from jaxband._estimators.local_estimate import LocalEstimate
 from jaxband._estimators.local_fit import LocalFits, Points
 from jaxband._estimators.normal_fit import EMPTY_COUNT
+from jaxband._estimators.sites import SITES
 from jaxband._estimators.surface import Reading
 from jaxband._estimators.survey import Survey, survey
 from jaxband._sample.domain import Domain
@@ -151,6 +152,8 @@ class Landmarks(NamedTuple):
     levels: Float[Array, " k"]
     slopes: Float[Array, "k d"]
     scales: Float[Array, " k"]
+    #: The side of a cube that holds as many rows there as one site stands for.
+    spacings: Float[Array, " k"]
     noise_widths: Float[Array, " k"]
     log_lightness: Float[Array, " k"]
     #: The Hessian of the fitted normals' own logarithms, mixed as the gates mix the fits.
@@ -397,9 +400,17 @@ class Adaptive(LocalEstimate):
         )
 
     def _landmarks(self, z: Float[Array, "k d"], at: _Gated, bends: Array) -> Landmarks:
-        scales, noise_widths = _local_width(at.gates, self.widths), self._noise_widths(at.gates)
+        levels = at.log[:, 0, 0]
+        log_densities = levels + self.log_constant - linalg.log_determinant(self.whiten)
         return Landmarks(
-            z, at.log[:, 0, 0], at.log[:, 0, 1:], scales, noise_widths, at.log_lightness, bends
+            points=z,
+            levels=levels,
+            slopes=at.log[:, 0, 1:],
+            scales=_local_width(at.gates, self.widths),
+            spacings=jnp.exp(-(log_densities + math.log(SITES)) / z.shape[1]),
+            noise_widths=self._noise_widths(at.gates),
+            log_lightness=at.log_lightness,
+            bends=bends,
         )
 
     def view(self, z: Float[Array, "k d"]) -> LocalView:

@@ -17,6 +17,8 @@ from jaxband._xla import linalg
 from jaxband._xla.control import lean_scan
 
 _HALVINGS = 8
+#: How many there are.
+SITES = 2**_HALVINGS
 # The log odds of a row's side, per standard deviation from the cut.
 _SHARPNESS = 5.0
 # A cell keeps at least this share of its parent's covariance, even if its rows are all equal.
@@ -107,11 +109,11 @@ class Sites(NamedTuple):
         """The axes are those in which `whiten` gives the rows the identity as their covariance."""
         points, weights = sample.flat()
         rows = jnp.clip(whiten @ points, -1e3, 1e3)
-        count, eye = 2**_HALVINGS, np.eye(sample.dimension, dtype=rows.dtype)
+        eye = np.eye(sample.dimension, dtype=rows.dtype)
         halvings = np.arange(_HALVINGS)
-        sides = 2 * (np.arange(count) >> halvings[:, None] & 1).astype(rows.dtype) - 1
+        sides = 2 * (np.arange(SITES) >> halvings[:, None] & 1).astype(rows.dtype) - 1
         whole = _Cells.of(rows, weights[None], jnp.asarray(eye))
-        cells = jax.tree.map(lambda part: part.repeat(count, axis=0), whole)
+        cells = jax.tree.map(lambda part: part.repeat(SITES, axis=0), whole)
         cuts = (eye[halvings % len(eye)], sides)
         cells, _ = lean_scan(lambda cells, cut: (cells.halved(rows, *cut), None), cells, cuts)
 

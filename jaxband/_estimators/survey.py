@@ -54,6 +54,8 @@ _CROWDINGS = (1 / 32, 1 / 24, 3, 1)
 _SCORE_CAUTION = 2.0
 # A score counts half if this many rows lie under its kernel.
 _SCORE_ROWS = 4.0
+# In geometric means of the scores' squares: the most that one counts for.
+_LONGEST_SCORE = 6.0
 # That of the details which set the directions' widths.
 _TELLING_ENERGY = 3.0
 # The share of their unevenness that one round takes out.
@@ -105,6 +107,18 @@ def _score(dimension: int, sums: Float[Array, "k derivatives"]) -> Float[Array, 
     return normal_fit.own_normal(dimension, sums, jnp.zeros((), sums.dtype), caution)[0]
 
 
+def _robust_mean_outer(shares: Float[Array, " k"], scores: Float[Array, "k d"]) -> Matrix:
+    """The mean of s sᵀ, with the longest scores shortened.
+
+    Beside a spike, the few sites whose kernels reach it have huge scores. Those point to the spike
+    from wherever the sites happen to lie, and would skew the kernel further in each round.
+    """
+    squares = linalg.squared_norm(scores) + 1e-12
+    longest = _LONGEST_SCORE * jnp.exp(shares @ jnp.log(squares))
+    weights = shares / jnp.hypot(1, squares / longest)
+    return (weights * scores.T) @ scores / weights.sum()
+
+
 def _information(
     rows: Sample, sites: Sites, sums: Float[Array, "k derivatives"], spread: Matrix
 ) -> Matrix:
@@ -115,17 +129,9 @@ def _information(
     counts = sums[:, 0]
     scores = _score(rows.dimension, sums)
     weights = sites.shares * counts / (counts + _SCORE_ROWS) + 1e-12
-    terms = [
-        weights,
-        sites.shares * counts,
-        *(weights * linalg.outer(scores).reshape(len(sums), -1).T),
-    ]
-    total, mean_count, squares = jnp.split(jnp.stack(terms).sum(axis=1), [1, 2])
+    information = _robust_mean_outer(weights / weights.sum(), scores)
     # It is at least the inverse covariance. A little of that holds it up when rows are few.
-    floor = total * (spread.T @ spread)
-    information = (squares.reshape(spread.shape) * (1 + mean_count) + floor) / (
-        total * (1 + mean_count)
-    )
+    information += spread.T @ spread / (1 + sites.shares @ counts)
     if rows.domain is None or not rows.domain.closed:
         return information
     # Around a period it may be nil. No kernel needs to be wider than a uniform density.

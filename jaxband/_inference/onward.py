@@ -56,7 +56,10 @@ def _link_levels(marks: Landmarks, steps: Float[Array, "k k d"]) -> Float[Array,
     levels, slopes = marks.levels, marks.slopes
     bulges = linalg.dot(slopes[:, None] - slopes, steps) / 8
     halfway = (levels[:, None] + levels) / 2 + bulges
-    lengths = linalg.norm(steps) / jnp.maximum(marks.scales[:, None], marks.scales)
+    # Neighbouring sites are linked however fine the scale, or else a gap would pass for a valley.
+    scales = jnp.maximum(marks.scales[:, None], marks.scales)
+    spacings = jnp.minimum(marks.spacings[:, None], marks.spacings)
+    lengths = linalg.norm(steps) / jnp.maximum(scales, spacings)
     hidden = jax.nn.relu(lengths - _SURE_LINK) ** 2 / 8
     return jnp.minimum(halfway, jnp.minimum(levels[:, None], levels)) - hidden
 

@@ -12,7 +12,6 @@ from tests.helpers import (
     KEY,
     START,
     approx,
-    known_miss,
     quiet,
     sample,
     truth,
@@ -182,7 +181,6 @@ def test_no_cross_section_is_far_beyond_every_draw():
     np.testing.assert_array_equal(default.contains(truths), uncut.contains(truths))
 
 
-@known_miss("The sites lie beside the spike, and skew the kernel away from it.")
 def test_a_peak_too_sharp_for_the_ladder_is_flagged():
     rng = np.random.default_rng(0)
     data = rng.normal(size=(20_000, 2)) * np.repeat([1.0, 1e-3], [18_500, 1500])[:, None]

@@ -8,14 +8,12 @@ from scipy import optimize, special, stats
 
 import jaxband as jb
 from benchmarks.simulations import tempered, umbrella
-from tests.helpers import KEY, known_miss
+from tests.helpers import KEY
 
 RNG = np.random.default_rng
 
 
-@pytest.mark.parametrize(
-    "height", [5, pytest.param(15, marks=known_miss("One barrier lies 0.014 below its interval."))]
-)
+@pytest.mark.parametrize("height", [5, 15])
 def test_a_light_well_and_its_barrier_are_judged_by_their_own_rows(height):
     rows, weights, truth = tempered(RNG(0), height)
     land = jb.landscape(KEY, rows, 0.99, weights=weights)
