@@ -92,10 +92,14 @@ def hardware() -> str:
     return f"{device}; {os.cpu_count()} cores of {name}; jax {jax.__version__}"
 
 
+def table_row(cells: Sequence[Any]) -> str:
+    """One line of a Markdown table."""
+    return "| " + " | ".join(map(str, cells)) + " |\n"
+
+
 def table(header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> str:
     """A Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
+    return "".join(map(table_row, [header, ["---"] * len(header), *rows]))
 
 
 def seconds(function: Callable[[], Any], repeats: int = 5, warm: bool = True) -> float:

@@ -1,5 +1,6 @@
 """The calls that are timed. They use public names alone, so an earlier release can run them too."""
 
+import functools
 import itertools
 import os
 import time
@@ -14,6 +15,8 @@ from benchmarks import common
 from benchmarks.common import START
 
 N, HORIZON, DRAWS = 10_000, 25.0, 500
+#: What the manual advises for a caller's own `jit`. A CPU ignores them.
+GPU_OPTIONS = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
 
 #: Does the job once, and returns a number that sums up its result.
 Call = Callable[[], Any]
@@ -25,6 +28,8 @@ class Timing(NamedTuple):
     first: float
     warm: float
     peak_gb: float
+    #: The most that it held on an accelerator; zero on a CPU.
+    device_gb: float
     result: float
 
 
@@ -47,7 +52,7 @@ def _new_sizes() -> Call:
 def _gradient() -> Call:
     data, key = common.paper_rows(2000), jax.random.key(0)
 
-    @jax.jit
+    @functools.partial(jax.jit, compiler_options=GPU_OPTIONS)
     @jax.value_and_grad
     def width(weights: jax.Array) -> jax.Array:
         return jb.confidence_band(key, data, START, weights=weights).radius.mean()
@@ -85,7 +90,8 @@ def _timed(name: str, prepare: Callable[[], object] | None) -> Timing:
     warm = common.seconds(call, 1, warm=False)
     if warm < 1:
         warm = common.seconds(call, 9, warm=False)
-    return Timing(first, warm, common.peak_memory(), result)
+    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
+    return Timing(first, warm, common.peak_memory(), on_device / 1e9, result)
 
 
 def measure(name: str, prepare: Callable[[], object] | None = None) -> Timing:

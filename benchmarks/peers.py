@@ -74,6 +74,6 @@ def compare() -> str:
         f"`gaussian_kde`, `grad`, `vmap`; {steps} Runge–Kutta steps": obvious,
         "jaxband, resampling row by row": (by_rows, np.quantile(gaps, 0.9)),
     }
-    rows = [(name, f"{t:.2f}", f"{error / radius:.2%}") for name, (t, error) in results.items()]
-    rows.append(("jaxband, drawing counts", f"{by_counts:.2f}", "—"))
+    rows = [(name, f"{t:.3g}", f"{error / radius:.2%}") for name, (t, error) in results.items()]
+    rows.append(("jaxband, drawing counts", f"{by_counts:.3g}", "—"))
     return common.table(("implementation", "s", "error / radius"), rows)

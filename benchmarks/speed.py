@@ -31,19 +31,23 @@ def main() -> None:
     names = parser.parse_args().jobs
     print(common.in_fresh_process(common.hardware), end="\n\n")
     has_accelerator = common.in_fresh_process(_platform) != "cpu"
-    header = ["job", "first call, s", "warm, s", "host's peak GB", "result"]
+    header = ["job", "first call, s", "warm, s", "host's peak GB", "device's", "result"]
     if has_accelerator:
         header += ["CPU: first call, s", "CPU: warm, s", "CPU: result"]
-    rows, differing = [], []
+    print(common.table(header, []), end="", flush=True)
+    differing = []
     for name in names:
         here = measure(name)
-        rows.append([name, *(f"{figure:.3g}" for figure in here)])
+        figures = list(here)
         if has_accelerator:
             cpu = measure(name, _use_cpu)
-            rows[-1] += [f"{figure:.3g}" for figure in (cpu.first, cpu.warm, cpu.result)]
+            figures += [cpu.first, cpu.warm, cpu.result]
             if not math.isclose(here.result, cpu.result, rel_tol=TOLERANCE):
                 differing.append(name)
-    print(common.table(header, rows), flush=True)
+        print(
+            common.table_row([name, *(f"{figure:.4g}" for figure in figures)]), end="", flush=True
+        )
+    print()
     print(common.in_fresh_process(peers.compare))
     if differing:
         sys.exit(f"The CPU's results differ by more than {TOLERANCE:.0%}: {', '.join(differing)}.")

@@ -249,9 +249,10 @@ class Adaptive(LocalEstimate):
         return taylor.log_sigmoid(powers * logs + plenty)
 
     def _plain_odds(self, rows: taylor.Series, details: taylor.Series) -> taylor.Series:
-        """The odds from a detail's own value, which shows a group too rare to have any site."""
+        """The odds from a detail's own rise, which shows a group too rare to have any site."""
         noise = detail_variances(self.sample.dimension, self.widths, order=0)[:, None, None]
-        squares = taylor.product(rows, taylor.product(details, details))
+        rises = details * (taylor.value(details) > 0)
+        squares = taylor.product(rows, taylor.product(rises, rises))
         ratio = taylor.limited(squares / (noise * self._evidence.lump * _PLAIN_SCORE**2), 30.0)
         ratio = taylor.product(ratio, ratio)
         return taylor.product(ratio, ratio)

@@ -49,7 +49,7 @@ _INFORMATION_WIDTH = 0.7
 # In each round, the kernel holds this share of the rows that one of that width would. A kernel that
 # reaches from one cluster to the next would never learn how narrow they are. A wide one then
 # undoes what the narrow ones' noise did.
-_CROWDINGS = (1 / 32, 1 / 24, 3, 1)
+_CROWDINGS = (1 / 96, 1 / 4, 2, 1)
 # Rows' worth of caution in a score.
 _SCORE_CAUTION = 2.0
 # A score counts half if this many rows lie under its kernel.

@@ -160,5 +160,5 @@ class Onward(NamedTuple):
         critical = jnp.sqrt(-2 * jnp.log(tail))
         places = jnp.clip((critical - self.scores) / _FADE + 1 / 2, 0, 1)[:, None] * self.offsets
         grow = functools.partial(_holding, keep_shape=keep_shape)
-        later = jax.vmap(grow)(axes[1:], fractions[1:, None, None] ** 2 * places)
+        later = jax.vmap(grow)(axes[1:], fractions[1:, None, None] * places)
         return axes.at[1:].set(later)

@@ -7,7 +7,7 @@ import pytest
 
 import jaxband as jb
 from jaxband._inputs.data import as_checked
-from tests.helpers import KEY, approx, known_miss, quiet, sample
+from tests.helpers import KEY, approx, quiet, sample
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimized")]
 
@@ -32,9 +32,7 @@ def test_band_finds_the_mode_between_the_steps(n):
     assert band.ok and band.contains_trace([[0.0, 0.0]])
 
 
-@pytest.mark.parametrize(
-    "n", [1000, pytest.param(20_000, marks=known_miss("Noise far out in the tails doubles it."))]
-)
+@pytest.mark.parametrize("n", [1000, 20_000])
 def test_band_between_the_steps_is_about_as_thin_as_that_of_a_mean(n):
     assert jb.confidence_band(KEY, rounded(n), [1.0, 1.0]).radius[-1] < 6 / n**0.5
 
