@@ -103,17 +103,16 @@ class Search(NamedTuple):
     ) -> Int[np.ndarray, " k"]:
         """For each pooled cluster, the number of modes that some rows alone prove in it."""
         counted = own & pooled.partition.counted
-        if (
-            observations(rows)[counted].sum() < _FEWEST_ROWS
-            or counted.sum() < rows.table.shape[1] + 2
-        ):
-            return np.zeros(len(pooled.partition.kept), int)
+        none = np.zeros(len(pooled.partition.kept), int)
+        is_too_small = observations(rows)[counted].sum() < _FEWEST_ROWS
+        if is_too_small or counted.sum() < rows.table.shape[1] + 2:
+            return none
         try:
             alone = self._judged(self._significant(rows.of(own), given))
         except ValueError:  # A column may be constant in one condition, which then has no density.
-            return np.zeros(len(pooled.partition.kept), int)
+            return none
         numbers = fetch(pooled.predict(fetch(alone.clusters.modes)))[alone.proven]
-        return np.bincount(numbers[numbers >= 0], minlength=len(pooled.partition.kept))
+        return np.bincount(numbers[numbers >= 0], minlength=len(none))
 
     def found_in_any(
         self, rows: Rows, given: DataOptions, conditions: Int[np.ndarray, " n"]

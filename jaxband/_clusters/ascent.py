@@ -208,10 +208,12 @@ class OnAtlas(Ascent):
     def _is_inside(self, points: Places) -> Bool[np.ndarray, " m"]:
         """Whether each point is near the data, and behind no wall."""
         inside = np.isfinite(points).all(axis=1)
-        distances, _ = self.atlas.nearest(points[inside])
+        distances, sites = graph.nearest(self.relief, points[inside], self.atlas.points, _VOTERS)
+        # The nearest site may be a much narrower one than the next.
+        is_near = np.any(distances < _FARTHEST * self.atlas.soundings.widths[sites], axis=1)
         clearances = self.relief.clearances(points[inside])
         between_walls = (clearances > -SAME_MODE).all(axis=1)
-        inside[inside] = between_walls & (distances < _FARTHEST)
+        inside[inside] = between_walls & is_near
         return inside
 
     def _climb(self, points: Places, known: Places) -> newton.Critical:

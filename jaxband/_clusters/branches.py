@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxband._clusters import labelled
 from jaxband._clusters.contrast import Margin, least_fall, read
-from jaxband._clusters.relief import PerPlace, Places, Relief
+from jaxband._clusters.relief import PerPlace, Places, Relief, Soundings
 from jaxband._clusters.saddles import Saddles
 from jaxband._clusters.sections import Sections
 from jaxband._clusters.tree import Tree
@@ -22,6 +22,9 @@ from jaxband._clusters.tree import Tree
 _KERNELS = np.array([[0.36, 1.2], [0.18, 1.2], [0.09, 1.2], [0.045, 0.8]])
 # Such kernels cannot follow a ridge that bends, nor see a thread of rows through an empty slice.
 _MARGIN = Margin(ratio=1.5, rows=1.5)
+# Of log f̂ from a peak to its saddle. On a slope that bends, kernels far apart may differ where the
+# estimate hardly falls.
+_LEAST_FALL = np.log(2)
 # The share of a ball in the kernels' shape.
 _ROUNDNESS = 0.1
 # A smaller branch has nothing to add to its tip.
@@ -133,6 +136,7 @@ def branch_p_values(
     basins: Int[np.ndarray, " n"],
     saddles: Saddles,
     tree: Tree,
+    tops: Soundings,
     wanted: Bool[np.ndarray, " modes"],
 ) -> PerPlace:
     """By mode, of "its branch or the one that it joins is no higher than the valley between".
@@ -166,4 +170,4 @@ def branch_p_values(
     each = [least_fall(some, relief.dimension, _MARGIN) for some in readings]
     tails = special.ndtr(-np.min(each, axis=0).max(axis=1))
     np.minimum.at(values, modes, tails * 2 * len(_KERNELS) * np.sum(parts) / parts)
-    return values
+    return np.where(tops.levels - saddles.levels[tree.saddles] > _LEAST_FALL, values, 1)

@@ -150,10 +150,7 @@ def p_values(
     largest = np.concatenate([_level_ridge(rng, lengths, relief.dimension, n) for n in counts])
     values[tested] = (1 + np.sum(largest[:, None] >= statistics, axis=0)) / (1 + num_draws)
     in_doubt = is_tested & (values > 2 / num_draws)
-    of_branches = branch_p_values(relief, *partition.located(), saddles, tree, in_doubt)
-    # On a slope that bends, kernels far apart may differ where the estimate hardly falls.
-    is_deep = peaks.levels - saddles.levels[tree.saddles] > np.log(2)
-    of_branches = np.where(is_deep, of_branches, 1)
+    of_branches = branch_p_values(relief, *partition.located(), saddles, tree, peaks, in_doubt)
     values = np.minimum(values, np.maximum(of_branches, 1 / num_draws))
     # A parent is higher than its child, and its saddle is lower, so it is at least as real.
     for mode in tested[np.argsort(peaks.levels[tested])]:

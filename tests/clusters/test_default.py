@@ -7,6 +7,7 @@ from scipy import stats
 import jaxband as jb
 from benchmarks import common
 from benchmarks.modes import NULLS
+from benchmarks.populations import CASES
 from tests.helpers import KEY, known_miss, quiet, sample, shared, solve_line
 
 pytestmark = pytest.mark.usefixtures("optimized")
@@ -177,3 +178,10 @@ def test_thirty_clusters_that_look_flat_from_afar():
     band = jb.confidence_band(KEY, rows, [1.0, 0.5])
     assert band.ok and band.contains_trace([0.0, 0.0]) and band.radius[-1] < 2
     assert_found(jb.modal_clusters(rows).significant(KEY), truth)
+
+
+@pytest.mark.slow
+def test_each_row_of_a_hundred_clusters_has_a_label_though_the_atlas_is_full():
+    name = "100 on a grid"
+    real = jb.modal_clusters(CASES[name][0](common.seeded(name, 1)[0])).significant(KEY)
+    assert real.ok and len(real.sizes) == 100 and np.abs(real.sizes - 200).max() < 20

@@ -187,6 +187,14 @@ def test_a_peak_too_sharp_for_the_ladder_is_flagged():
     assert band(data, [0.2, 0.1]).status == jb.Status.UNRESOLVED
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_round_spike_on_a_round_density_leaves_the_kernel_round(seed):
+    data = np.random.default_rng(seed).normal(size=(20_000, 2))
+    data[:2000] = data[:2000] / 100 + [0.4, 0.3]
+    narrow, wide = np.sqrt(np.linalg.eigvalsh(band(data, [-1.0, -1.0]).bandwidths[0]))
+    assert wide < 2 * narrow
+
+
 def test_band_feels_no_unit_offset_or_gross_outlier():
     plain = band(sample(), START)
     moved = band(sample() * 3e4 + 5e6, np.multiply(START, 3e4) + 5e6)
