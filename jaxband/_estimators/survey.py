@@ -50,12 +50,12 @@ _INFORMATION_WIDTH = 0.7
 # reaches from one cluster to the next would never learn how narrow they are. A wide one then
 # undoes what the narrow ones' noise did.
 _CROWDINGS = (1 / 96, 1 / 4, 2, 1)
+# In each of them, the longest score. The last round takes the information as it is.
+_LONGEST_SCORES = (6, 6, 6, 1e6)
 # Rows' worth of caution in a score.
 _SCORE_CAUTION = 2.0
 # A score counts half if this many rows lie under its kernel.
 _SCORE_ROWS = 4.0
-# In geometric means of the scores' squares: the most that one counts for.
-_LONGEST_SCORE = 6.0
 # That of the details which set the directions' widths.
 _TELLING_ENERGY = 3.0
 # The share of their unevenness that one round takes out.
@@ -107,20 +107,20 @@ def _score(dimension: int, sums: Float[Array, "k derivatives"]) -> Float[Array, 
     return normal_fit.own_normal(dimension, sums, jnp.zeros((), sums.dtype), caution)[0]
 
 
-def _robust_mean_outer(shares: Float[Array, " k"], scores: Float[Array, "k d"]) -> Matrix:
-    """The mean of s sᵀ, with the longest scores shortened.
+def _mean_outer(shares: Float[Array, " k"], scores: Float[Array, "k d"], most: Array) -> Matrix:
+    """The mean of s sᵀ, where no square counts for over `most` times their geometric mean.
 
     Beside a spike, the few sites whose kernels reach it have huge scores. Those point to the spike
     from wherever the sites happen to lie, and would skew the kernel further in each round.
     """
     squares = linalg.squared_norm(scores) + 1e-12
-    longest = _LONGEST_SCORE * jnp.exp(shares @ jnp.log(squares))
-    weights = shares / jnp.hypot(1, squares / longest)
+    typical = jnp.exp(shares @ jnp.log(squares))
+    weights = shares / jnp.hypot(1, squares / typical / most)
     return (weights * scores.T) @ scores / weights.sum()
 
 
 def _information(
-    rows: Sample, sites: Sites, sums: Float[Array, "k derivatives"], spread: Matrix
+    rows: Sample, sites: Sites, sums: Float[Array, "k derivatives"], spread: Matrix, most: Array
 ) -> Matrix:
     """The Fisher information of location, per squared width of the kernel that gave the sums.
 
@@ -129,7 +129,7 @@ def _information(
     counts = sums[:, 0]
     scores = _score(rows.dimension, sums)
     weights = sites.shares * counts / (counts + _SCORE_ROWS) + 1e-12
-    information = _robust_mean_outer(weights / weights.sum(), scores)
+    information = _mean_outer(weights / weights.sum(), scores, most)
     # It is at least the inverse covariance. A little of that holds it up when rows are few.
     information += spread.T @ spread / (1 + sites.shares @ counts)
     if rows.domain is None or not rows.domain.closed:
@@ -176,14 +176,15 @@ class _Round(NamedTuple):
     is_last: Bool[Numbers, "..."]
     #: The share of the usual number of rows that the kernel for the information holds.
     crowding: Float[Numbers, "..."]
+    longest: Float[Numbers, "..."]
 
     @classmethod
     def plan(cls, with_last: bool, dtype: np.dtype) -> "_Round":
         """The rounds that choose the shape, and perhaps a last one on all the rows."""
-        rounds = [(True, False, share) for share in _CROWDINGS]
-        rounds += [(False, False, 1)] * _ROUGHNESS_ROUNDS + [(False, True, 1)] * with_last
-        finds_information, is_last, crowding = zip(*rounds, strict=True)
-        return cls(np.array(finds_information), np.array(is_last), np.array(crowding, dtype))
+        rounds = [(True, False, *pair) for pair in zip(_CROWDINGS, _LONGEST_SCORES, strict=True)]
+        rounds += [(False, False, 1, 1)] * _ROUGHNESS_ROUNDS + [(False, True, 1, 1)] * with_last
+        finds_information, is_last, *numbers = zip(*rounds, strict=True)
+        return cls(np.array(finds_information), np.array(is_last), *np.array(numbers, dtype))
 
 
 class _Progress(NamedTuple):
@@ -223,7 +224,7 @@ def _round(
 
     spread = rung * (first @ linalg.inverse(whiten))
     at_rung, _ = fits.in_rows(sums[:, _INFORMATION_RUNG])
-    information = _information(fits.rows, sites, at_rung, spread) / rung**2
+    information = _information(fits.rows, sites, at_rung, spread, this.longest) / rung**2
     by_detail = jnp.tensordot(sites.shares, linalg.outer(details[:, -FINER_WIDTHS:]), 1)
     metric = jnp.where(finds_information, information, _roughness(by_detail, quiet))
     following = linalg.precision_root(metric) @ whiten

@@ -22,8 +22,9 @@ from jaxband._xla.placement import namespace
 
 # In bandwidths: a line that ends this near a critical point has reached it.
 _AT_CRITICAL_POINT = 0.02
-# The places in each of the solver's steps at which the line's progress is measured.
-_SAMPLES = 16
+# The places in each of the solver's steps at which the line's progress is measured. A time's slope
+# jumps a little as it passes from one to the next.
+_SAMPLES = 96
 
 
 class Trajectory(eqx.Module):

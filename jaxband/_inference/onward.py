@@ -94,6 +94,11 @@ def _scores(marks: Landmarks, wrap: Callable[[Array], Array], level_near_end: Le
     return jnp.maximum(valleys, _STRICTNESS_AT_ENDS * lower)
 
 
+def _soft_largest(values: Float[Array, " k"]) -> Float[Array, ""]:
+    largest = jax.lax.stop_gradient(values.max())
+    return largest * jnp.sum((values / largest) ** _POWER) ** (1 / _POWER)
+
+
 def _holding(
     axes: Float[Array, "d d"], places: Float[Array, "k d"], keep_shape: bool
 ) -> Float[Array, "d d"]:
@@ -109,7 +114,7 @@ def _holding(
     def tighten(outline: Array, _: None) -> tuple[Array, None]:
         """The places that lie furthest out count for most."""
         gauges = gauges_in(outline)
-        weights = outside * (gauges / (gauges.max() + 1e-6)) ** 2
+        weights = outside * (gauges / _soft_largest(gauges + 1e-6)) ** 2
         scatter = (weights * places.T) @ places / (weights.sum() + 0.1)
         # The small ball keeps the factor within float32 if the places lie in a row.
         wanted = eye + len(eye) * (scatter + 1e-4 * jnp.trace(scatter) * eye)
@@ -118,9 +123,7 @@ def _holding(
     outline = jnp.asarray(eye)
     if not keep_shape:
         outline, _ = lean_scan(tighten, outline, None, _ROUNDS)
-    gauges = jnp.append(gauges_in(outline), 1)
-    largest = jax.lax.stop_gradient(gauges.max())
-    reach = largest * jnp.sum((gauges / largest) ** _POWER) ** (1 / _POWER)
+    reach = _soft_largest(jnp.append(gauges_in(outline), 1))
     return axes @ linalg.cholesky(reach * outline)
 
 
@@ -158,7 +161,8 @@ class Onward(NamedTuple):
         true line is on its way while the estimated one stalls, so earlier ones hold part of that.
         """
         critical = jnp.sqrt(-2 * jnp.log(tail))
-        places = jnp.clip((critical - self.scores) / _FADE + 1 / 2, 0, 1)[:, None] * self.offsets
+        inside = jnp.clip((critical - self.scores) / _FADE + 1 / 2, 0, 1)
+        places = jnp.sin(inside * np.pi / 2)[:, None] ** 2 * self.offsets
         grow = functools.partial(_holding, keep_shape=keep_shape)
         later = jax.vmap(grow)(axes[1:], fractions[1:, None, None] * places)
         return axes.at[1:].set(later)

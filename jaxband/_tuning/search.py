@@ -24,6 +24,8 @@ _KNOTS = 8
 
 # A line's bandwidth undersmooths. This times it has about the least error.
 _TUNING_WIDENING = 1.35
+# In the starting bandwidth. On whole numbers that are taken as exact, a pilot would have no width.
+_LEAST_PILOT = 0.01
 
 
 def _weights(log_weights: Float[Array, " knots"], count: int) -> Float[Array, " count"]:
@@ -71,7 +73,7 @@ def search_bandwidth(
         bandwidth = plugin(sample, kernel)
     else:
         bandwidth = for_line(Adaptive.of(sample), start, kernel)
-    bandwidth = fitted(_TUNING_WIDENING**2 * bandwidth, sample, kernel)
+    bandwidth = fitted(_TUNING_WIDENING**2 * bandwidth + _LEAST_PILOT**2 * first, sample, kernel)
     wide = estimate_in_frame(sample, bandwidth, kernel, None)
     pilot = dataclasses.replace(problem, by_line=False).fit_line(wide, start).linearized()
     points, root = pilot.trajectory.points, jnp.linalg.cholesky(first)

@@ -13,7 +13,6 @@ from tests.helpers import (
     START,
     approx,
     gaussian_kde,
-    known_miss,
     quiet,
     sample,
     shared,
@@ -179,11 +178,7 @@ def test_many_rows_of_which_a_third_are_in_piles():
     ("file", "start"),
     [
         ("faithful.csv", {"eruptions": 3.8, "waiting": 75}),
-        pytest.param(
-            "quakes.csv",
-            {"long": 181.5, "lat": -21.5, "depth": 560},
-            marks=known_miss("The kernel is so narrow that the status is FEW_OBSERVATIONS."),
-        ),
+        ("quakes.csv", {"long": 181.5, "lat": -21.5, "depth": 560}),
         ("penguins.csv", {"bill_length_mm": 44, "flipper_length_mm": 212}),
         ("gvhd_control.csv", {"CD3": 200, "CD8": 280}),
     ],

@@ -90,15 +90,28 @@ JOBS = {
 }
 
 
-HELD_SCORES = known_miss("The way onward has no derivative, and a slope is off by about 7%.")
+DAMPED = known_miss("Draws that near the saddle are damped, so a slope is off by about 6%.")
 
 
 @pytest.mark.parametrize(
-    "job", [pytest.param(job, marks=HELD_SCORES if "defaults" in job else ()) for job in JOBS]
+    "job", [pytest.param(job, marks=DAMPED if "defaults" in job else ()) for job in JOBS]
 )
 def test_forward_mode_equals_central_differences_in_every_input(x64, job):
-    horizon, bandwidth, shape, options = JOBS[job]
-    values, rng = inputs(np.float64, horizon, bandwidth), np.random.default_rng(1)
+    assert_forward_mode_equals_differences(job, inputs(np.float64, *JOBS[job][:2]))
+
+
+def test_no_draw_of_the_default_is_damped_on_one_smooth_mode(x64):
+    values = inputs(np.float64, None, None)
+    rows = np.random.default_rng(2).normal(size=(500, 2))
+    rows[:20] = rows[40:60]
+    assert_forward_mode_equals_differences(
+        "defaults to the mode", values | {"data": jnp.array(rows)}
+    )
+
+
+def assert_forward_mode_equals_differences(job, values):
+    _, _, shape, options = JOBS[job]
+    rng = np.random.default_rng(1)
     push = jax.jit(lambda v, t: jax.jvp(lambda v: parts(v, shape, **options), (v,), (t,)))
     still = jax.tree.map(jnp.zeros_like, values)
 

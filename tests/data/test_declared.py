@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxband as jb
-from tests.helpers import KEY, approx, known_miss, quiet
+from tests.helpers import KEY, approx, quiet
 
 pytestmark = pytest.mark.slow
 RNG = np.random.default_rng(0)
@@ -78,7 +78,6 @@ def test_all_at_once_under_jit_and_in_forward_mode(x64):
 
 
 @quiet
-@known_miss("The pilot's kernel shrinks onto the whole numbers, so there is no loss.")
 def test_tuning_takes_them_too():
     given = {
         "periodic": TURN,

@@ -15,12 +15,17 @@ RNG = np.random.default_rng
 
 @pytest.mark.parametrize("height", [5, 15])
 def test_a_light_well_and_its_barrier_are_judged_by_their_own_rows(height):
-    rows, weights, truth = tempered(RNG(0), height)
-    land = jb.landscape(KEY, rows, 0.99, weights=weights)
-    assert land.ok and land.proven.tolist() == [True, True]
-    assert land.shares.low[1] < truth.light_share < land.shares.high[1]
-    low, high = (np.asarray(end)[[0, 1], [1, 0]] for end in land.barriers[1:])
-    assert np.all((low < truth.barriers) & (truth.barriers < high) & (high - low < 2))
+    misses = 0
+    for seed in range(6):
+        rows, weights, truth = tempered(RNG(seed), height)
+        land = jb.landscape(KEY, rows, 0.99, weights=weights)
+        assert land.ok and land.proven.tolist() == [True, True]
+        assert land.shares.low[1] < truth.light_share < land.shares.high[1]
+        low, high = (np.asarray(end)[[0, 1], [1, 0]] for end in land.barriers[1:])
+        assert np.all(high - low < 2)
+        misses += not np.all((low < truth.barriers) & (truth.barriers < high))
+    # A sample misses one of its two barriers with a chance of up to 2%, and two of six with 0.6%.
+    assert misses <= 1
 
 
 def test_replicate_weights_give_the_spread_of_umbrella_sampling():
