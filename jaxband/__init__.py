@@ -46,7 +46,7 @@ from jaxband._status import BandWarning, Status
 from jaxband._tuning.descent import History
 from jaxband._xla.jet import Jet
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _serialization.register()
 
 __all__ = [

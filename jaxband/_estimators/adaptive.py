@@ -1,7 +1,6 @@
 """The default estimate, which chooses its scale at each place.
 
-log f̂ is the coarsest local fit plus the details, each times a gate between zero and one. A gate
-opens where the rows around show more energy in that detail than noise would give.
+log f̂ is the coarsest local fit plus the details, each times a gate between zero and one.
 docs/adaptive.md has the formulas.
 """
 
@@ -17,25 +16,14 @@ from jaxtyping import Array, Float
 
 from jaxband._estimators import hermite
 from jaxband._estimators.estimator import Surroundings, is_far
+from jaxband._estimators.gates import GATE_ROWS, Evidence
 from jaxband._estimators.hermite import Totals
-from jaxband._estimators.ladder import (
-    LOCAL_SLOPE,
-    PRIOR_LOG_ODDS,
-    bias_multiples,
-    design_effects,
-    detail_noise,
-    detail_variances,
-    finer_ladder,
-    ladder,
-    overall_log_odds,
-)
+from jaxband._estimators.ladder import bias_multiples, detail_noise, finer_ladder, ladder
 from jaxband._estimators.local_estimate import LocalEstimate
 from jaxband._estimators.local_fit import LocalFits, Points
-from jaxband._estimators.normal_fit import EMPTY_COUNT
 from jaxband._estimators.sites import SITES
 from jaxband._estimators.surface import Reading
-from jaxband._estimators.survey import Survey, survey
-from jaxband._sample.domain import Domain
+from jaxband._estimators.survey import survey
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, taylor
 from jaxband._xla.batching import chunk_size, map_points
@@ -44,17 +32,6 @@ from jaxband._xla.jet import Jet
 #: The most that the estimate serves. The work grows as d³, and the anchors thin out.
 MOST_COLUMNS = 8
 
-# Over which a detail's energy is averaged around a point, in that detail's width.
-_ENERGY_WINDOW = 1.7
-
-# Added to the odds of a gate, so that their logarithm has derivatives.
-_LEAST_ODDS = 1e-9
-# A gate is at most N/(N + this), where N rows lie under the kernel.
-_GATE_ROWS = 2.0
-# Past so many it nears one quickly. A detail may be huge, and a hundredth of it would be an error.
-_PLENTY_OF_ROWS = 20.0
-# In standard errors: a detail whose own value is this large is as likely to be signal as not.
-_PLAIN_SCORE = 7.0
 #: A detail stands in for those left out, as if the bias grew as this power of the width.
 BIAS_POWER = 2.34
 # There its size levels off at this. A larger detail shows that the coarser fit failed, as beside a
@@ -82,47 +59,6 @@ def _local_width(gates: Gates, widths: np.ndarray) -> Float[Array, "..."]:
 def noise_margin(count: Float[Array, "..."] | float) -> Float[Array, "..."] | float:
     """The factor on the noise's variance that allows for signal too weak to open any gate."""
     return (1 + _SMALL_SAMPLE_MARGIN * count**-0.5) ** 3.0
-
-
-class _Evidence(NamedTuple):
-    """The details' energy at the surveyed rows, with their periodic images."""
-
-    sites: Float[Array, "d k"]
-    #: The logarithm of each site's share; and of that times each detail's energy.
-    log_weights: Float[Array, "2 details k"]
-    log_odds: Float[Array, " details"]
-    #: So many rows under a kernel could be one observation.
-    lump: Float[Array, ""]
-
-    @classmethod
-    def of(cls, found: Survey, domain: Domain | None) -> "_Evidence":
-        sites, shares = found.sites
-        factors = jnp.stack([jnp.ones_like(found.energies.T), found.energies.T])
-        # No share is so small that a window around its site could be empty.
-        log_weights = jnp.log(factors * (shares + 1e-20))
-        if domain is not None and domain.periodic:
-            shifts = domain.shifts()
-            sites = (shifts[:, None] + sites).reshape(-1, sites.shape[1])
-            log_weights = jnp.tile(log_weights, len(shifts))
-        return cls(sites.T, log_weights, overall_log_odds(shares @ found.energies), found.lump)
-
-    def log_energy(self, z: Points, widths: np.ndarray, order: int) -> taylor.Series:
-        """log Eⱼ(z): of each detail's mean energy under a window around z."""
-        dimension = z.shape[-1]
-        windows = _ENERGY_WINDOW * widths[1:]
-        offsets = jnp.clip(self.sites - z[..., None], -1e6, 1e6)
-        squares = linalg.squared_norm(offsets.mT)
-        # A mean is a ratio, so its weights are taken over the nearest site's, which cannot vanish.
-        nearest = jax.lax.stop_gradient(squares.min(axis=-1, keepdims=True))
-        excess = jnp.abs(squares - nearest)[..., None, None, :]
-        terms = jnp.exp(self.log_weights - excess * (0.5 / windows**2)[:, None])
-
-        # The derivatives leave out −I/window² times the sum, which cancels in the ratio too.
-        monomials = hermite.monomials(list(jnp.unstack(offsets, axis=-2)), order)
-        moments = jnp.einsum("...sjk,...pk->...sjp", terms, monomials)
-        sums = taylor.stretched(hermite.as_series(moments, dimension, order), windows**2)
-        of_shares, of_energies = jnp.unstack(taylor.log(sums), axis=-4)
-        return of_energies - of_shares
 
 
 class _Gated(NamedTuple):
@@ -189,9 +125,7 @@ class LocalView(NamedTuple):
 class Adaptive(LocalEstimate):
     """The estimate. It is always positive, and integrates to one only approximately."""
 
-    _evidence: _Evidence
-    #: How many dependent rows are worth one, at each width; None if they are independent.
-    _design_effects: Float[Array, " widths"] | None
+    _evidence: Evidence
     #: At the sites. It is None only while the estimate is made.
     landmarks: Landmarks | None = None
 
@@ -208,8 +142,7 @@ class Adaptive(LocalEstimate):
             sample=sample,
             whiten=found.whiten,
             fits=fits,
-            _evidence=_Evidence.of(found, fits.rows.domain),
-            _design_effects=design_effects(fits.rows),
+            _evidence=Evidence.of(found, fits.rows),
         )
         sums = found.sums * (fits.count * fits.rows.weights.sum())
         fixed, points, sums = jax.lax.stop_gradient((estimate, found.sites.points, sums))
@@ -229,59 +162,6 @@ class Adaptive(LocalEstimate):
     def points_at_once(self) -> int:
         return chunk_size(self._evidence.log_weights.size // 4)
 
-    def _independent(self, counts: taylor.Series) -> taylor.Series:
-        """The independent rows under each detail's kernel, from N at each width."""
-        counts = counts[..., 1:, :, :] * (taylor.value(counts[..., 1:, :, :]) > 0)
-        # A few heavy rows far out may swamp a kernel. It still has those under any narrower one.
-        is_finer = np.tri(counts.shape[-3], dtype=bool).T
-        fullest = jnp.where(is_finer, counts[..., None, :, 0, 0], -1).argmax(axis=-1)
-        choice = jax.nn.one_hot(fullest, len(is_finer), dtype=counts.dtype)
-        counts = jnp.einsum("...jk,...krc->...jrc", choice, counts)
-        effects = self._design_effects
-        return counts if effects is None else counts / effects[1:, None, None]
-
-    def _log_enough_rows(self, rows: taylor.Series) -> taylor.Series:
-        """The logarithm of 1/(1 + (2/Nⱼ)^(2 log₂ λⱼ)/(1 + (Nⱼ/20)²)) for each detail."""
-        powers = 2 * np.log2(self.widths[:-1] / self.widths[1:])[:, None, None]
-        rows = taylor.plus(rows, EMPTY_COUNT)
-        logs = taylor.log(rows / _GATE_ROWS)
-        plenty = -taylor.log_sigmoid(-2 * taylor.log(rows / _PLENTY_OF_ROWS))
-        return taylor.log_sigmoid(powers * logs + plenty)
-
-    def _plain_odds(self, rows: taylor.Series, details: taylor.Series) -> taylor.Series:
-        """The odds from a detail's own rise, which shows a group too rare to have any site."""
-        noise = detail_variances(self.sample.dimension, self.widths, order=0)[:, None, None]
-        rises = details * (taylor.value(details) > 0)
-        squares = taylor.product(rows, taylor.product(rises, rises))
-        ratio = taylor.limited(squares / (noise * self._evidence.lump * _PLAIN_SCORE**2), 30.0)
-        ratio = taylor.product(ratio, ratio)
-        return taylor.product(ratio, ratio)
-
-    def _swamped_odds(self, counts: taylor.Series, rows: taylor.Series) -> taylor.Series:
-        """The odds from a wider kernel that holds fewer rows, and so is the noisier of the two."""
-        gain = taylor.plus(taylor.quotient(rows, taylor.plus(counts[..., :-1, :, :], 1.0)), -1.0)
-        gain = taylor.limited(gain * (taylor.value(gain) > 0), 10.0)
-        return 10 * taylor.product(gain, gain)
-
-    def _gates(
-        self, z: Points, counts: taylor.Series, details: taylor.Series, order: int
-    ) -> taylor.Series:
-        """Wⱼ: the probability that each detail, and every coarser one, is needed and shown."""
-        log_energy = self._evidence.log_energy(self.fits.rows.wrap(z), self.widths, order)
-        own = taylor.exp(taylor.plus(LOCAL_SLOPE * log_energy, self._evidence.log_odds))
-        rows = self._independent(counts)
-        own += self._plain_odds(rows, details) + self._swamped_odds(counts, rows)
-        so_far = np.tri(len(self.widths) - 1)
-        log_shown = taylor.combined(so_far, self._log_enough_rows(rows))
-
-        # A detail is needed if it is signal, or lies on the way to a finer one that is.
-        finer = taylor.combined(
-            1 - so_far, taylor.product(own, taylor.exp(log_shown, PRIOR_LOG_ODDS))
-        )
-        odds = taylor.plus(own + finer, _LEAST_ODDS)
-        log_gates = taylor.combined(so_far, taylor.log_sigmoid(taylor.log(odds))) + log_shown
-        return taylor.exp(taylor.combined(np.eye(len(self.widths), len(so_far), -1), log_gates))
-
     def _gated(self, z: Points, sums: Totals, order: int) -> _Gated:
         in_rows, factors = self.fits.in_rows(sums)
         counts = taylor.stretched(hermite.as_series(in_rows, z.shape[-1], order), self.widths)
@@ -291,7 +171,8 @@ class Adaptive(LocalEstimate):
         eye = np.eye(len(self.widths))
         details = taylor.combined(eye - np.eye(len(eye), k=-1), fits)
         limited = taylor.limited(details, _LARGEST_GUESSED_DETAIL)
-        gates = self._gates(z, counts, limited[..., 1:, :, :], order)
+        wrapped = self.fits.rows.wrap(z)
+        gates = self._evidence.gates(wrapped, counts, limited[..., 1:, :, :], self.widths, order)
 
         is_last_kept = taylor.combined(eye - np.eye(len(eye), k=1), gates)
         multiples = np.pad(bias_multiples(self.widths, BIAS_POWER), (1, 0))[:, None, None]
@@ -367,8 +248,8 @@ class Adaptive(LocalEstimate):
         power = len(self.whiten) + 1
         variance = gates @ np.diff(self.widths**-power, prepend=0).astype(gates.dtype)
         count = self.fits.count
-        if self._design_effects is not None:
-            count /= gates @ jnp.diff(self._design_effects, prepend=0)
+        if (effects := self._evidence.design_effects) is not None:
+            count /= gates @ jnp.diff(effects, prepend=0)
         return (variance * noise_margin(count)) ** (-1 / power)
 
     def _hidden_tip(self, z: Float[Array, " d"], at: _Gated) -> Float[Array, ""]:
@@ -378,10 +259,10 @@ class Adaptive(LocalEstimate):
         """
         rows = self.fits.rows
         counts = jnp.abs(at.counts)
-        noise = detail_noise(rows, z, counts, self._design_effects, order=0)
+        noise = detail_noise(rows, z, counts, self._evidence.design_effects, order=0)
         if rows.rounding_inflation is not None:
             noise *= rows.rounding_inflation
-        shown = counts[1:] / (counts[1:] + _GATE_ROWS)
+        shown = counts[1:] / (counts[1:] + GATE_ROWS)
         scores = shown * jnp.diff(at.fits) * jax.lax.rsqrt(noise)
         score = linalg.dot(-jnp.diff(at.gates), scores) / _TIP_SCORE
         return 1 - 1 / (1 + jnp.clip(score, 0, 1e3) ** 6)

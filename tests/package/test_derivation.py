@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import jaxband as jb
 from benchmarks import truths
@@ -105,10 +105,16 @@ def kernel_shape(data):
         mean, sigma = np.average(data, 0, weights), np.cov(data.T, aweights=weights)
     root = np.linalg.cholesky(sigma)
     sites, shares = sites_of(data, root)
-    for h in 0.7 * (len(data) / 2000) ** (-1 / 6) * np.sqrt([1 / 32, 1 / 24, 3, 1]):
+    for crowding in (1 / 96, 1 / 4, 2, 1):
+        h = 0.7 * (len(data) / 2000) ** (-1 / 6) * crowding**0.5
         rows, z = (points @ np.linalg.inv(root).T for points in (data, sites))
         _, count, score = fit(moments(rows, z, h).sum(axis=1), h, prior=2)
-        information = np.average(outer(score), 0, shares * count / (count + 4))
+        count = (count - 0.001).clip(1e-9)
+        weights = shares * count / (count + 4)
+        if crowding != 1:
+            squares = np.sum(score**2, axis=1) + 1e-12 / h**2
+            weights /= np.hypot(1, squares / (6 * stats.gmean(squares, weights=weights)))
+        information = np.average(outer(score), 0, weights)
         information += root.T @ np.linalg.inv(sigma) @ root / (1 + shares @ count)
         root = root @ np.linalg.cholesky(np.linalg.inv(information))
     for _ in range(2):
@@ -140,7 +146,7 @@ class Estimate:
         overall = self.energies @ self.shares[:, None]
         too_few = (2 / counts) ** (2 * np.log2(RATIOS)) / (1 + (counts / 20) ** 2)
         shown = np.cumprod(1 / (1 + too_few), axis=0)
-        details = limited(np.diff(ladder(self.rows, z)[0], axis=0), 1.5)
+        details = limited(np.diff(ladder(self.rows, z)[0], axis=0).clip(0), 1.5)
         plain = limited(counts * details**2 / (49 * detail_variances(1)[:, None]), 30) ** 4
         return gates(np.exp(log_odds(here, overall)) + plain, shown)
 
