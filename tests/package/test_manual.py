@@ -75,8 +75,8 @@ def posterior(band, poor, path, **_):
 
 
 def wind(northerly, southerly, rare, ends, **_):
-    assert northerly.ok and southerly.ok and rare.radius[-1] > 2 * southerly.radius[-1]
-    np.testing.assert_allclose(ends, [[264, 312, 359], [173, 186, 200]], atol=4)
+    assert northerly.ok and southerly.ok and abs(rare.center[-1, 0] - southerly.center[-1, 0]) < 1
+    np.testing.assert_allclose(ends, [[262, 309, 356], [147, 186, 225]], atol=4)
     np.testing.assert_allclose([northerly.center[-1, 1], southerly.center[-1, 1]], 14.5, atol=0.05)
 
 
