@@ -134,3 +134,6 @@ def padded(points, weights):
 def known_miss(reason):
     """Marks a test of something that does not hold yet. It fails once that does."""
     return pytest.mark.xfail(raises=AssertionError, strict=True, reason=reason)
+
+
+on_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="It is about a CPU's programs.")

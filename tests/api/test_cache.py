@@ -19,7 +19,7 @@ from jaxband._xla.batching import Schedule, map_chunks
 from jaxband._xla.control import compiled
 from jaxband._xla.folder import Folder
 from tests.api.test_compilations import compiling_nothing
-from tests.helpers import ROOT
+from tests.helpers import ROOT, on_cpu
 
 pytestmark = pytest.mark.core
 X = np.array([[3.0, 4.0], [5.0, 12.0]], np.float32)
@@ -100,6 +100,7 @@ def test_settings_are_in_the_key(folder):
     assert count(folder) == 2
 
 
+@on_cpu
 def test_results_lie_where_jit_would_put_them(folder):
     second, third = jax.devices()[1:3]
     for _ in range(2):

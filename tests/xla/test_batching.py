@@ -7,8 +7,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from jaxband._xla.batching import map_on_host
+from tests.helpers import on_cpu
 
 
+@on_cpu
 def test_threads_keep_the_order_and_give_way_to_settings_that_they_would_not_see():
     seen, items = set(), np.arange(25.0)
 
@@ -46,6 +48,7 @@ def two_blas_threads():
 
 
 @pytest.mark.usefixtures("two_blas_threads")
+@on_cpu
 def test_calls_that_overlap_leave_blas_as_they_found_it():
     first_began, second_began, first_ended = (threading.Event() for _ in range(3))
 

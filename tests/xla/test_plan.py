@@ -5,6 +5,7 @@ import pytest
 from jaxband._sample import layout
 from jaxband._xla import plan
 from jaxband._xla.control import compiled
+from tests.helpers import on_cpu
 
 pytestmark = pytest.mark.core
 ON_CPU, ON_ACCELERATOR = plan.CPU.page_factor, plan.ACCELERATOR.page_factor
@@ -21,6 +22,7 @@ def page_factor(one):
     return _inner(one)
 
 
+@on_cpu
 def test_a_trace_for_one_device_does_not_serve_another(monkeypatch):
     one = np.float32(1)
     assert page_factor(one) == ON_CPU

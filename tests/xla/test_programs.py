@@ -12,6 +12,7 @@ import pytest
 
 from jaxband._xla import programs, shelf, waiting
 from jaxband._xla.control import compiled
+from tests.helpers import on_cpu
 
 pytestmark = pytest.mark.core
 on_linux = pytest.mark.skipif(not shelf.map_count(), reason="The system lists no memory maps.")
@@ -59,6 +60,7 @@ def own_shelf(monkeypatch):
 @on_linux
 @pytest.mark.usefixtures("own_shelf")
 @pytest.mark.parametrize("transform", [lambda f: f, jax.vmap, jax.jacfwd], ids=["", "vmap", "jvp"])
+@on_cpu
 def test_a_sweep_stays_within_the_memory_maps(monkeypatch, transform):
     series, x = compiled(_series), jnp.ones((2, 2))
 
