@@ -107,7 +107,7 @@ def _score(dimension: int, sums: Float[Array, "k derivatives"]) -> Float[Array, 
     return normal_fit.own_normal(dimension, sums, jnp.zeros((), sums.dtype), caution)[0]
 
 
-def _mean_outer(shares: Float[Array, " k"], scores: Float[Array, "k d"], most: Array) -> Matrix:
+def _mean_outer(shares: Float[Array, " k"], scores: Float[Array, "k d"], most: Numbers) -> Matrix:
     """The mean of s sᵀ, where no square counts for over `most` times their geometric mean.
 
     Beside a spike, the few sites whose kernels reach it have huge scores. Those point to the spike
@@ -120,7 +120,7 @@ def _mean_outer(shares: Float[Array, " k"], scores: Float[Array, "k d"], most: A
 
 
 def _information(
-    rows: Sample, sites: Sites, sums: Float[Array, "k derivatives"], spread: Matrix, most: Array
+    rows: Sample, sites: Sites, sums: Float[Array, "k derivatives"], spread: Matrix, most: Numbers
 ) -> Matrix:
     """The Fisher information of location, per squared width of the kernel that gave the sums.
 
