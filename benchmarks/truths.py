@@ -39,15 +39,17 @@ class Truth(NamedTuple):
 
     def rest(self, point: np.ndarray) -> np.ndarray:
         """The gradient line from a point to its mode, at a pace that does not die in a tail."""
-        solution = integrate.solve_ivp(
-            lambda _, x: self.gradient(x) / self.pdf(*x[:, None]),
-            (0, 1e6),
-            point,
-            method="LSODA",
-            rtol=1e-6,
-            atol=1e-7,
-        )
-        return solution.y.T
+
+        def slope(_: float, x: np.ndarray) -> np.ndarray:
+            return self.gradient(x) / self.pdf(*x[:, None])
+
+        # At a mode on the origin the solver's steps would shrink without end.
+        solver = integrate.LSODA(slope, 0, point, 1e6, rtol=1e-6, atol=1e-7)
+        points = [point]
+        while solver.status == "running" and np.linalg.norm(slope(0, solver.y)) > 1e-6:
+            solver.step()
+            points.append(solver.y.copy())
+        return np.array(points)
 
 
 def normal(x: np.ndarray) -> np.ndarray:
