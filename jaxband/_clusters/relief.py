@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from jaxband._clusters.merging import with_rows_merged
 from jaxband._estimators.adaptive import Adaptive, noise_margin
 from jaxband._estimators.estimator import Estimator
+from jaxband._estimators.ladder import cell_effects
 from jaxband._estimators.surface import logarithm
 from jaxband._inference.uncertainty import Uncertainty
 from jaxband._sample.domain import FEWEST_WIDTHS, Domain, whole_periods
@@ -295,20 +296,20 @@ def _sound_page(estimator: Estimator, points: Array, numbers: Array) -> tuple[Ar
 
 
 @compiled
-def _noise(estimator: Estimator, points: Array, noise_widths: Array) -> tuple[Array, Array]:
+def _noise(estimator: Estimator, points: Array, noise_widths: Array) -> tuple[Array, ...]:
     unrule = linalg.inverse(reference_ruler(estimator))
     value, gradient, _ = estimator.jet(points, 1)
     scale = 1 / jnp.hypot(value, _lowest(estimator))[:, None]
     of_value = jnp.pad(-scale * gradient @ unrule, ((0, 0), (1, 0)), constant_values=1)
     response = Jet(scale * of_value, scale[..., None] * jnp.pad(unrule.T, ((1, 0), (0, 0))))
     factors = estimator.sample.sketch(estimator.influence(points, response))
-    return factors, value / one_row(estimator)
+    return factors, value / one_row(estimator), jnp.ones_like(value)
 
 
 @compiled
 def _noise_adaptive(
     estimator: Adaptive, rows: Sample, points: Array, noise_widths: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, ...]:
     fits = estimator.fits
     z = rows.wrap(linalg.apply(estimator.whiten, points))
     widths = noise_widths[:, None]
@@ -324,12 +325,18 @@ def _noise_adaptive(
     def terms(block: Array) -> Array:
         return jax.vmap(functools.partial(effects_at, block))(z, widths, slopes)
 
-    return dataclasses.replace(rows, domain=None).sketch(terms), fits.in_rows(sums)[0][:, 0, 0]
+    factors = dataclasses.replace(rows, domain=None).sketch(terms)
+    return factors, fits.in_rows(sums)[0][:, 0, 0], cell_effects(rows, noise_widths)
 
 
 @compiled
 def _changes(
-    factor: Array, counts: Array, noise_widths: Array, bias_guess: Array, *normals: Array
+    factor: Array,
+    counts: Array,
+    effects: Array,
+    noise_widths: Array,
+    bias_guess: Array,
+    *normals: Array,
 ) -> tuple[Array]:
-    uncertainty = Uncertainty.of(jnp.nan_to_num(factor), bias_guess, noise_widths, counts)
+    uncertainty = Uncertainty.of(jnp.nan_to_num(factor), bias_guess, noise_widths, counts, effects)
     return (uncertainty.draws(*normals).swapaxes(0, 1),)

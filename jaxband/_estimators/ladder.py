@@ -16,6 +16,7 @@ from jaxband._estimators.hermite import Totals
 from jaxband._estimators.local_fit import LocalFits
 from jaxband._estimators.sites import Sites
 from jaxband._sample.sample import Sample
+from jaxband._types import Numbers
 from jaxband._xla import linalg
 from jaxband._xla.spline import Spline
 
@@ -94,22 +95,26 @@ def _detail_correlation(dimension: int) -> Spline:
     return Spline.through(distances, waves @ power / power.sum())
 
 
+def cell_effects(rows: Sample, widths: Float[Numbers, " k"]) -> Float[Array, " k"]:
+    """The factor on a variance at each width, if rows stand for several observations.
+
+    Such a row puts them all at one place in its cell, which a narrow kernel sees.
+    """
+    if rows.cell is None:
+        return jnp.ones_like(widths)
+    seen = 1 / (1 + 3 * widths**2 / (jnp.sum(rows.cell**2) + 1e-20))
+    return 1 + (rows.observations / rows.count - 1) * seen**3
+
+
 def design_effects(rows: Sample) -> Float[Array, " widths"] | None:
     """By width, the factor on the variance of a detail's gradient, for dependence and for cells."""
     widths = ladder(rows)
-    effects = []
-    if rows.pairs is not None:
-        correlation = _detail_correlation(rows.dimension)
-        effects.append(
-            rows.pairs.design_effect(
-                lambda squares: correlation(linalg.safe_sqrt(squares) / widths[:, None])[..., 0]
-            )
-        )
-    if rows.cell is not None:
-        # A row puts all its observations at one place in its cell, which a narrow kernel sees.
-        seen = 1 / (1 + 3 * widths**2 / (jnp.sum(rows.cell**2) + 1e-20))
-        effects.append(1 + (rows.observations / rows.count - 1) * seen**3)
-    return jnp.stack(effects).prod(axis=0) if effects else None
+    if rows.pairs is None:
+        return None if rows.cell is None else cell_effects(rows, widths)
+    correlation = _detail_correlation(rows.dimension)
+    return cell_effects(rows, widths) * rows.pairs.design_effect(
+        lambda squares: correlation(linalg.safe_sqrt(squares) / widths[:, None])[..., 0]
+    )
 
 
 def detail_noise(

@@ -36,6 +36,10 @@ _SUBCELLS = 16
 # In a column's variance: a coarser step adds no more noise than this one.
 _COARSEST_SQUARED_STEP = 3.0
 
+# A row that is put back counts for at most so many observations, on average. With more, the error
+# of putting it back would pass for structure: cells hide the density, however much they hold.
+_MOST_AT_ONE_PLACE = 32
+
 T = TypeVar("T")
 Steps = Float[Array, " d"]
 #: A number for each value in a block of rows.
@@ -185,6 +189,10 @@ def unround(sample: Sample, steps: Steps, least: Steps) -> tuple[Sample, Bool[Ar
 
     moves, information = _map_blocks(put_back, sample, levels)
     points = sample.points + jnp.where(undone[:, None], moves, 0)
+    if sample.counts is not None:
+        kept = jnp.minimum(_MOST_AT_ONE_PLACE * sample.count / sample.observations, 1)
+        counts = sample.counts * jnp.where(undone.any(), kept, 1)
+        sample = dataclasses.replace(sample, counts=counts).with_weights(sample.weights)
     noisier = _variance_factor(steps, information.sum(axis=0), sample.observations / pilot.count)
     cell = None if sample.counts is None else jnp.diag(steps)
     return dataclasses.replace(sample, points=points, rounding_inflation=noisier, cell=cell), undone

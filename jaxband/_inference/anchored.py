@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxband._estimators.adaptive import Adaptive
 from jaxband._estimators.interpolant import Interpolant
-from jaxband._estimators.ladder import finer_ladder
+from jaxband._estimators.ladder import cell_effects, finer_ladder
 from jaxband._estimators.local_fit import LocalFits
 from jaxband._flow.accuracy import Accuracy
 from jaxband._inference.anchors import bumps_around, pattern
@@ -94,11 +94,10 @@ def plausible_densities(
     view = estimator.around_line(jnp.vstack([bumps.anchors, z[-1]]), layout.at_end)
     widths = jnp.append(view.noise_widths, START_TEST_WIDENING * scales[0])
     noise = _Noise.at(estimator.fits, jnp.vstack([bumps.anchors, z[0]]), widths[:, None], joint)
-    # Cells hide the finer details however many observations they hold, so the doubt stays.
-    rows = estimator.fits.rows
-    seen = noise.counts if rows.cell is None else noise.counts * rows.count / rows.observations
-    uncertainty = Uncertainty.of(noise.factor, view.bias_guess, view.noise_widths, seen)
-
+    effects = cell_effects(estimator.fits.rows, view.noise_widths)
+    uncertainty = Uncertainty.of(
+        noise.factor, view.bias_guess, view.noise_widths, noise.counts, effects
+    )
     waves = _waves(z[0]) if joint else jnp.ones(1, z.dtype)
     normals = random.normal(key, (num_draws, len(waves) + noise.factor.shape[-1]), z.dtype)
     bias_normals = normals[:, : len(waves)] @ waves

@@ -17,7 +17,7 @@ Logs = Float[Array, "... k 1+d"]
 
 # The standard deviation of the factor by which the estimate's guess at its bias is off.
 _BIAS_DOUBT = 3.8
-# That is halved where the guess's squared gradient is this share of the noise's variance.
+# In the plane it is halved where the guess's squared gradient is this share of the noise's.
 _DOUBT_FADES = 0.45
 
 
@@ -36,16 +36,20 @@ class Uncertainty(NamedTuple):
         bias_guess: Logs,
         noise_widths: Float[Array, " k"],
         counts: Float[Array, " k"],
+        effects: Float[Array, " k"],
     ) -> "Uncertainty":
-        """From b, ν, and the rows N under a kernel of that width.
+        """From b, ν, the rows N under a kernel of that width, and their `cell_effects`.
 
         A guess far above the noise comes from a detail that dwarfs the next, whose gate stayed
-        shut. The bias then falls quickly, and leaves little doubt.
+        shut. The bias then falls quickly, and leaves little doubt. But the more columns there are,
+        the faster the noise grows down the ladder, and the more that next detail can hide.
         """
         slopes = bias_guess[:, 1:]
-        precisions = jnp.abs(counts) * noise_widths**2 / fit_variance(slopes.shape[1], 1)
-        doubt = _BIAS_DOUBT / (1 + precisions * linalg.squared_norm(slopes) / _DOUBT_FADES)
-        return cls(noise_factor, doubt[:, None] * bias_guess)
+        dimension = slopes.shape[1]
+        precisions = jnp.abs(counts) / effects * noise_widths**2 / fit_variance(dimension, 1)
+        fade = _DOUBT_FADES * 2 ** ((dimension - 2) / 2)
+        doubt = _BIAS_DOUBT / (1 + precisions * linalg.squared_norm(slopes) / fade)
+        return cls(jnp.sqrt(effects)[:, None, None] * noise_factor, doubt[:, None] * bias_guess)
 
     def draws(
         self, standard_normals: Float[Array, "draws sources"], bias_normals: Float[Array, " draws"]
