@@ -21,7 +21,7 @@ _CLIMBS = 4
 # A point that is further from all of an atlas' sites has no cluster.
 _FARTHEST = 12.0
 
-# A point among other basins' rows has strayed if its mode is this many times as far as the nearest.
+# A point that is cut off from its mode has strayed if that is so many times as far as the nearest.
 _STRAY_RATIO = 2.0
 _MOST_STRAYS = 256
 
@@ -195,6 +195,21 @@ class OnEstimate(Ascent):
         return Atlas.covering(self.relief, rows, ONE_BANDWIDTH_SPACING)
 
 
+def _is_cut_off(
+    relief: Relief, points: Places, basins: Int[np.ndarray, " m"], modes: Places
+) -> Bool[np.ndarray, " m"]:
+    """Whether most of each point's neighbours have no chain of that basin's points to its mode."""
+    few = labelled.thinned(basins, _FIRST_ROWS)
+    _, nearest = graph.nearest(relief, points, points[few], _VOTERS)
+    is_alike = basins[few][nearest] == basins[:, None]
+    links = np.stack([np.nonzero(is_alike[few])[0], nearest[few][is_alike[few]]])
+    parts = graph.parts(len(few), links)
+    distances = np.linalg.norm(relief.steps(points[few], modes[basins[few]]), axis=1)
+    order = np.argsort(distances)
+    innermost = order[np.unique(basins[few][order], return_index=True)[1]]
+    return np.mean(is_alike & np.isin(parts, parts[innermost])[nearest], axis=1) < 1 / 2
+
+
 class OnAtlas(Ascent):
     """For an estimate that is smooth between the rows. Its modes are found exactly all the same."""
 
@@ -251,15 +266,13 @@ class OnAtlas(Ascent):
     def with_strays_mended(self, points: Places, settled: Settled) -> Settled:
         """The series of a lone site may carry a line over empty ground, to a distant basin.
 
-        Such a point lies far from the rest of that basin, and climbs the estimate itself instead.
+        Such points, alone or in a clump, are cut off from the rest of that basin. They climb the
+        estimate itself instead.
         """
         basins, at_saddle, modes = settled
         found = np.flatnonzero(basins >= 0)
-        few = found[labelled.thinned(basins[found], _FIRST_ROWS)]
-        _, nearest = graph.nearest(self.relief, points[found], points[few], _VOTERS)
-        strangers = np.mean(basins[few][nearest] != basins[found, None], axis=1) > 1 / 2
-        to_own = self.relief.steps(points[found[strangers]], modes[basins[found[strangers]]])
-        strays = found[strangers]
+        strays = found[_is_cut_off(self.relief, points[found], basins[found], modes)]
+        to_own = self.relief.steps(points[strays], modes[basins[strays]])
         to_any = graph.nearest(self.relief, points[strays], modes)[0][:, 0]
         strays = strays[np.linalg.norm(to_own, axis=1) > _STRAY_RATIO * to_any][:_MOST_STRAYS]
         ends, arrived, _ = newton.refine(self.relief, points[strays], saddles=False)

@@ -59,18 +59,21 @@ def neighbours(relief: Relief, points: np.ndarray) -> Neighbours:
     return Neighbours(pairs, distances[:, -1] + 1e-9)
 
 
+def parts(count: int, pairs: np.ndarray) -> np.ndarray:
+    """For each of so many points, a label that those share which the pairs `(2, m)` link."""
+    links = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    return csgraph.connected_components(links, directed=False)[1]
+
+
 def connected(relief: Relief, points: np.ndarray, pairs: np.ndarray) -> np.ndarray:
     """The pairs, with the shortest links that join all the points into one graph."""
-    while True:
-        graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), 2 * (len(points),))
-        count, parts = csgraph.connected_components(graph, directed=False)
-        if count <= 1:
-            return pairs
-        for part in np.argsort(np.bincount(parts))[:-1]:
-            inside, outside = np.flatnonzero(parts == part), np.flatnonzero(parts != part)
+    while (labels := parts(len(points), pairs)).any():
+        for part in np.argsort(np.bincount(labels))[:-1]:
+            inside, outside = np.flatnonzero(labels == part), np.flatnonzero(labels != part)
             distances, numbers = nearest(relief, points[inside], points[outside])
             best = distances.argmin()
             pairs = np.column_stack([pairs, (inside[best], outside[numbers[best, 0]])])
+    return pairs
 
 
 def one_per_cell(
