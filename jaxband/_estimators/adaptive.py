@@ -145,13 +145,12 @@ class Adaptive(LocalEstimate):
             _evidence=Evidence.of(found, fits.rows),
         )
         sums = found.sums * (fits.count * fits.rows.weights.sum())
-        fixed, points, sums = jax.lax.stop_gradient((estimate, found.sites.points, sums))
-        gated = map_points(
-            functools.partial(fixed._gated, order=1), fixed.points_at_once, points, sums
-        )
-        _, bends = fixed.fits.gaussians(sums, fixed.widths, caution=1.0)
+        points = found.sites.points
+        at_sites = functools.partial(estimate._gated, order=1)
+        gated = map_points(at_sites, estimate.points_at_once, points, sums)
+        _, bends = fits.gaussians(sums, estimate.widths, caution=1.0)
         bends = jnp.einsum("kj,kjab->kab", gated.gates, jnp.diff(bends, axis=1, prepend=0))
-        landmarks = fixed._landmarks(found.sites.points, gated, bends)
+        landmarks = estimate._landmarks(points, gated, bends)
         return dataclasses.replace(estimate, landmarks=landmarks)
 
     @property

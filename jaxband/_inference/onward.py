@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxband._estimators.adaptive import Landmarks
 from jaxband._estimators.ladder import fit_variance
 from jaxband._sample.domain import Domain
-from jaxband._xla import linalg
+from jaxband._xla import linalg, spectra
 from jaxband._xla.control import lean_scan
 
 # In local scales: the furthest that a site moves to its ridge's crest; and the longest link between
@@ -42,10 +42,12 @@ def _on_crests(marks: Landmarks) -> Landmarks:
     reaches = _SURE_LINK * marks.scales
     # The first term bounds the step, and the second keeps it from going far along the ridge.
     cautions = linalg.norm(marks.slopes) / reaches + reaches**-2
+    # In a valley there is no crest, so the step fades where log f̂ bends up.
+    upwards = spectra.largest_eigenvalue(marks.bends) / cautions
+    cautions *= jnp.maximum(2 * upwards, 1)
     stiffness = cautions[:, None, None] * np.eye(marks.slopes.shape[1], dtype=cautions.dtype)
-    is_safe = linalg.is_positive_definite(stiffness / 2 - marks.bends)
     steps = linalg.apply(linalg.inverse(stiffness - marks.bends), marks.slopes)
-    steps = jnp.where(is_safe[:, None], steps, 0)
+    steps *= jnp.clip(1 - 2 * upwards, 0, 1)[:, None]
     slopes = marks.slopes + linalg.apply(marks.bends, steps)
     levels = marks.levels + linalg.dot(marks.slopes + slopes, steps) / 2
     return marks._replace(points=marks.points + steps, levels=levels, slopes=slopes)
@@ -75,22 +77,24 @@ def _scores(marks: Landmarks, wrap: Callable[[Array], Array], level_near_end: Le
     steps = wrap(crests.points - crests.points[:, None])
     levels = _link_levels(crests, steps)
     # The mode has no slope that would show a valley beside it.
-    shares = _WAYS_OUT[:, None].astype(roots.dtype) * marks.scales[0] / linalg.norm(steps[0])
-    ways_out = level_near_end(marks.points[0] + jnp.fmin(shares, 1 / 2)[..., None] * steps[0])
-    levels = levels.at[0].min(ways_out.min(axis=0))
+    distances = _WAYS_OUT[:, None].astype(roots.dtype) * marks.scales[0]
+    shares = distances / jnp.maximum(linalg.norm(steps[0]), 2 * distances)
+    ways_out = level_near_end(marks.points[0] + shares[..., None] * steps[0])
+    levels = levels.at[0].set(jnp.minimum(levels[0], -linalg.largest(-ways_out, 0)))
     falls = roots[0] - jnp.exp(levels / 2)
     links = falls / jnp.sqrt(variances[0] + (variances[:, None] + variances) / 2)
 
-    def extend(_: int, valleys: Array) -> Array:
-        return jnp.minimum(valleys, jnp.maximum(valleys[1:, None], links[1:]).min(axis=0))
+    def extend(valleys: Array, _: None) -> tuple[Array, None]:
+        by_way_of = jnp.maximum(valleys[1:, None], links[1:])
+        return jnp.minimum(valleys, -linalg.largest(-by_way_of, 0)), None
 
-    valleys = jax.lax.fori_loop(1, _MOST_LINKS, extend, links[0])
+    valleys, _ = lean_scan(extend, links[0], None, _MOST_LINKS - 1)
 
     # Nearby places share most of their noise with the mode.
     decay = fit_variance(dimension, 1) / (2 * dimension * fit_variance(dimension, 0))
     squares = linalg.squared_norm(wrap(marks.points - marks.points[0]))
     unshared = -jnp.expm1(-decay * squares / marks.noise_widths[0] ** 2)
-    lower = (roots[0] - roots) / jnp.sqrt((variances[0] + variances) * unshared + 1e-20)
+    lower = (roots[0] - roots) / jnp.sqrt((variances[0] + variances) * (unshared + 1e-8))
     return jnp.maximum(valleys, _STRICTNESS_AT_ENDS * lower)
 
 
@@ -139,14 +143,13 @@ class Onward(NamedTuple):
     def of(
         cls, end: Landmarks, sites: Landmarks, level_near_end: Level, domain: Domain | None
     ) -> "Onward":
-        """In z. The scores have no derivative."""
+        """In z."""
 
         def wrap(steps: Array) -> Array:
             return steps if domain is None else domain.wrap(steps)
 
         marks = jax.tree.map(lambda one, many: jnp.concatenate([one[None], many]), end, sites)
-        scores = _scores(jax.lax.stop_gradient(marks), wrap, level_near_end)
-        return cls(wrap(sites.points - end.points), jax.lax.stop_gradient(scores[1:]))
+        return cls(wrap(sites.points - end.points), _scores(marks, wrap, level_near_end)[1:])
 
     def unless(self, ruled_out: Array) -> "Onward":
         """With no place left if the flag holds."""
