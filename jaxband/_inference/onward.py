@@ -28,7 +28,7 @@ _MOST_LINKS = 24
 # A place that is lower than the mode is ruled out so many times as soon as a valley is.
 _STRICTNESS_AT_ENDS = 2.0
 # In standard errors: a place goes from inside the band to outside it over this range.
-_FADE = 0.5
+_FADE = 1.5
 # Of the soft maximum over the places.
 _POWER = 16
 _ROUNDS = 4
