@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import common
-from jaxband._landscape import conditions
+from jaxband._landscape import conditions, summaries
 from jaxband._landscape.estimates import Estimates
 
 Rng = np.random.Generator
@@ -172,7 +172,7 @@ def _jaxband(name: str, differs: bool, trials: int) -> tuple[np.ndarray, ...]:
     samples, labels = np.indices((sum(design.subjects), basins)).reshape(2, -1)
     cells = (labels, design.conditions[samples], design.owners[samples])
     results = [
-        conditions.compare(conditions.by_subject(*cells, counts, counts, num_basins=basins), LEVEL)
+        conditions.compare(summaries.by_subject(*cells, counts, counts, num_basins=basins), LEVEL)
         for counts in _counts(name, differs, trials).reshape(trials, -1)
     ]
     truth = design.mean_shares(differs)

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import integrate, signal, special, stats
 
 import jaxband as jb
-from benchmarks import common, field
+from benchmarks import common, field, simulations
 from benchmarks.truths import Rng, Truth, normal
 
 PART, N = 25, 2000
@@ -185,6 +185,33 @@ def _histogram(truth: Truth, total: int, step: float = 0.5) -> Kind:
     return Kind(truth, {"resolution": step}, observe, describe)
 
 
+def _well(energy: Callable[[np.ndarray], np.ndarray]) -> Truth:
+    """∝ exp(−energy) in the first column, beside a normal one."""
+    grid = simulations.GRID
+    mass = integrate.trapezoid(np.exp(-energy(grid)), grid)
+    along = _columns(lambda rng, n: simulations.drawn(rng, energy(grid), n), _gauss)
+    return Truth(lambda x, y: np.exp(-energy(x)) / mass * normal(y), along)
+
+
+def _with_weights(table: np.ndarray, declared: bool) -> tuple[np.ndarray, dict]:
+    """After the two columns come the weights, and any replicates of those."""
+    options = {"weights": table[:, 2]}
+    if declared and table.shape[1] > 3:
+        options["replicate_weights"] = table[:, 3:].T
+    return table[:, :2], options
+
+
+def _umbrella(rng: Rng) -> np.ndarray:
+    rows, weights, replicates = simulations.umbrella(rng, 50)
+    return np.column_stack([rows, weights, replicates.T])
+
+
+def _log_counts(rng: Rng) -> np.ndarray:
+    """The first column is the logarithm of a whole number, so its steps are uneven."""
+    first, second = NORMAL.draw(rng, N).T
+    return np.column_stack([2 * np.log(np.rint(np.exp(first / 2 + 2))) - 4, second])
+
+
 EQUAL, CHAINS = np.arange(N) // 20, np.arange(N) // 500
 UNEQUAL = np.repeat(np.arange(150), np.random.default_rng(0).geometric(150 / N, 150))
 SERIAL, TURN = {"dependence": "serial"}, (0, 2 * np.pi)
@@ -214,19 +241,27 @@ KINDS = {
         TWO_MODES, {}, lambda rng: 3 * NORMAL.draw(rng, 5000), _importance_weighted
     ),
     "nested sampling": Kind(NORMAL, {}, _nested, _nested_weighted),
+    "a tempered double well": Kind(
+        _well(lambda x: 5 * simulations.tilted_wells(x)),
+        {},
+        lambda rng: np.column_stack(simulations.tempered(rng, 5)[:2]),
+        _with_weights,
+    ),
+    "umbrella windows": Kind(_well(simulations.even_wells), {}, _umbrella, _with_weights),
     "counts of 20,000": _histogram(TWO_MODES, 20_000),
     "counts of a million": _histogram(TWO_MODES, 10**6),
     "counts of a billion": _histogram(TWO_MODES, 10**9),
     "steps of 1 sd": _rounded(NORMAL, [1, 1]),
     "steps of 1 sd, 20,000 rows": _rounded(NORMAL, [1, 1], 20_000),
     "steps of 0.7, two modes": _rounded(TWO_MODES, [0.7, 0]),
+    "uneven steps": Kind(NORMAL, {}, _log_counts),
     "7% at -999": Kind(Truth(lambda *x: 0.93 * TWO_MODES.pdf(*x), _two_modes), None, _missing),
     "clipped at 1.3 sd": Kind(
         Truth(
             NORMAL.pdf,
             lambda rng, n: stats.truncnorm.rvs(-9, [1.3, 9], size=(n, 2), random_state=rng),
         ),
-        None,
+        {"bounds": [(None, 1.3), None]},
         lambda rng: np.minimum(NORMAL.draw(rng, N), [1.3, np.inf]),
     ),
 }

@@ -48,6 +48,12 @@ def _pair(count: int, share: float, distance: float, columns: int, rng: Rng) -> 
     return rows
 
 
+def _rare_visits(rng: Rng) -> np.ndarray:
+    """A series that spends one in twenty of its stretches of 50 rows elsewhere."""
+    away = np.repeat(rng.random(400) < 0.05, 50)
+    return rng.normal(size=(len(away), 2)) + np.outer(away, [5, 0])
+
+
 #: Each one's sampler, its number of modes, and the number of samples.
 CASES: dict[str, tuple[Callable[[Rng], np.ndarray], int, int]] = {
     **{f"{k} on a grid": (functools.partial(_grid, k), k, 20) for k in (30, 50, 100)},
@@ -55,6 +61,9 @@ CASES: dict[str, tuple[Callable[[Rng], np.ndarray], int, int]] = {
     "a narrow cluster on a wide one's flank": (_narrow_on_a_flank, 2, 20),
     "4 sd apart in 20 columns": (functools.partial(_pair, 2000, 0.3, 4, 20), 2, 10),
     "200 rows 6 sd from 200,000": (functools.partial(_pair, 200_000, 0.001, 6, 2), 2, 5),
+    "50 rows 10 sd from a million": (functools.partial(_pair, 10**6, 5e-5, 10, 2), 2, 5),
+    "rare visits of a series": (_rare_visits, 2, 10),
+    "two halves 3 sd apart": (functools.partial(_pair, 2000, 0.5, 3, 2), 2, 20),
     "hairpins": (lambda rng: THIN["hairpin ridge"][0](rng, 2000, 2), 1, 10),
 }
 
@@ -66,7 +75,8 @@ def _counts(name: str, part: int) -> np.ndarray:
     found = []
     for number in range(part * PART, (part + 1) * PART):
         rows = CASES[name][0](common.seeded(name, number)[0])
-        ours = jb.modal_clusters(rows).significant(jax.random.key(number))
+        dependence = "serial" if CASES[name][0] is _rare_visits else None
+        ours = jb.modal_clusters(rows, dependence=dependence).significant(jax.random.key(number))
         is_small = len(rows) <= 20_000
         hdbscan = cluster_peers.hdbscan(rows, allow_single_cluster=True) if is_small else np.nan
         found.append([len(ours.sizes), isosplit6(rows).max(), hdbscan, int(ours.status)])

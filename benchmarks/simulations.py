@@ -13,7 +13,7 @@ import jaxband as jb
 from benchmarks import common
 
 GRID = np.linspace(-4, 9, 260_001)
-LEVEL, TRIALS, PART = 0.9, 40, 10
+LEVEL, TRIALS, PART = 0.9, 60, 10
 Rng = np.random.Generator
 
 
@@ -36,15 +36,26 @@ class Wells(NamedTuple):
         return cls(min(left, 1 - left), energy[top] - energy[[heavy, light]], GRID[light])
 
 
-def _drawn(rng: Rng, energy: np.ndarray, count: int) -> np.ndarray:
+def drawn(rng: Rng, energy: np.ndarray, count: int) -> np.ndarray:
+    """From the density with this −log f on `GRID`."""
     totals = np.exp(energy.min() - energy).cumsum()
     return np.interp(rng.random(count), totals / totals[-1], GRID)
 
 
+def tilted_wells(x: np.ndarray) -> np.ndarray:
+    """An energy whose barriers are about 0.75 and 1.3."""
+    return (x**2 - 1) ** 2 + 4 / 15 * x
+
+
+def even_wells(x: np.ndarray) -> np.ndarray:
+    """One whose barriers are both 4."""
+    return 4 * (x**2 - 1) ** 2
+
+
 def tempered(rng: Rng, height: float) -> tuple[np.ndarray, np.ndarray, Wells]:
     """A tilted double well, sampled at `height` times the temperature; and the rows' weights."""
-    energy = height * ((GRID**2 - 1) ** 2 + 4 / 15 * GRID)
-    along = _drawn(rng, energy / height, 10_000)
+    energy = height * tilted_wells(GRID)
+    along = drawn(rng, energy / height, 10_000)
     weights = np.exp((1 / height - 1) * np.interp(along, GRID, energy))
     return np.c_[along, rng.normal(size=10_000)], weights, Wells.of(energy)
 
@@ -63,14 +74,14 @@ def _mbar(biases: np.ndarray, times: np.ndarray) -> np.ndarray:
     return times / mixed
 
 
-UMBRELLA_ENERGY = 4 * (GRID**2 - 1) ** 2
+UMBRELLA_ENERGY = even_wells(GRID)
 
 
 def umbrella(rng: Rng, replicates: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """21 windows of 200 rows on an even double well; their weights, and those of resamples."""
     centres = np.linspace(-1.5, 1.5, 21)
     along = np.concatenate(
-        [_drawn(rng, UMBRELLA_ENERGY + 100 * (GRID - c) ** 2, 200) for c in centres]
+        [drawn(rng, UMBRELLA_ENERGY + 100 * (GRID - c) ** 2, 200) for c in centres]
     )
     biases = 100 * (along - centres[:, None]) ** 2
     times = rng.multinomial(200, np.full(200, 1 / 200), (replicates, 21)).reshape(replicates, 4200)
@@ -151,7 +162,14 @@ def main() -> None:
         rows.append(
             (name, f"{ok.mean():.0%}", *(f"{x:.2f}" for x in held), *(f"{x:.2g}" for x in widths))
         )
-    header = ("rows", "ok", "share held", "barriers held", "share's width", "barrier's width")
+    header = (
+        "rows",
+        "split and ok",
+        "share held",
+        "barriers held",
+        "share's width",
+        "barrier's width",
+    )
     print(common.table(header, rows))
 
 

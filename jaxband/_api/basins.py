@@ -5,11 +5,12 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxband._api import cluster_verdicts
 from jaxband._api.clustering import clusters_of
 from jaxband._api.clusters import Clusters
+from jaxband._api.on_host import integers
 from jaxband._clusters import graph, significance
 from jaxband._clusters.draws import Plausible
 from jaxband._clusters.relabel import Boundaries, Located, Relabelled
@@ -34,10 +35,10 @@ class Basins(NamedTuple):
     clusters: Clusters
     proven: Bool[np.ndarray, " k"]
 
-    @property
-    def statuses(self) -> Int[np.ndarray, " k"]:
-        """Of each basin's share."""
-        return np.where(self.proven, Status.OK, Status.UNPROVEN).astype(np.int32)
+
+def statuses(whole: Status, proven: Bool[np.ndarray, "..."]) -> Int[Array, "..."]:
+    """Of each share or barrier: that of the whole result, and else whether it is proven."""
+    return integers(np.where(proven | bool(whole), whole, Status.UNPROVEN))
 
 
 class Search(NamedTuple):

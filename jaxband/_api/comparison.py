@@ -1,31 +1,25 @@
 """`compare_shares` and its result."""
 
 from collections.abc import Hashable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxband._api.basins import BOUNDARY_DRAWS, Search, relabelled
+from jaxband._api.basins import BOUNDARY_DRAWS, Search, relabelled, statuses
 from jaxband._api.clusters import Clusters
+from jaxband._api.design import Design, as_array
 from jaxband._api.interval import Interval, as_interval, columns_of, laid_out, shown
-from jaxband._api.on_host import Judged, integers, require_values, warned
+from jaxband._api.on_host import Judged, require_values, warned
 from jaxband._clusters import bootstrap
 from jaxband._inputs import arrays, options
-from jaxband._inputs.counts import masses, observations
-from jaxband._inputs.rows import Conditions, Rows, as_conditions, as_rows
 from jaxband._landscape import conditions, share_errors
 from jaxband._landscape.cells import divided
-from jaxband._landscape.conditions import Summary
-from jaxband._status import Status, Verdict
+from jaxband._status import Status
 from jaxband._types import ArrayLike, Data, DataOptions, Intervals, Labels, Lengths, Steps
 from jaxband._xla import random
 from jaxband._xla.control import fetch
-
-# In a comparison, the basins of a chain are found with so many stretches of it as the units.
-_STRETCHES_OF_A_CHAIN = 32
 
 _MOST_SHOWN = 10
 # A smaller p-value is given as this, since float32 would make it zero.
@@ -88,8 +82,7 @@ class Comparison(Judged):
     @property
     def basin_status(self) -> Int[Array, " k"]:
         """The `Status` of each basin's shares and p-value."""
-        whole = self.verdict.status
-        return integers(np.where(fetch(self.proven) | bool(whole), whole, Status.UNPROVEN))
+        return statuses(self.verdict.status, fetch(self.proven))
 
     @property
     def basin_ok(self) -> Bool[Array, " k"]:
@@ -115,12 +108,12 @@ class Comparison(Judged):
         followed by `_lower` and `_upper`. `p_value` is the basin's.
         """
         count, basins = self.shares.value.shape
-        modes, statuses = fetch(self.clusters.modes), fetch(self.basin_status)
+        modes, codes = fetch(self.clusters.modes), fetch(self.basin_status)
         names = arrays.column_names(self.clusters.columns, modes.shape[1])
         by_basin = {
             "p_value": fetch(self.p_values),
-            "ok": statuses == 0,
-            "status": np.array([Status(code).name for code in statuses]),
+            "ok": codes == 0,
+            "status": np.array([Status(code).name for code in codes]),
             "proven": fetch(self.proven),
             **{f"{name}_mode": column for name, column in zip(names, modes.T, strict=True)},
         }
@@ -144,141 +137,6 @@ class Comparison(Judged):
             title += f"; p = {_shown_p(fetch(self.p_value))} that none differs"
         lines = [title.replace("= <", "<"), *laid_out(rows)]
         return "\n".join(lines if self.message == "ok" else [*lines, self.message])
-
-
-def _stretches(chains: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
-    """Labels for equal stretches of each chain."""
-    count = _STRETCHES_OF_A_CHAIN
-    order = np.argsort(chains, kind="stable")
-    _, firsts, which, sizes = np.unique(
-        chains[order], return_index=True, return_inverse=True, return_counts=True
-    )
-    labels = np.empty(len(chains), np.int32)
-    labels[order] = which * count + (np.arange(len(chains)) - firsts[which]) * count // sizes[which]
-    return labels
-
-
-def _pooled(rows: Rows, by: Conditions, given: DataOptions) -> tuple[Rows, DataOptions]:
-    """The rows as their basins are found.
-
-    Subjects and conditions differ in their shares. Taken as noise, that would hide the very basin
-    which one condition lacks. So the units here are rows, or stretches of a chain.
-    """
-    dependence = given.get("dependence")
-    if dependence == "serial":
-        subjects = 0 if rows.labels is None else fetch(rows.labels).astype(np.int64)
-        chains = subjects * len(by.names) + by.numbers
-        return rows._replace(labels=_stretches(chains)), given | {"dependence": None}
-    if rows.labels is None or dependence is not None:
-        return rows, given
-    return rows._replace(labels=None), given | {"groups": None, "dependence": "none"}
-
-
-def _summary(rows: Rows, by: Conditions, labels: np.ndarray, count: int) -> Summary:
-    """Of independent rows, or of subjects."""
-    weights = masses(rows) * (labels >= 0)
-    squares = weights**2 / np.maximum(observations(rows), 1e-300)
-    labels = labels.clip(0)
-    if rows.labels is None:
-        summary = conditions.by_row(labels, by.numbers, weights, squares, num_basins=count)
-        if rows.replicates is None:
-            return summary
-        return conditions.with_replicates(
-            summary, labels, by.numbers, weights * fetch(rows.replicates).T
-        )
-    subjects = fetch(rows.labels)
-    return conditions.by_subject(
-        labels, by.numbers, subjects, weights, squares, num_basins=count, names=by.names
-    )
-
-
-def _with_memory(
-    summary: Summary, rows: Rows, by: Conditions, labels: np.ndarray, dtype: np.dtype
-) -> tuple[Summary, Verdict]:
-    """For conditions that are one chain each."""
-    weights = masses(rows)
-    used = (weights > 0) & (labels >= 0)
-    basins = range(summary.shares.shape[1])
-    memories = [
-        [share_errors.memory_of(labels[some] == k, weights[some], dtype) for k in basins]
-        for some in (used & (by.numbers == number) for number in range(len(by.names)))
-    ]
-    effects, parts, statuses = np.moveaxis(np.array(memories, float), -1, 0)
-    # A basin that a chain never visits or never leaves is taken to have its slowest memory.
-    effects = np.where(np.isinf(parts), effects.max(axis=(0, 1)), effects)
-    # In a series a row's repeats follow one another, and so are one observation.
-    single = _summary(rows._replace(weights=weights, counts=None), by, labels, len(basins))
-    summary = summary._replace(
-        row_dispersions=single.row_dispersions * effects, row_freedom=parts.min(axis=1)
-    )
-    short = [by.names[number] for number in np.flatnonzero(statuses.any(axis=1))]
-    if not short:
-        return summary, Verdict()
-    text = f"In conditions {arrays.listing(short)}, {Status.SHORT_CHAIN.message}."
-    return summary, warned(Status.SHORT_CHAIN, text)
-
-
-def _condition_masses(rows: Rows, by: Conditions) -> Float[np.ndarray, "c n"]:
-    """Each row's part in each condition's shares, in which all subjects count alike."""
-    weights = masses(rows) * (by.numbers == np.arange(len(by.names))[:, None])
-    if rows.labels is None:
-        return weights
-    subjects = fetch(rows.labels)
-    totals = np.stack([np.bincount(subjects, some)[subjects] for some in weights])
-    return weights / np.maximum(totals, 1e-300)
-
-
-def _as_array(names: tuple[Hashable, ...]) -> np.ndarray:
-    is_plain = len({type(name) for name in names}) == 1 and np.ndim(names[0]) == 0  # type: ignore[arg-type]
-    return np.array(names) if is_plain else np.fromiter(names, object, len(names))
-
-
-def _subject_table(
-    rows: Rows, by: Conditions, subjects: Conditions, labels: np.ndarray, count: int
-) -> dict[str, np.ndarray]:
-    pairs, which = np.unique(np.c_[by.numbers, subjects.numbers], axis=0, return_inverse=True)
-    table = np.zeros((len(pairs), count + 1))
-    np.add.at(table, (which.ravel(), labels), observations(rows))
-    table = table[:, :count] if (table % 1).any() else table[:, :count].astype(int)
-    return {
-        "subject": _as_array(subjects.names)[pairs[:, 1]],
-        "condition": _as_array(by.names)[pairs[:, 0]],
-        "rows": table.sum(axis=1),
-        **{f"basin_{k}": column for k, column in enumerate(table.T)},
-    }
-
-
-class _Design(NamedTuple):
-    """The rows, with each one's condition and subject."""
-
-    rows: Rows
-    by: Conditions
-    subjects: Conditions | None
-    is_serial: bool
-
-    @classmethod
-    def of(
-        cls, data: Data | Clusters, by: Labels, reference: Hashable, given: DataOptions
-    ) -> "_Design":
-        if isinstance(data, Clusters):
-            rows, _, index, subjects, dependence = data.provenance
-            table = None
-        else:
-            rows = as_rows(data, given, one_column=True, by=by)
-            table, index, subjects, dependence = data, None, None, given.get("dependence")
-        found = as_conditions(by, table, len(rows.table), index=index)
-        if len(found.names) < 2:
-            raise ValueError("by has one condition. Give two or more, or call landscape.")
-        found = found if reference is None else found.with_first(reference)
-        if (groups := given.get("groups")) is not None:
-            subjects = as_conditions(groups, table, len(rows.table), "groups", index)
-        labels = None
-        if subjects is not None:
-            first_rows = np.unique(subjects.numbers, return_index=True)[1]
-            labels = first_rows[subjects.numbers].astype(np.int32)
-        rows = rows._replace(labels=labels)
-        _summary(rows, found, np.zeros(len(rows.table), int), 1)  # It refuses a bad design at once.
-        return cls(rows, found, subjects, dependence == "serial")
 
 
 def compare_shares(
@@ -347,23 +205,24 @@ def compare_shares(
     level = float(options.as_level(level, float))
     joint = options.as_switch(joint, "joint")
     progress = options.as_switch(progress, "progress")
-    rows, found, subjects, is_serial = _Design.of(data, by, reference, given)
+    design = Design.of(data, by, reference, given)
+    rows, found, subjects, is_serial = design
     search = Search(rng, level, metric, bandwidth, progress)
     if isinstance(data, Clusters):
         clusters, proven = search.chosen(data, given | {"groups": None})
     else:
-        clusters, proven = search.found_in_any(*_pooled(rows, found, given), found.numbers)
+        clusters, proven = search.found_in_any(*design.pooled(given), found.numbers)
         clusters = clusters.described_by(data, given)
     partition = clusters.partition
     relief = clusters.ascent.relief
     count = len(partition.kept)
     labels = partition.clusters_of(partition.basins)
-    summary = _summary(rows, found, labels, count)
+    summary = design.summary(labels, count)
     verdict = clusters.verdict
     if count == 1:
         verdict = verdict.otherwise(warned(Status.ONE_BASIN))
     if is_serial and subjects is None:
-        summary, of_chains = _with_memory(summary, rows, found, labels, relief.dtype)
+        summary, of_chains = design.with_memory(summary, labels, relief.dtype)
         verdict = of_chains.otherwise(verdict)
 
     moved = None
@@ -372,7 +231,7 @@ def compare_shares(
         draws = bootstrap.draw(rng, clusters.ascent, partition, BOUNDARY_DRAWS)
         parts = divided(clusters.ascent, partition, clusters.provenance.edges)
         fates = relabelled(rng, clusters, draws, parts.located, progress)
-        each = [parts.masses(own) for own in _condition_masses(rows, found)]
+        each = [parts.masses(own) for own in design.condition_masses()]
         of_parts = partition.clusters_of(parts.located.basins)
         shares = np.array([share_errors.shares_of(of_parts, own, count) for own in each])
         summary = summary._replace(shares=shares)
@@ -390,7 +249,7 @@ def compare_shares(
         present = np.where(summary.subjects.present[..., None], summary.subjects.shares, np.nan)
         subject_shares = jax.device_put(present.astype(relief.dtype))
     return Comparison(
-        conditions=_as_array(found.names),
+        conditions=as_array(found.names),
         clusters=clusters,
         proven=jax.device_put(proven),
         shares=as_interval(results.shares, relief.dtype),
@@ -400,7 +259,7 @@ def compare_shares(
         subject_shares=subject_shares,
         level=level,
         joint=joint,
-        subject_table=subjects and _subject_table(rows, found, subjects, labels, count),
+        subject_table=design.subject_table(labels, count),
         by_independent_rows=subjects is None and not is_serial and rows.replicates is None,
         verdict=verdict,
     )

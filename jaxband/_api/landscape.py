@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxband._api.band import Band
-from jaxband._api.basins import Search, relabelled
+from jaxband._api.basins import Search, relabelled, statuses
 from jaxband._api.clusters import Clusters
 from jaxband._api.interval import Interval, as_interval, columns_of, laid_out, shown
 from jaxband._api.on_host import Judged, integers, require_values, warned
@@ -76,21 +76,18 @@ class Landscape(Judged):
         """That of one interval."""
         return _own_level(self.clusters, self.level, self.joint)
 
-    def _statuses(self, proven: np.ndarray, whole: Status) -> Int[Array, "..."]:
-        return integers(np.where(proven | bool(whole), whole, Status.UNPROVEN))
-
     @property
     def basin_status(self) -> Int[Array, " k"]:
         """The `Status` of each basin's share."""
         whole = self.verdict.status
         of_shares = Status.OK if whole == Status.MANY_COLUMNS and len(self.proven) > 1 else whole
-        return self._statuses(fetch(self.proven), of_shares)
+        return statuses(of_shares, fetch(self.proven))
 
     @property
     def barrier_status(self) -> Int[Array, "k k"]:
         """The `Status` of each barrier."""
         proven = fetch(self.proven)
-        return self._statuses(proven[:, None] & proven, self.verdict.status)
+        return statuses(self.verdict.status, proven[:, None] & proven)
 
     @property
     def basin_ok(self) -> Bool[Array, " k"]:
@@ -166,7 +163,7 @@ class Landscape(Judged):
         names = arrays.column_names(self.clusters.columns, modes.shape[1])
         others, barriers = self._ways_out()
         # A barrier to an unproven basin does not make the share of a proven one any less sure.
-        statuses = np.diagonal(fetch(self.barrier_status))
+        codes = np.diagonal(fetch(self.barrier_status))
         return {
             "basin": np.arange(len(modes)),
             **{f"{name}_mode": column for name, column in zip(names, modes.T, strict=True)},
@@ -174,8 +171,8 @@ class Landscape(Judged):
             **columns_of(barriers, "barrier"),
             "barrier_to": others,
             "representative": fetch(self.representatives),
-            "ok": statuses == 0,
-            "status": np.array([Status(code).name for code in statuses]),
+            "ok": codes == 0,
+            "status": np.array([Status(code).name for code in codes]),
             "proven": fetch(self.proven),
         }
 

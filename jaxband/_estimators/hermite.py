@@ -57,11 +57,6 @@ def _polynomials(dimension: int, degree: int) -> np.ndarray:
     return line[table[:, None], table].prod(axis=-1)
 
 
-def at_origin(dimension: int, degree: int) -> np.ndarray:
-    """He_α(0): a row's term in the sums at its own place."""
-    return _polynomials(dimension, degree)[:, 0]
-
-
 def _products(offsets: list[Array], degree: int) -> list[Array]:
     found = {(0,) * len(offsets): jnp.ones_like(offsets[0])}
     for power in powers(len(offsets), degree)[1:]:

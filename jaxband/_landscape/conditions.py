@@ -1,11 +1,6 @@
-"""Intervals and tests for the shares of basins in several conditions, given each row's basin.
-
-The dispersion of a share p is its variance over p (1 − p). That is 1 / n for n independent rows,
-and to first order it is the variance of the angle 2 arcsin √p, on which basins can be compared.
-"""
+"""Intervals and tests for the shares of basins in several conditions, from their `Summary`."""
 
 import itertools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,33 +9,15 @@ from scipy import optimize, special
 
 from jaxband._landscape.estimates import Estimates, pointwise_level
 from jaxband._landscape.shares import score_interval
+from jaxband._landscape.summaries import PerShare, Subjects, Summary, ratio
 
 PerBasin = Float[np.ndarray, " k"]
-PerShare = Float[np.ndarray, "c k"]
 #: One condition, or two whose difference is meant.
 Arms = tuple[int, ...]
 
 #: In a test, the other basins weigh at most so many times a basin's own dispersion. With more, a
 #: basin that varies more than the rest is rejected too often.
 _MOST_PRIOR_WEIGHT = 2
-
-
-class Subjects(NamedTuple):
-    """Each subject's shares in each condition, which are zero where it is not present."""
-
-    shares: Float[np.ndarray, "c s k"]
-    present: Bool[np.ndarray, "c s"]
-
-
-class Summary(NamedTuple):
-    """All that a comparison needs of the rows."""
-
-    shares: PerShare
-    #: What the sampling of rows alone gives to each share.
-    row_dispersions: PerShare
-    #: The degrees of freedom of those, which are infinite for independent rows.
-    row_freedom: Float[np.ndarray, " c"]
-    subjects: Subjects | None
 
 
 class Results(NamedTuple):
@@ -60,79 +37,6 @@ class _Dispersion(NamedTuple):
 
     value: PerBasin
     freedom: PerBasin
-
-
-def by_row(
-    labels: Int[np.ndarray, " n"],
-    conditions: Int[np.ndarray, " n"],
-    weights: Float[np.ndarray, " n"],
-    squares: Float[np.ndarray, " n"],
-    *,
-    num_basins: int,
-    design_effects: PerShare | None = None,
-    degrees_of_freedom: Float[np.ndarray, " c"] | None = None,
-) -> Summary:
-    """The summary with the row as the unit. `squares` are the rows' weights in a variance."""
-    shape = (int(conditions.max()) + 1, num_basins)
-    totals = _tabulate((conditions, labels), weights, shape)
-    if not totals.any(axis=1).all():
-        raise ValueError("A condition in `by` has no row of positive weight. Leave it out.")
-    shares = totals / totals.sum(axis=1, keepdims=True)
-    dispersions = _row_dispersions(totals, _tabulate((conditions, labels), squares, shape))
-    if design_effects is not None:
-        dispersions = dispersions * design_effects
-    freedom = np.full(len(shares), np.inf if degrees_of_freedom is None else degrees_of_freedom)
-    return Summary(shares, dispersions, freedom.astype(np.float64), None)
-
-
-def with_replicates(
-    summary: Summary,
-    labels: Int[np.ndarray, " n"],
-    conditions: Int[np.ndarray, " n"],
-    replicates: Float[np.ndarray, "r n"],
-) -> Summary:
-    """With the shares' spread over replicate weights, where that exceeds what the rows give."""
-    shape = summary.shares.shape
-    totals = np.array([_tabulate((conditions, labels), weights, shape) for weights in replicates])
-    angles = 2 * np.arcsin(np.sqrt(_ratio(totals, totals.sum(axis=-1, keepdims=True))))
-    return summary._replace(
-        row_dispersions=np.maximum(summary.row_dispersions, angles.var(axis=0, ddof=1)),
-        row_freedom=np.minimum(summary.row_freedom, len(replicates) - 1),
-    )
-
-
-def by_subject(
-    labels: Int[np.ndarray, " n"],
-    conditions: Int[np.ndarray, " n"],
-    subjects: Int[np.ndarray, " n"],
-    weights: Float[np.ndarray, " n"],
-    squares: Float[np.ndarray, " n"],
-    *,
-    num_basins: int,
-    names: Sequence[object] | None = None,
-) -> Summary:
-    """The summary with the subject as the unit. An error calls the conditions by their `names`."""
-    distinct, subjects = np.unique(subjects, return_inverse=True)
-    cells = (conditions, subjects, labels)
-    shape = (int(conditions.max()) + 1, len(distinct), num_basins)
-    totals = _tabulate(cells, weights, shape)
-    present = totals.sum(axis=-1) > 0
-    sizes = present.sum(axis=1, keepdims=True)
-    if sizes.min() < 2:
-        smallest = int(sizes.argmin())
-        raise ValueError(
-            f"Condition {smallest if names is None else names[smallest]} has "
-            f"{'one' if sizes.min() else 'no'} subject in `groups`, so its effect cannot be told "
-            "from the spread between subjects. Give it two or more, or leave it out."
-        )
-    shares = _ratio(totals, totals.sum(axis=-1, keepdims=True))
-    dispersions = _row_dispersions(totals, _tabulate(cells, squares, shape))
-    return Summary(
-        shares=shares.sum(axis=1) / sizes,
-        row_dispersions=dispersions.sum(axis=1) / sizes**2,
-        row_freedom=np.full(len(sizes), np.inf),
-        subjects=Subjects(shares, present),
-    )
 
 
 def compare(
@@ -183,37 +87,12 @@ def compare(
     return Results(share_limits, difference_limits, p_values, p_value)
 
 
-def _tabulate(
-    cells: tuple[np.ndarray, ...], values: np.ndarray, shape: tuple[int, ...]
-) -> np.ndarray:
-    places = np.ravel_multi_index(cells, shape)
-    return np.bincount(places, values, int(np.prod(shape))).reshape(shape)
-
-
-def _ratio(top: np.ndarray, bottom: np.ndarray, otherwise: np.ndarray | float = 0.0) -> np.ndarray:
-    defined = bottom > 0
-    return np.where(defined, top / np.where(defined, bottom, 1), otherwise)
-
-
-def _row_dispersions(
-    totals: Float[np.ndarray, "*sets k"], squares: Float[np.ndarray, "*sets k"]
-) -> Float[np.ndarray, "*sets k"]:
-    """Σ w² (1[in the basin] − p)² / (W² p (1 − p)), or Kish's Σ w² / W² where p is 0 or 1."""
-    total = totals.sum(axis=-1, keepdims=True)
-    square = squares.sum(axis=-1, keepdims=True)
-    shares = _ratio(totals, total)
-    typical_weight = _ratio(square, total)
-    weight_inside = _ratio(squares, totals, typical_weight)
-    weight_outside = _ratio(square - squares, total - totals, typical_weight)
-    return _ratio((1 - shares) * weight_inside + shares * weight_outside, total)
-
-
 def _from_rows(summary: Summary, arms: Arms) -> _Dispersion:
     """What rows alone give to one condition's angle, or to the difference of two."""
     parts = summary.row_dispersions[list(arms)]
     value = parts.sum(axis=0)
     inverse_freedom = np.sum((parts / value) ** 2 / summary.row_freedom[list(arms), None], axis=0)
-    return _Dispersion(value, _ratio(np.ones_like(value), inverse_freedom, np.inf))
+    return _Dispersion(value, ratio(np.ones_like(value), inverse_freedom, np.inf))
 
 
 def _mixed(shares: np.ndarray) -> np.ndarray:
@@ -226,7 +105,7 @@ def _from_subjects(summary: Summary, subjects: Subjects, arms: Arms) -> _Dispers
     sizes = subjects.present.sum(axis=1)[:, None]
     scales = np.sqrt(sizes * (sizes - 1) * summary.shares * (1 - summary.shares))
     deviations = subjects.present[..., None] * (subjects.shares - summary.shares[:, None])
-    residuals = _ratio(deviations, scales[:, None])
+    residuals = ratio(deviations, scales[:, None])
     of_means = np.sum(residuals**2, axis=1)
 
     chosen = list(arms)
@@ -314,7 +193,7 @@ def _newcombe_margins(summary: Summary, pair: Arms, tail: float) -> tuple[PerBas
 
     # That with which the two angles' allowances add up to the allowance of their difference.
     saving = allowances.sum(axis=0) - _allowance(of_pair, tail)
-    correlation = np.clip(_ratio(saving, 2 * np.sqrt(allowances).prod(axis=0)), -1, 1)
+    correlation = np.clip(ratio(saving, 2 * np.sqrt(allowances).prod(axis=0)), -1, 1)
     correlation = np.where(_mixed(shares).all(axis=0), correlation, 0)
     return _joined(below[1], above[0], correlation), _joined(above[1], below[0], correlation)
 
@@ -383,7 +262,7 @@ def _inverse_trigamma(y: float) -> float:
 
 
 def _t_test(difference: PerBasin, variance: PerBasin, freedom: PerBasin) -> PerBasin:
-    squared = _ratio(difference**2, variance, np.where(difference == 0, 0, np.inf))
+    squared = ratio(difference**2, variance, np.where(difference == 0, 0, np.inf))
     return 2 * special.stdtr(freedom, -np.sqrt(squared))
 
 

@@ -260,7 +260,22 @@ def test_smooth_quantile_keeps_the_level_and_steadies_the_gradient():
     assert slopes.std() < rough.std() / 5
 
 
-@pytest.mark.slow
+def test_the_slope_includes_the_way_onward(x64):
+    # From here the band's end grows towards places that the rows only just fail to rule out.
+    rows = training.standardized(*training.TABLES["penguins"]).astype(float)
+    change = np.random.default_rng(0).normal(size=len(rows))
+
+    @jax.jit
+    def log_width(step):
+        weights = jnp.exp(step * change)
+        band = jb.confidence_band(KEY, rows, [-1.28, -0.85], weights=weights, metric=1.0, **SMALL)
+        return jnp.log(band.radius[-1])
+
+    steps = np.linspace(-0.02, 0.02, 5)
+    widths, slopes = np.transpose([jax.jvp(log_width, (step,), (1.0,)) for step in steps])
+    assert np.trapezoid(slopes, steps) == approx(widths[-1] - widths[0], rel=0.1)
+
+
 def test_a_learned_projection_of_a_real_table_gets_a_thinner_band():
     for number in range(2):
         before, after = training.learned_widths(number, steps=12)[0]

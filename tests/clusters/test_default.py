@@ -181,7 +181,8 @@ def test_thirty_clusters_that_look_flat_from_afar():
 
 
 @pytest.mark.slow
-def test_each_row_of_a_hundred_clusters_has_a_label_though_the_atlas_is_full():
+@pytest.mark.parametrize("number", [1, 6], ids=["a lone row", "a clump that strays"])
+def test_each_row_of_a_hundred_clusters_has_its_label_though_the_atlas_is_full(number):
     name = "100 on a grid"
-    real = jb.modal_clusters(CASES[name][0](common.seeded(name, 1)[0])).significant(KEY)
+    real = jb.modal_clusters(CASES[name][0](common.seeded(name, number)[0])).significant(KEY)
     assert real.ok and len(real.sizes) == 100 and np.abs(real.sizes - 200).max() < 20

@@ -102,6 +102,16 @@ def test_histogram_gives_the_width_of_its_rows_and_holds_at_a_billion():
     assert held.sum() >= 6 and ok.sum() - held.sum() <= 2 and np.nanmedian(width) < 0.05
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize("start", [[0.65, 0.9], [0.5, -1.05]], ids=str)
+def test_a_billion_counts_hold_a_line_that_starts_near_the_valley(start):
+    kind = kinds.KINDS["counts of a billion"]
+    table = kind.observe(np.random.default_rng(0))
+    band = jb.confidence_band(KEY, table[:, :2], start, counts=table[:, 2], resolution=0.5)
+    assert band.ok and band.contains(kind.truth.line(start, np.asarray(band.times, float)))
+
+
 @pytest.mark.parametrize(
     ("counts", "words"),
     [

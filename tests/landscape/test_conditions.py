@@ -3,8 +3,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from jaxband._landscape.conditions import by_row, by_subject, compare
+from jaxband._landscape.conditions import compare
 from jaxband._landscape.shares import wilson
+from jaxband._landscape.summaries import by_row, by_subject
 
 pytestmark = pytest.mark.filterwarnings("error")
 
