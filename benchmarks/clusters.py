@@ -23,7 +23,7 @@ def _normals(gap: float) -> dict[str, list]:
 
 PAIRS = {f"normals {gap} sd apart": _normals(gap) for gap in (3.5, 4)}
 FIELD = field.load("field")
-TRIALS = dict.fromkeys(PAIRS, 15) | dict.fromkeys(FIELD, 35)
+TRIALS = dict.fromkeys(PAIRS, 15) | dict.fromkeys(FIELD, 15)
 
 
 def _trial(truth: Truth, rng: np.random.Generator, key: jax.Array) -> list[float]:

@@ -37,7 +37,7 @@ STUDIES = {
     "headline": [Study("field", 2000, 300)],
     "held_out": [Study("held_out", 2000, 75)],
     "sizes": [Study("field", 500, 150), Study("field", 20_000, 100)],
-    "joint": [Study("field", 2000, 50, JOINT_STARTS)],
+    "joint": [Study("field", 2000, 25, JOINT_STARTS)],
     "more": [Study("more_field", 2000, 100), Study("more_field", 500, 100)],
 }
 

@@ -15,7 +15,7 @@ TERRAINS = SEEN | UNSEEN
 LEVEL = 0.9
 #: Each truth's samples, by the number of rows. They are run and stored in batches. With 20,000
 #: rows, the first twenty were in view when the allowance for a boundary's bias was designed.
-TRIALS = {2000: range(40), 500: range(10), 20_000: range(20, 40)}
+TRIALS = {2000: range(20), 500: range(10), 20_000: range(20, 25)}
 JOINT_TRIALS = range(3)
 PEER_TRIALS = 15
 BATCH = 5

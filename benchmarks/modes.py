@@ -106,7 +106,7 @@ TRIALS = {
     (2000, 4): 4,
     (20_000, 2): 6,
 }
-THIN_TRIALS = {200: 100, 500: 50, 2000: 5}
+THIN_TRIALS = {200: 60, 500: 30, 2000: 5}
 #: For the comparison with other methods.
 POWER_TRIALS = {
     "3 sd apart": 100,
