@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import rel_entr
+from scipy.special import expit, rel_entr
 
 from jaxband._clusters import newton
 from jaxband._clusters.relief import PerPlace, Places, Relief
@@ -120,11 +120,11 @@ def _fall(pair: Readings, power: np.ndarray, margin: Margin) -> np.ndarray:
     squares = pair.sums[..., 1] / masses
     power = power[..., None]
     mix = np.stack(np.broadcast_arrays(1 + power, -power / squares), axis=-1)
-    divisors = squares**power * [margin.ratio, 1]
     root_count = masses.sum(axis=-1) / _noise(pair, mix)
     one_row = pair.covariance[..., 0, 0, :1, 0] / masses[..., :1]
     masses = masses + one_row * [0, margin.rows]
-    found, expected = (part[..., 1] / part.sum(axis=-1) for part in (masses, divisors))
+    found = masses[..., 1] / masses.sum(axis=-1)
+    expected = expit(np.diff(power * np.log(squares))[..., 0] - np.log(margin.ratio))
     return np.sign(expected - found) * root_count * np.sqrt(_deviance(found, expected))
 
 
