@@ -76,7 +76,8 @@ def posterior(band, poor, path, **_):
 
 def wind(northerly, southerly, rare, ends, **_):
     assert northerly.ok and southerly.ok and abs(rare.center[-1, 0] - southerly.center[-1, 0]) < 1
-    np.testing.assert_allclose(ends, [[262, 309, 356], [147, 186, 225]], atol=4)
+    np.testing.assert_allclose(ends, [[262, 309, 356], [115, 186, 257]], atol=4)
+    assert ends.iloc[1, 2] < ends.iloc[0, 0]
     np.testing.assert_allclose([northerly.center[-1, 1], southerly.center[-1, 1]], 14.5, atol=0.05)
 
 
