@@ -44,7 +44,7 @@ class Truth(NamedTuple):
             return self.gradient(x) / self.pdf(*x[:, None])
 
         # At a mode on the origin the solver's steps would shrink without end.
-        solver = integrate.LSODA(slope, 0, point, 1e6, rtol=1e-6, atol=1e-7)
+        solver = integrate.LSODA(slope, 0, point, 1e6, first_step=1e-3, rtol=1e-6, atol=1e-7)
         points = [point]
         while solver.status == "running" and np.linalg.norm(slope(0, solver.y)) > 1e-6:
             solver.step()
