@@ -196,17 +196,22 @@ class OnEstimate(Ascent):
 
 
 def _is_cut_off(
-    relief: Relief, points: Places, basins: Int[np.ndarray, " m"], modes: Places
-) -> Bool[np.ndarray, " m"]:
-    """Whether most of each point's neighbours have no chain of that basin's points to its mode."""
+    relief: Relief, points: Places, basins: Int[np.ndarray, " m"], modes: Places, some: np.ndarray
+) -> Bool[np.ndarray, " some"]:
+    """Whether most neighbours of some points have no chain of that basin's points to its mode."""
     few = labelled.thinned(basins, _FIRST_ROWS)
-    _, nearest = graph.nearest(relief, points, points[few], _VOTERS)
-    is_alike = basins[few][nearest] == basins[:, None]
-    links = np.stack([np.nonzero(is_alike[few])[0], nearest[few][is_alike[few]]])
-    parts = graph.parts(len(few), links)
+
+    def neighbours(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Among the few, and whether each is in the same basin."""
+        _, nearest = graph.nearest(relief, points[numbers], points[few], _VOTERS)
+        return nearest, basins[few][nearest] == basins[numbers, None]
+
+    nearest, is_alike = neighbours(few)
+    parts = graph.parts(len(few), np.stack([np.nonzero(is_alike)[0], nearest[is_alike]]))
     distances = np.linalg.norm(relief.steps(points[few], modes[basins[few]]), axis=1)
     order = np.argsort(distances)
     innermost = order[np.unique(basins[few][order], return_index=True)[1]]
+    nearest, is_alike = neighbours(some)
     return np.mean(is_alike & np.isin(parts, parts[innermost])[nearest], axis=1) < 1 / 2
 
 
@@ -271,10 +276,11 @@ class OnAtlas(Ascent):
         """
         basins, at_saddle, modes = settled
         found = np.flatnonzero(basins >= 0)
-        strays = found[_is_cut_off(self.relief, points[found], basins[found], modes)]
-        to_own = self.relief.steps(points[strays], modes[basins[strays]])
-        to_any = graph.nearest(self.relief, points[strays], modes)[0][:, 0]
-        strays = strays[np.linalg.norm(to_own, axis=1) > _STRAY_RATIO * to_any][:_MOST_STRAYS]
+        to_own = self.relief.steps(points[found], modes[basins[found]])
+        to_any = graph.nearest(self.relief, points[found], modes)[0][:, 0]
+        far = np.flatnonzero(np.linalg.norm(to_own, axis=1) > _STRAY_RATIO * to_any)
+        is_cut_off = _is_cut_off(self.relief, points[found], basins[found], modes, far)
+        strays = found[far[is_cut_off]][:_MOST_STRAYS]
         ends, arrived, _ = newton.refine(self.relief, points[strays], saddles=False)
         numbers, modes = self._numbered(ends[arrived], modes)
         basins = basins.copy()

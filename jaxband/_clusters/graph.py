@@ -22,15 +22,25 @@ def _tree(relief: Relief, points: np.ndarray) -> KDTree:
     return KDTree(images.reshape(-1, relief.dimension) @ relief.ruler.T)
 
 
+def _without_surplus(points: np.ndarray, most: int) -> np.ndarray:
+    """The numbers of at most so many copies of each point. A tree would search all of a pile."""
+    if len(points) <= _FEW_POINTS:
+        return np.arange(len(points))
+    keys = points @ np.random.default_rng(0).normal(size=points.shape[1])
+    order = np.argsort(keys)
+    return np.append(order[:most], order[most:][keys[order[most:]] != keys[order[:-most]]])
+
+
 def nearest(
     relief: Relief, points: np.ndarray, among: np.ndarray, count: int = 1
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each point, the distances and numbers `(m, count)` of the nearest of `among`."""
-    tree = _tree(relief, among)
+    kept = _without_surplus(among, count)
+    tree = _tree(relief, among[kept])
     ranks = [k + 1 for k in range(min(count, len(among)))]
     workers = -1 if len(points) > _FEW_POINTS else 1
     distances, numbers = tree.query(relief.wrap(points) @ relief.ruler.T, ranks, workers=workers)
-    return distances, numbers % len(among)
+    return distances, kept[numbers % len(kept)]
 
 
 def darts(relief: Relief, points: np.ndarray, radii: np.ndarray, most: int) -> np.ndarray:

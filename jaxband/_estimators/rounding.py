@@ -7,10 +7,11 @@ be used like any others.
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,15 +21,20 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxband._estimators.bandwidth import plugin
 from jaxband._estimators.kernels import GAUSSIAN
 from jaxband._estimators.local_fit import LocalFits
+from jaxband._estimators.sites import cell_means
 from jaxband._sample import layout
 from jaxband._sample.domain import Domain
+from jaxband._sample.layout import SMALL_CAPACITY
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg, random
-from jaxband._xla.batching import ceil_div, map_chunks, map_first
+from jaxband._xla.batching import ceil_div, map_first
 from jaxband._xla.control import compiled
+from jaxband._xla.jet import Jet
 
 # Rows read by the pilot that puts rounded values back in their cells.
 _PILOT_ROWS = 4096
+# In a large sample, that pilot is read at so many places and not at each row.
+_PILOT_PLACES = 8192
 # Rows' worth of caution in that pilot's curvature.
 _PRIOR_ROWS = 2.0
 # A cell's density is taken as constant on each of this many parts.
@@ -40,7 +46,6 @@ _COARSEST_SQUARED_STEP = 3.0
 # of putting it back would pass for structure: cells hide the density, however much they hold.
 _MOST_AT_ONE_PLACE = 32
 
-T = TypeVar("T")
 Steps = Float[Array, " d"]
 #: A number for each value in a block of rows.
 Block = Float[Array, "... d size"]
@@ -111,31 +116,42 @@ def _levels(sample: Sample) -> Block:
 
 
 def _log_derivatives(
-    pilot: Sample, z: Float[Array, "size d"]
-) -> tuple[Float[Array, "size d"], Float[Array, "size d d"]]:
-    """The gradient and the Hessian of log f at each point, from local fits of width one."""
+    pilot: Sample, whiten: Float[Array, "d d"], points: Float[Array, "k d"]
+) -> Jet:
+    """The gradient and the Hessian of log f, from local fits that `whiten` gives the width one."""
+    pilot, z = pilot.mapped(whiten), linalg.apply(whiten, points)
     fits = LocalFits(pilot, pilot.effective_count)
     width = jnp.ones(1, z.dtype)
     sums = fits.sums(z, width, 3)
-    gradient = fits.logs(z, sums, width)[:, 0, 1:]
+    logs = fits.logs(z, sums, width)[:, 0]
     _, hessian = fits.gaussians(sums, width, _PRIOR_ROWS)
-    return gradient, hessian[:, 0]
+    return Jet(logs[:, 0], logs[:, 1:], hessian[:, 0]).pulled_back(whiten)
 
 
-def _unrounded_fit(
-    pilot: Sample, whiten: Float[Array, "d d"], points: Block, steps: Steps
-) -> tuple[Block, Block]:
+def _by_block(sample: Sample, at: Callable[[Array], Jet]) -> Callable[[Array], Jet]:
+    """A function of points, at the rows of a numbered block.
+
+    Many rows take it from the mean of their neighbours, by a Taylor series.
+    """
+    if sample.limits[1] <= SMALL_CAPACITY:
+        return lambda block: at(sample.points[block].T)
+    places, means = cell_means(sample, _PILOT_PLACES)
+    places, jets = layout.split(places, len(sample.weights), sample.padded), at(means)
+
+    def near(block: Array) -> Jet:
+        nearest = jax.tree.map(lambda part: part[places[block]], jets)
+        return nearest.moved(sample.points[block].T - means[places[block]])
+
+    return near
+
+
+def _sharpened(log: Jet, steps: Steps) -> tuple[Block, Block]:
     """The slope and the curvature of log f along each column, as they were before rounding.
 
-    The pilot fits the rounded rows, times `whiten`, so it is too wide by the variance of rounding.
+    The pilot fits the rounded rows, so it is too wide by the variance of rounding.
     """
-    gradient, hessian = _log_derivatives(pilot, linalg.apply(whiten, points.T))
-    gradient = gradient @ whiten
-    hessian = linalg.sandwich(whiten.T, hessian)
-    sharpen = jnp.eye(len(steps), dtype=steps.dtype) - hessian * steps**2 / 12
-    slope = linalg.apply(sharpen, gradient)
-    curvature = linalg.dot(sharpen, hessian.mT)
-    return slope.T, curvature.T
+    sharpen = jnp.eye(len(steps), dtype=steps.dtype) - log.hessian * steps**2 / 12
+    return linalg.apply(sharpen, log.gradient).T, linalg.dot(sharpen, log.hessian.mT).T
 
 
 def _variance_factor(
@@ -149,15 +165,6 @@ def _variance_factor(
     squared_steps = jnp.clip(steps**2 * information, 0, _COARSEST_SQUARED_STEP)
     added = linalg.largest(squared_steps) / 6
     return (1 + added) ** 2 + added**2 * (rows_per_pilot_row - 1)
-
-
-def _map_blocks(function: Callable[[Block, Array, Block], T], sample: Sample, levels: Block) -> T:
-    """`function(points, weights, levels)`, stacked by block. Blocks of padding give zeros."""
-    blocks = (sample.points, sample.weights, levels)
-    if not sample.padded:
-        return map_chunks(lambda block: function(*block), blocks, 1)
-    used = ceil_div(sample.count, sample.block_size)
-    return map_first(lambda k: function(*(part[k] for part in blocks)), used, len(levels))
 
 
 @compiled
@@ -179,15 +186,17 @@ def unround(sample: Sample, steps: Steps, least: Steps) -> tuple[Sample, Bool[Ar
 
     # The pilot is as wide as a step at least, so it is blind to the cells.
     whiten = linalg.whitener(domain.squared(bandwidth) + jnp.diag(steps**2) / 2)
-    pilot = sample.thin(_PILOT_ROWS).mapped(whiten)
+    pilot = sample.thin(_PILOT_ROWS)
+    pilot_at = _by_block(sample, functools.partial(_log_derivatives, pilot, whiten))
 
-    def put_back(points: Block, weights: Array, levels: Block) -> tuple[Block, Float[Array, " d"]]:
+    def put_back(block: Array) -> tuple[Block, Float[Array, " d"]]:
         """Each value's move, and the block's part of each column's Fisher information."""
-        slope, curvature = _unrounded_fit(pilot, whiten, points, steps)
-        moves = _Cells.around(points, steps, domain).quantiles(levels, slope, curvature)
-        return moves, -curvature @ weights
+        slope, curvature = _sharpened(pilot_at(block), steps)
+        cells = _Cells.around(sample.points[block], steps, domain)
+        return cells.quantiles(levels[block], slope, curvature), -curvature @ sample.weights[block]
 
-    moves, information = _map_blocks(put_back, sample, levels)
+    used = ceil_div(sample.count, sample.block_size) if sample.padded else jnp.int32(len(levels))
+    moves, information = map_first(put_back, used, len(levels))
     points = sample.points + jnp.where(undone[:, None], moves, 0)
     if sample.counts is not None:
         kept = jnp.minimum(_MOST_AT_ONE_PLACE * sample.count / sample.observations, 1)

@@ -14,7 +14,6 @@ from jaxtyping import Array, Float, Int
 
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
-from jaxband._xla.control import lean_scan
 
 _HALVINGS = 8
 #: How many there are.
@@ -51,16 +50,23 @@ def _cell_of_each(sample: Sample, halvings: int) -> Int[Array, " n"]:
     return jax.lax.fori_loop(0, halvings, halve, jnp.zeros(len(used), jnp.int32))
 
 
+def cell_means(sample: Sample, count: int) -> tuple[Int[Array, " n"], Float[Array, "k d"]]:
+    """Each row's cell among so many, a power of two; and the cells' means."""
+    points, weights = sample.flat()
+    cells = _cell_of_each(sample, count.bit_length() - 1)
+    totals = jax.ops.segment_sum(weights, cells, count)
+    return cells, jax.ops.segment_sum((weights / (totals[cells] + 1e-15) * points).T, cells, count)
+
+
 def condensed(sample: Sample, count: int) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
     """So many points and weights, a power of two, that stand for the rows in whatever order.
 
     Soft cuts would cost too much here. A row that crosses a sharp one moves two points a little.
     """
     points, weights = sample.flat()
-    cells = _cell_of_each(sample, count.bit_length() - 1)
+    cells, means = cell_means(sample, count)
     totals = jax.ops.segment_sum(weights, cells, count)
     parts = weights / (totals[cells] + 1e-15)
-    means = jax.ops.segment_sum((parts * points).T, cells, count)
     offsets = points.T - means[cells]
     covariances = jax.ops.segment_sum(parts[:, None, None] * linalg.outer(offsets), cells, count)
     # A cell of fewer rows than columns is flat.
@@ -70,7 +76,7 @@ def condensed(sample: Sample, count: int) -> tuple[Float[Array, "d k"], Float[Ar
 
 
 class _Cells(NamedTuple):
-    """One for each site. Sites that have not parted yet have equal cells."""
+    """Soft parts of the rows."""
 
     #: The part of each row's weight that is in the cell.
     members: Float[Array, "k n"]
@@ -87,14 +93,16 @@ class _Cells(NamedTuple):
         inherited = _LEAST_INHERITED + jnp.sum(parts**2, axis=1) ** 2
         return cls(members, means, scatter + inherited[:, None, None] * parents)
 
-    def halved(self, rows: Float[Array, "d n"], axis: Array, sides: Array) -> "_Cells":
-        """The half of each cell that lies on its side of its mean, along a unit vector."""
-        deviations = jnp.sqrt(self.covariances @ axis @ axis)
-        scores = (axis @ rows - (self.means @ axis)[:, None]) * (sides / deviations)[:, None]
-        scores = jnp.clip(scores, -3, 3)
+    def halved(self, rows: Float[Array, "d n"], axis: int) -> "_Cells":
+        """The half of each cell that lies below its mean along an axis, and then those above."""
+        deviations = jnp.sqrt(self.covariances[:, axis, axis, None])
+        scores = jnp.clip((rows[axis] - self.means[:, axis, None]) / deviations, -3, 3)
         # With the cube, nothing is left of a far cluster that could widen the cell.
-        kept = jax.nn.sigmoid(_SHARPNESS * (scores + scores**3))
-        return _Cells.of(rows, self.members * kept, self.covariances)
+        log_odds = _SHARPNESS * (scores + scores**3)
+        halves = self.members * jax.nn.sigmoid(jnp.stack([-log_odds, log_odds]))
+        return _Cells.of(
+            rows, jax.lax.collapse(halves, 0, 2), jnp.tile(self.covariances, (2, 1, 1))
+        )
 
 
 class Sites(NamedTuple):
@@ -109,14 +117,9 @@ class Sites(NamedTuple):
         """The axes are those in which `whiten` gives the rows the identity as their covariance."""
         points, weights = sample.flat()
         rows = jnp.clip(whiten @ points, -1e3, 1e3)
-        eye = np.eye(sample.dimension, dtype=rows.dtype)
-        halvings = np.arange(_HALVINGS)
-        sides = 2 * (np.arange(SITES) >> halvings[:, None] & 1).astype(rows.dtype) - 1
-        whole = _Cells.of(rows, weights[None], jnp.asarray(eye))
-        cells = jax.tree.map(lambda part: part.repeat(SITES, axis=0), whole)
-        cuts = (eye[halvings % len(eye)], sides)
-        cells, _ = lean_scan(lambda cells, cut: (cells.halved(rows, *cut), None), cells, cuts)
-
+        cells = _Cells.of(rows, weights[None], jnp.eye(sample.dimension, dtype=rows.dtype))
+        for halving in range(_HALVINGS):
+            cells = cells.halved(rows, halving % sample.dimension)
         sites = linalg.apply(linalg.inverse(whiten), _spread_over(cells.means, cells.covariances))
         sites = sites if sample.walls is None else sample.walls.clip(sites)
         return cls(sites, cells.members.sum(axis=1))

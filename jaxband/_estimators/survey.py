@@ -8,16 +8,14 @@ are left below them.
 """
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxband._estimators import normal_fit
 from jaxband._estimators.hermite import Totals
 from jaxband._estimators.ladder import (
     BASE_WIDTH,
@@ -38,7 +36,6 @@ from jaxband._sample.domain import WIDTHS_ACROSS, Domain
 from jaxband._sample.layout import SMALL_CAPACITY
 from jaxband._sample.sample import Sample
 from jaxband._sample.scatter import count_copies, level_piles, robust_covariance
-from jaxband._types import Numbers
 from jaxband._xla import linalg
 from jaxband._xla.control import lean_scan, only_if, select
 
@@ -49,9 +46,9 @@ _INFORMATION_WIDTH = 0.7
 # In each round, the kernel holds this share of the rows that one of that width would. A kernel that
 # reaches from one cluster to the next would never learn how narrow they are. A wide one then
 # undoes what the narrow ones' noise did.
-_CROWDINGS = (1 / 96, 1 / 4, 2, 1)
-# In each of them, the longest score. The last round takes the information as it is.
-_LONGEST_SCORES = (6, 6, 6, 1e6)
+_CROWDINGS = np.array([1 / 96, 1 / 4, 2, 1])
+# In each of them, one over the most that a squared score counts for, in typical ones.
+_SCORE_LIMITS = np.array([1 / 6, 1 / 6, 1 / 6, 0])
 # Rows' worth of caution in a score.
 _SCORE_CAUTION = 2.0
 # A score counts half if this many rows lie under its kernel.
@@ -65,9 +62,6 @@ _ROUGHNESS_ROUNDS = 2
 _SPARE_WIDTHS = 3
 
 Matrix = Float[Array, "d d"]
-
-# The width of the ladder that is nearest the one for the Fisher information, from its fine end.
-_INFORMATION_RUNG = -5
 
 
 class Survey(NamedTuple):
@@ -88,6 +82,11 @@ def _in_shape(sample: Sample, whiten: Matrix) -> Sample:
     return (dataclasses.replace(sample, domain=None) if is_open else sample).mapped(whiten)
 
 
+def _fits(sample: Sample, whiten: Matrix, count: Array) -> LocalFits:
+    fits = LocalFits(_in_shape(sample, whiten), count, counts_locally=True)
+    return fits.with_summary(finer_ladder()[-1])
+
+
 def _suited(domain: Domain | None, whiten: Matrix) -> Matrix:
     """The nearest shape in which the walls meet at right angles, and the widest kernel fits."""
     if domain is None or domain.is_open:
@@ -102,41 +101,59 @@ def _suited(domain: Domain | None, whiten: Matrix) -> Matrix:
     return whiten * (1 + jnp.sum(excess**8)) ** (1 / 16)
 
 
-def _score(dimension: int, sums: Float[Array, "k derivatives"]) -> Float[Array, "k d"]:
-    caution = _SCORE_CAUTION
-    return normal_fit.own_normal(dimension, sums, jnp.zeros((), sums.dtype), caution)[0]
-
-
-def _mean_outer(shares: Float[Array, " k"], scores: Float[Array, "k d"], most: Numbers) -> Matrix:
-    """The mean of s sᵀ, where no square counts for over `most` times their geometric mean.
+def _mean_outer(shares: Float[Array, " k"], scores: Float[Array, "k d"], limit: Array) -> Matrix:
+    """The mean of s sᵀ, where no square counts for over their geometric mean over `limit`.
 
     Beside a spike, the few sites whose kernels reach it have huge scores. Those point to the spike
     from wherever the sites happen to lie, and would skew the kernel further in each round.
     """
     squares = linalg.squared_norm(scores) + 1e-12
     typical = jnp.exp(shares @ jnp.log(squares))
-    weights = shares / jnp.hypot(1, squares / typical / most)
+    weights = shares / jnp.hypot(1, limit * squares / typical)
     return (weights * scores.T) @ scores / weights.sum()
 
 
-def _information(
-    rows: Sample, sites: Sites, sums: Float[Array, "k derivatives"], spread: Matrix, most: Numbers
-) -> Matrix:
-    """The Fisher information of location, per squared width of the kernel that gave the sums.
+def _information(rows: Sample, sites: Sites, spread: Matrix, limit: Array) -> Matrix:
+    """The Fisher information of location, under a kernel of width one.
 
-    `spread` maps a step of one such width to the coordinates that whiten the covariance.
+    `spread` maps a step to the coordinates that whiten the covariance.
     """
-    counts = sums[:, 0]
-    scores = _score(rows.dimension, sums)
+    fits = LocalFits(rows, rows.distinct_count, counts_locally=True)
+    width = np.ones(1, spread.dtype)
+    sums = fits.sums(sites.points, width, 2)
+    counts = fits.in_rows(sums)[0][:, 0, 0]
+    scores = fits.gaussians(sums, width, _SCORE_CAUTION)[0][:, 0]
     weights = sites.shares * counts / (counts + _SCORE_ROWS) + 1e-12
-    information = _mean_outer(weights / weights.sum(), scores, most)
+    information = _mean_outer(weights / weights.sum(), scores, limit)
     # It is at least the inverse covariance. A little of that holds it up when rows are few.
     information += spread.T @ spread / (1 + sites.shares @ counts)
     if rows.domain is None or not rows.domain.closed:
         return information
     # Around a period it may be nil. No kernel needs to be wider than a uniform density.
-    spans = rows.domain.spans() * finer_ladder()[_INFORMATION_RUNG]
+    spans = rows.domain.spans()
     return information + 12 * spans.T @ spans
+
+
+def _by_information(rows: Sample, sites: Sites, first: Matrix, copies: Array) -> Matrix:
+    """The shape in which the information is the identity, from one that whitens the covariance.
+
+    A typical row has so many `copies`.
+    """
+    dimension = rows.dimension
+    shrinkage = (rows.distinct_count / 2000) ** (-1 / (dimension + 4))
+    usual_width = _INFORMATION_WIDTH * math.sqrt(dimension / 2) * shrinkage
+
+    def refine(whiten: Matrix, stage: tuple[Array, Array]) -> tuple[Matrix, None]:
+        crowding, limit = stage
+        # A narrow kernel must still hold several distinct rows.
+        crowding = jnp.minimum(crowding * copies, jnp.maximum(crowding, 1))
+        whiten /= usual_width * crowding ** (1 / dimension)
+        spread = first @ linalg.inverse(whiten)
+        information = _information(_in_shape(rows, whiten), sites.mapped(whiten), spread, limit)
+        return linalg.precision_root(information) @ whiten, None
+
+    stages = (_CROWDINGS.astype(first.dtype), _SCORE_LIMITS.astype(first.dtype))
+    return lean_scan(refine, first, stages)[0]
 
 
 def _roughness(by_detail: Float[Array, "details d d"], quiet: Float[Array, ""]) -> Matrix:
@@ -163,86 +180,41 @@ def _roughness(by_detail: Float[Array, "details d d"], quiet: Float[Array, ""]) 
     return jnp.exp(log_size) * blend
 
 
-def _look(fits: LocalFits, sites: Sites) -> tuple[Totals, Float[Array, "k details d"]]:
-    """The sums and the standardised details at the sites, from one pass over the rows."""
-    sums = fits.sums(sites.points, ladder(fits.rows), 3)
-    return sums, standardized_details(fits, sites, sums, design_effects(fits.rows))
+class _Look(NamedTuple):
+    """What one pass over the rows shows at the sites, in one shape."""
 
-
-class _Round(NamedTuple):
-    """What one look at the rows is for."""
-
-    finds_information: Bool[Numbers, "..."]
-    is_last: Bool[Numbers, "..."]
-    #: The share of the usual number of rows that the kernel for the information holds.
-    crowding: Float[Numbers, "..."]
-    longest: Float[Numbers, "..."]
+    whiten: Matrix
+    #: For weights that sum to one.
+    sums: Totals
+    details: Float[Array, "k details d"]
 
     @classmethod
-    def plan(cls, with_last: bool, dtype: np.dtype) -> "_Round":
-        """The rounds that choose the shape, and perhaps a last one on all the rows."""
-        rounds = [(True, False, *pair) for pair in zip(_CROWDINGS, _LONGEST_SCORES, strict=True)]
-        rounds += [(False, False, 1, 1)] * _ROUGHNESS_ROUNDS + [(False, True, 1, 1)] * with_last
-        finds_information, is_last, *numbers = zip(*rounds, strict=True)
-        return cls(np.array(finds_information), np.array(is_last), *np.array(numbers, dtype))
+    def at(cls, sample: Sample, sites: Sites, whiten: Matrix) -> "_Look":
+        whiten = _suited(sample.domain, whiten)
+        fits = _fits(sample, whiten, sample.distinct_count)
+        sites = sites.mapped(whiten)
+        sums = fits.sums(sites.points, ladder(fits.rows), 3)
+        details = standardized_details(fits, sites, sums, design_effects(fits.rows))
+        return cls(whiten, sums / fits.count, details)
 
 
-class _Progress(NamedTuple):
-    """The shape for the next round, and the last round's shape and what that showed."""
+def _by_roughness(few: Sample, every: Sample, sites: Sites, whiten: Matrix, quiet: Array) -> _Look:
+    """The look at all the rows, after a few of them have evened out the details' energy."""
 
-    following: Matrix
-    whiten: Matrix
-    energies: Float[Array, "k details"]
-    sums: Totals
+    def refine(whiten: Matrix, rows: Sample) -> tuple[Matrix, _Look]:
+        look = _Look.at(rows, sites, whiten)
+        by_detail = jnp.tensordot(sites.shares, linalg.outer(look.details[:, -FINER_WIDTHS:]), 1)
+        return linalg.precision_root(_roughness(by_detail, quiet)) @ look.whiten, look
 
-
-def _round(
-    few: Sample,
-    every: Sample,
-    sites: Sites,
-    first: Matrix,
-    quiet: Array,
-    copies: Array,
-    so_far: _Progress,
-    this: _Round,
-) -> tuple[_Progress, None]:
-    """One look at the rows, and the shape that follows from it. `first` whitens the covariance."""
-    dimension = few.dimension
-    finds_information = this.finds_information
-    rows = select(jnp.asarray(this.is_last), every, few)
-
-    # The information is read at one width of the ladder, so that is scaled to suit.
-    rung = float(finer_ladder()[_INFORMATION_RUNG])
-    shrinkage = (rows.distinct_count / 2000) ** (-1 / (dimension + 4))
-    width = _INFORMATION_WIDTH * math.sqrt(dimension / 2) * shrinkage
-    # A narrow kernel must still hold several distinct rows.
-    width *= jnp.clip(this.crowding * copies, max=jnp.maximum(this.crowding, 1)) ** (1 / dimension)
-    whiten = so_far.following
-    whiten = jnp.where(finds_information, whiten * (rung / width), _suited(rows.domain, whiten))
-    fits = LocalFits(_in_shape(rows, whiten), rows.distinct_count, counts_locally=True)
-    sums, details = _look(fits, sites.mapped(whiten))
-
-    spread = rung * (first @ linalg.inverse(whiten))
-    at_rung, _ = fits.in_rows(sums[:, _INFORMATION_RUNG])
-    information = _information(fits.rows, sites, at_rung, spread, this.longest) / rung**2
-    by_detail = jnp.tensordot(sites.shares, linalg.outer(details[:, -FINER_WIDTHS:]), 1)
-    metric = jnp.where(finds_information, information, _roughness(by_detail, quiet))
-    following = linalg.precision_root(metric) @ whiten
-    return _Progress(following, whiten, energies(details, rows), sums / fits.count), None
-
-
-def _rounds(
-    few: Sample, every: Sample | None, sites: Sites, first: Matrix, quiet: Array, copies: Array
-) -> _Progress:
-    """They are one loop, and so are compiled once. `every` is stored as `few` is.
-
-    A typical row has so many `copies`.
-    """
-    derivatives = math.comb(few.dimension + 3, 3) + 1
-    blank = jnp.zeros_like(first, shape=(len(sites.shares), len(ladder(few)), derivatives))
-    one_round = functools.partial(_round, few, every or few, sites, first, quiet, copies)
-    rounds = _Round.plan(every is not None, first.dtype)
-    return lean_scan(one_round, _Progress(first, first, blank[:, 1:, 0], blank), rounds)[0]
+    if few.limits != every.limits:
+        whiten, _ = lean_scan(
+            lambda whiten, _: refine(whiten, few), whiten, None, _ROUGHNESS_ROUNDS
+        )
+        return _Look.at(every, sites, whiten)
+    # If both are stored alike, the last look is one more turn of the loop, and is compiled with it.
+    is_last = np.arange(_ROUGHNESS_ROUNDS + 1) == _ROUGHNESS_ROUNDS
+    _, looks = lean_scan(lambda now, last: refine(now, select(last, every, few)), whiten, is_last)
+    return _Look(*(part[-1] for part in looks))
 
 
 def _shape_rows(sample: Sample, room: int) -> Sample:
@@ -264,26 +236,18 @@ def survey(sample: Sample) -> tuple[Survey, LocalFits]:
     copies = count_copies(smooth)
     levelled = level_piles(smooth, copies)
 
-    # On a CPU the padding costs nothing, so the last look can share the rounds' program.
     room = sample.limits[1]
-    one_loop = room <= _SHAPE_ROWS or (room <= SMALL_CAPACITY and sample.skips_padding)
-    few = _shape_rows(levelled, room if one_loop else _SHAPE_ROWS)
-    first = linalg.whitener(robust_covariance(few.thin(_SHAPE_ROWS)))
-    sites = Sites.of(few.thin(_SHAPE_ROWS).bulk(), first)
-    quiet = (1 - few.count / sample.count).astype(first.dtype)
-    typical = jnp.maximum(jnp.vdot(levelled.weights, copies) * (1 - quiet), 1)
-    if one_loop:
-        every = levelled if room <= _SHAPE_ROWS else levelled.thin(room, room)
-        _, whiten, found, sums = _rounds(few, every, sites, first, quiet, typical)
-    else:
-        whiten = _suited(sample.domain, _rounds(few, None, sites, first, quiet, typical).following)
-        surveyed = LocalFits(
-            _in_shape(levelled, whiten), levelled.distinct_count, counts_locally=True
-        )
-        sums, details = _look(surveyed.with_summary(finer_ladder()[-1]), sites.mapped(whiten))
-        found, sums = energies(details, levelled), sums / surveyed.count
-    fits = LocalFits(
-        _in_shape(sample.smooth_part(), whiten), sample.effective_count, counts_locally=True
-    )
-    surveyed_sites = Survey(whiten, sites.mapped(whiten), found, sums, copies.max())
-    return surveyed_sites, fits.with_summary(finer_ladder()[-1])
+    # On a CPU the padding costs nothing, so the few rows can be stored as all of them are.
+    stored_alike = _SHAPE_ROWS < room <= SMALL_CAPACITY and sample.skips_padding
+    few = _shape_rows(levelled, room if stored_alike else _SHAPE_ROWS)
+    every = levelled.thin(room, room) if stored_alike else levelled
+    quiet = (1 - few.count / sample.count).astype(copies.dtype)
+    typical_copies = jnp.maximum(jnp.vdot(levelled.weights, copies) * (1 - quiet), 1)
+
+    compact = few.thin(_SHAPE_ROWS)
+    whiten = linalg.whitener(robust_covariance(compact))
+    sites = Sites.of(compact.bulk(), whiten)
+    whiten = _by_information(compact, sites, whiten, typical_copies)
+    whiten, sums, details = _by_roughness(few, every, sites, whiten, quiet)
+    found = Survey(whiten, sites.mapped(whiten), energies(details, every), sums, copies.max())
+    return found, _fits(sample.smooth_part(), whiten, sample.effective_count)

@@ -294,10 +294,11 @@ def check_in_any_order(
 
     With `reorder`, nothing that follows depends on the order of independent rows on the host.
     """
-    checked = check_rows(rows, given, bandwidth)
     independent = rows.labels is None and given.get("dependence") != "serial"
     if not (reorder and independent and is_on_host(rows)):
-        return checked, np.arange(len(rows.table))
+        return check_rows(rows, given, bandwidth), np.arange(len(rows.table))
+    # Errors must name the caller's rows, and a memory shows in the caller's order alone.
+    checked = check_rows(rows, given | {"resolution": 0}, bandwidth)
     order = _canonical_order(rows.of(np.arange(len(rows.table))))
     with warnings.catch_warnings(action="ignore", category=BandWarning):  # They were given above.
         again = check_rows(rows.of(order), given, bandwidth)

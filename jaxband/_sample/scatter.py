@@ -23,7 +23,7 @@ _PILE_COPIES = 10
 _ROUNDS_BY_COLUMN = 4
 _ROUNDS_TOGETHER = 4
 # Hashes that are tried before a row that has only collided is taken to be single.
-_HASHES = 4
+_HASHES = 3
 
 
 class _Estimates(NamedTuple):
