@@ -16,7 +16,7 @@ import jaxband as jb
 from benchmarks import common
 
 #: The rule was fixed on so many of the tables.
-SEEN = 6
+SEEN = 9
 TABLES = {
     "quakes": ("datasets", "quakes", ["long", "lat"]),
     "faithful": ("datasets", "faithful", ["eruptions", "waiting"]),
@@ -27,6 +27,9 @@ TABLES = {
     "irises": ("datasets", "iris", ["Petal.Length", "Sepal.Width"]),
     "cars": ("ISLR", "Auto", ["displacement", "acceleration"]),
     "hawks": ("Stat2Data", "Hawks", ["Wing", "Tail"]),
+    "athletes": ("DAAG", "ais", ["pcBfat", "lbm"]),
+    "bodies": ("openintro", "bdims", ["che_gi", "hip_gi"]),
+    "sales": ("modeldata", "Sacramento", ["longitude", "latitude"]),
 }
 ROOM, STARTS, KEYS, LEFT_OUT = 1000, 5, 4, 4
 #: A step is of useful size if it should change the loss by this much.

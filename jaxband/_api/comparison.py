@@ -235,7 +235,7 @@ def compare_shares(
         of_parts = partition.clusters_of(parts.located.basins)
         shares = np.array([share_errors.shares_of(of_parts, own, count) for own in each])
         summary = summary._replace(shares=shares)
-        margin = relief.noise_margin()
+        margin = relief.sounder.noise_margin()
         errors = [share_errors.boundary_errors(fates, of_parts, own, count, margin) for own in each]
         moved = np.stack(errors, axis=1)
         sources = draws.chance.first(len(moved)).of_sources

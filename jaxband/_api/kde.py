@@ -67,8 +67,11 @@ class KDE(Density):
         return self._estimator.sample.block_size
 
     def __repr__(self) -> str:
-        count = self._estimator.sample.observations
+        sample = self._estimator.sample
+        count = sample.observations
         rows = "traced" if is_traced(count) else np.rint(fetch(count)).astype(int)
+        if sample.cell is not None:  # Their counts were capped, and no longer give the total.
+            rows = "binned"
         return f"KDE({rows} rows, {self.origin.shape[-1]} columns, {self.kernel})"
 
     def _sampler(self) -> PositivePart:
@@ -192,9 +195,16 @@ def select_bandwidth(
         >>> jb.select_bandwidth(data).shape
         (2, 2)
     """
-    given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
-    given["replicate_weights"] = replicate_weights
-    given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
+    given = DataOptions(
+        weights=weights,
+        replicate_weights=replicate_weights,
+        counts=counts,
+        bounds=bounds,
+        periodic=periodic,
+        groups=groups,
+        dependence=dependence,
+        resolution=resolution,
+    )
     checked = as_checked(data, given, rule, one_column=True)
     return estimate_from(checked, options.as_choice(rule, "rule", RULES), kernel, None)[0].bandwidth
 
@@ -230,8 +240,15 @@ def kde(
         >>> jb.kde(data, bandwidth=0.4).hessian([0.0, 0.5]).shape
         (2, 2)
     """
-    given = DataOptions(weights=weights, bounds=bounds, periodic=periodic, groups=groups)
-    given["replicate_weights"] = replicate_weights
-    given |= DataOptions(counts=counts, dependence=dependence, resolution=resolution)
+    given = DataOptions(
+        weights=weights,
+        replicate_weights=replicate_weights,
+        counts=counts,
+        bounds=bounds,
+        periodic=periodic,
+        groups=groups,
+        dependence=dependence,
+        resolution=resolution,
+    )
     checked = as_checked(data, given, bandwidth, one_column=True)
     return estimate_from(checked, bandwidth, kernel, estimator)[0]

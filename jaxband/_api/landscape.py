@@ -296,7 +296,7 @@ def landscape(
             share_errors.shares_of(labels, by_row, count),
             share_errors.row_factors(ascent.relief, partition),
             share_errors.boundary_errors(
-                moved, labels, by_row, count, ascent.relief.noise_margin()
+                moved, labels, by_row, count, ascent.relief.sounder.noise_margin()
             ),
             draws.chance,
             own_level,

@@ -185,11 +185,22 @@ def tune_bandwidth(
     """
     if is_named(bandwidth, "adaptive"):
         raise ValueError('bandwidth="adaptive" has no one matrix to tune. Start from "plugin".')
-    given = DrawOptions(bandwidth=bandwidth, kernel=kernel, weights=weights, num_points=32)
-    given["replicate_weights"] = replicate_weights
-    given |= DrawOptions(flow=flow, metric=metric, method=LinearBootstrap())
-    given |= DrawOptions(bounds=bounds, periodic=periodic, groups=groups, resolution=resolution)
-    given |= DrawOptions(counts=counts, dependence=dependence)
+    given = DrawOptions(
+        method=LinearBootstrap(),
+        num_points=32,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        flow=flow,
+        metric=metric,
+        weights=weights,
+        replicate_weights=replicate_weights,
+        counts=counts,
+        bounds=bounds,
+        periodic=periodic,
+        groups=groups,
+        dependence=dependence,
+        resolution=resolution,
+    )
     request, checked, _ = as_request(jax.random.key(0), data, start, horizon, given)
     result = request.run(_tune, as_optimizer(optimizer, steps))
     notices.report("pilot line", result.status)

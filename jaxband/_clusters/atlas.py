@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxband._clusters import graph
 from jaxband._clusters.blend import Lines, Sites, follow
-from jaxband._clusters.relief import PerPlace, Places, Relief, Soundings
+from jaxband._clusters.relief import PerPlace, Places, Relief
+from jaxband._clusters.sounding import Soundings
 from jaxband._flow.accuracy import Accuracy
 from jaxband._sample.layout import SMALL_CAPACITY, scattered
 from jaxband._xla import plan
@@ -157,16 +158,19 @@ class Atlas(NamedTuple):
         neighbours = self._padded(near[:, np.arange(blended) % near.shape[1]])
         # The padding repeats the sites, and loses every tie with them.
         places = np.resize(z, (len(neighbours) // _BLOCK_SITES, _BLOCK_SITES, relief.dimension)).mT
-        ruler = jax.device_put(relief.ruler.astype(relief.dtype))
+        ruler, places, finest, domain = jax.tree.map(
+            lambda part: jax.device_put(part.astype(relief.dtype)),
+            (relief.ruler, places, widths.min(), None if relief.in_z.is_open else relief.in_z),
+        )
         return Sites(
-            places=jax.device_put(places.astype(relief.dtype)),
+            places=places,
             used=jax.device_put(np.int32(ceil_div(count, _BLOCK_SITES))),
             neighbours=neighbours,
             series=self._padded(series),
             jets=self._table(0),
-            finest=jax.device_put(widths.min().astype(relief.dtype)),
+            finest=finest,
             ruler=ruler,
-            domain=relief.domain_in_z(),
+            domain=domain,
         )
 
     def _table(self, noise: Noise | float) -> Array:

@@ -13,9 +13,10 @@ from scipy import special
 
 from jaxband._clusters import labelled
 from jaxband._clusters.contrast import Margin, least_fall, read
-from jaxband._clusters.relief import PerPlace, Places, Relief, Soundings
+from jaxband._clusters.relief import PerPlace, Places, Relief
 from jaxband._clusters.saddles import Saddles
 from jaxband._clusters.sections import Sections
+from jaxband._clusters.sounding import Soundings
 from jaxband._clusters.tree import Tree
 
 # The kernels' widths along the way out and across it, in the branch's standard deviation.

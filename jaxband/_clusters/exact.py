@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxband._clusters.relief import SAME_MODE, Places, Relief, one_row, reference_ruler
+from jaxband._clusters.relief import SAME_MODE, Places, Relief
+from jaxband._clusters.sounding import OfOneBandwidth
 from jaxband._estimators import lattice_uses
 from jaxband._estimators.estimator import Estimator
 from jaxband._estimators.surface import EMPTY, Logarithm
@@ -82,15 +83,16 @@ def _ascend(
 ) -> tuple[Array, ...]:
     """The fields of `Ends`."""
     walls = estimator.walls
-    ruler = reference_ruler(estimator)
+    sounder = OfOneBandwidth(estimator)
+    ruler = sounder.ruler()
     field = Field.plain(ruler, walls, accuracy.arrival)
     surface = table or estimator
     reference = estimator.reference(jnp.zeros_like(points[0]))
     empty = EMPTY * reference.normalizer
     # An estimate that can be negative has no logarithm below about the peak of one row's kernel.
     positive = walls is not None or (estimator.is_kernel_sum and reference.kernel.order == 2)
-    floor = empty if positive else one_row(estimator)
-    least = empty if table is None else _TABLE_FLOOR * one_row(estimator)
+    floor = empty if positive else sounder.one_row()
+    least = empty if table is None else _TABLE_FLOOR * sounder.one_row()
 
     def one(start: Array) -> tuple[Array, ...]:
         usable = jnp.abs(surface.jet(start, 0).value) > least

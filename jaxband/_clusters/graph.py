@@ -18,7 +18,7 @@ _FEW_POINTS = 20_000
 
 def _tree(relief: Relief, points: np.ndarray) -> KDTree:
     """In z: of the points, and then of each of their periodic images in turn."""
-    images = relief.outline.shifts[:, None] + relief.wrap(points)
+    images = relief.domain.shifts()[:, None] + relief.wrap(points)
     return KDTree(images.reshape(-1, relief.dimension) @ relief.ruler.T)
 
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxband._clusters.relief import SAME_MODE, Places, Relief, Soundings
+from jaxband._clusters.relief import SAME_MODE, Places, Relief
+from jaxband._clusters.sounding import Soundings
 
 # Lengths are in local kernel widths.
 _MOST_STEPS = 48
@@ -30,13 +31,13 @@ class Critical(NamedTuple):
 
 def _held(relief: Relief, points: Places, soundings: Soundings) -> Bool[np.ndarray, "m walls"]:
     near = relief.clearances(points) < SAME_MODE * soundings.widths[:, None]
-    return near & (soundings.slopes @ relief.outline.normals.T < 0)
+    return near & (soundings.slopes @ relief.in_z.normals().T < 0)
 
 
 def along_walls(relief: Relief, points: Places, soundings: Soundings) -> Soundings:
     """With no slope across any wall that a point is pushed against."""
     held = _held(relief, points, soundings)
-    normals = relief.outline.normals
+    normals = relief.in_z.normals()
     fixed = np.einsum("mw,wa,wb->mab", held, normals, normals)
     free = np.eye(relief.dimension) - fixed
     stiffness = _WALL_BEND / soundings.widths[:, None, None] ** 2
@@ -58,7 +59,7 @@ def refine(relief: Relief, points: Places, *, saddles: bool) -> Critical:
             break
         here = relief.sound(points[active])
         gaps = relief.clearances(points[active]) * _held(relief, points[active], here)
-        onto_walls = -gaps @ relief.outline.normals
+        onto_walls = -gaps @ relief.in_z.normals()
         here = along_walls(relief, points[active], here)
         widths = here.widths[:, None]
         values, vectors = np.linalg.eigh(here.bends * widths[..., None] ** 2)

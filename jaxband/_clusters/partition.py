@@ -7,8 +7,8 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from jaxband._clusters import graph, labelled
 from jaxband._clusters.ascent import Ascent
-from jaxband._clusters.relief import Soundings
 from jaxband._clusters.saddles import Saddles, find_saddles
+from jaxband._clusters.sounding import Soundings
 from jaxband._clusters.tree import Tree, cluster_tree, owners_of, spanning
 
 # A row is faint if the estimate there is below this share of one row's peak.

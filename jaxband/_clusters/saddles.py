@@ -8,7 +8,8 @@ from jaxtyping import Bool, Int
 from jaxband._clusters import graph, labelled, newton
 from jaxband._clusters.ascent import Ascent
 from jaxband._clusters.graph import NEIGHBOURS
-from jaxband._clusters.relief import LOWEST_LEVEL, PerPlace, Places, Relief
+from jaxband._clusters.relief import PerPlace, Places, Relief
+from jaxband._clusters.sounding import LOWEST_LEVEL
 from jaxband._clusters.tree import spanning
 
 # One row in each cell of this side is enough for the graph of links between basins,

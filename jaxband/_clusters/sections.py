@@ -1,5 +1,6 @@
 """Cross-sections of a ridge: the rows' mass and spread under kernels that are turned along it."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,8 +12,7 @@ from scipy import special
 from jaxband._clusters.relief import Relief
 from jaxband._sample.sample import Sample
 from jaxband._xla import linalg
-from jaxband._xla.batching import map_on_host
-from jaxband._xla.control import compiled, fetch
+from jaxband._xla.control import compiled
 
 # Of mean shift across the ridge, from a saddle to a test kernel's own crest.
 _CREST_STEPS = 4
@@ -33,7 +33,7 @@ def _squares(x: Float[Array, "... d"], matrices: Array, rows: Array) -> Float[Ar
 @compiled
 def _crests(
     sample: Sample, start: Float[Array, "k d"], whiten: Array, project: Array, reach: Array
-) -> Array:
+) -> tuple[Array]:
     """Each point after steps of mean shift across the ridge."""
 
     def placed(move: Array) -> Array:
@@ -51,7 +51,7 @@ def _crests(
         move += linalg.apply(project, (moment - total * x) / (total + 1e-30))
         return move / jnp.maximum(linalg.norm(linalg.apply(whiten, move)) / reach, 1)[:, None]
 
-    return placed(jax.lax.fori_loop(0, _CREST_STEPS, step, jnp.zeros_like(start)))
+    return (placed(jax.lax.fori_loop(0, _CREST_STEPS, step, jnp.zeros_like(start))),)
 
 
 @compiled
@@ -77,27 +77,23 @@ def _sums(
 def _share_inside(relief: Relief, x: np.ndarray, whiten: np.ndarray) -> np.ndarray:
     """The share of each kernel that lies between the walls."""
     walls = relief.domain
-    if walls is None or not walls.walls:
-        return np.ones(x.shape[:-1])
 
     # The kernel's walled columns are taken as independent. Its ends share the error of that.
-    to_columns = np.asarray(walls.to_columns)[walls.walled]
+    to_columns = walls.to_columns[walls.walled]
     spreads = np.linalg.norm(to_columns @ np.linalg.inv(whiten), axis=-1)
     low, high = (
-        special.ndtr((end - x @ to_columns.T) / spreads)
-        for end in relief.outline.limits[:, walls.walled]
+        special.ndtr((end - x @ to_columns.T) / spreads) for end in walls.limits()[:, walls.walled]
     )
     return np.prod(high - low, axis=-1)
 
 
-def _paged(relief: Relief, program: PyTree, batch: tuple[int, ...], *parts: PyTree) -> PyTree:
-    """The program's results for arrays whose first axes are `batch`."""
-    sample, dtype = relief.smooth_rows, relief.dtype
-    flat = tuple(part.reshape(-1, *part.shape[len(batch) :]).astype(dtype) for part in parts)
-    results = map_on_host(lambda some: program(sample, *some), flat, _SECTIONS_PER_PAGE)
-    return jax.tree.map(
-        lambda a: fetch(a).astype(np.float64).reshape(*batch, *a.shape[1:]), results
-    )
+def _paged(
+    relief: Relief, program: PyTree, batch: tuple[int, ...], *parts: np.ndarray
+) -> list[np.ndarray]:
+    """`Relief.paged` of a program of the rows, for arrays whose first axes are `batch`."""
+    flat = tuple(part.reshape(-1, *part.shape[len(batch) :]) for part in parts)
+    results = relief.paged(functools.partial(program, relief.smooth_rows), flat, _SECTIONS_PER_PAGE)
+    return [part.astype(np.float64).reshape(*batch, *part.shape[1:]) for part in results]
 
 
 class Readings(NamedTuple):
@@ -148,7 +144,9 @@ class Sections(NamedTuple):
         A valley may curve, so a point that went far in a straight line would climb out of it.
         """
         (whiten, _, project), batch = self._matrices(relief), self.points.shape[:-1]
-        return _paged(relief, _crests, batch, self.points, whiten, project, np.full(batch, reach))
+        return _paged(relief, _crests, batch, self.points, whiten, project, np.full(batch, reach))[
+            0
+        ]
 
     def read(self, relief: Relief) -> Readings:
         """The last of the leading axes has the kernels whose covariance is wanted."""

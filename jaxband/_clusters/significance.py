@@ -19,7 +19,8 @@ from jaxband._clusters.contrast import (
     contrasts,
 )
 from jaxband._clusters.partition import Partition, Tests
-from jaxband._clusters.relief import Relief, Soundings
+from jaxband._clusters.relief import Relief
+from jaxband._clusters.sounding import Soundings
 
 # A mode lower than this many rows' peak has the p-value 1.
 _FEWEST_ROWS = 2.5

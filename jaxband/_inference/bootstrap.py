@@ -60,7 +60,7 @@ def table_around(
     estimator: Estimator, line: Trajectory, use: lattice_uses.LatticeUse
 ) -> Table | None:
     """The table on which the lines of resamples are followed, if there is one."""
-    middle = (linalg.largest(line.points, 0) - linalg.largest(-line.points, 0)) / 2
+    middle = (linalg.largest(line.points, 0) + linalg.least(line.points, 0)) / 2
     return tabulated(estimator, middle, use)
 
 

@@ -51,7 +51,7 @@ def tube_gauge(
     step = [a - b for a, b in zip(early, late, strict=True)]
     share = jnp.clip(-dot(late, step) / (dot(step, step) + 1e-12), 0, 1)
     nearest = [b + share * s for b, s in zip(late, step, strict=True)]
-    return -linalg.largest(-dot(nearest, nearest), -1)
+    return linalg.least(dot(nearest, nearest), -1)
 
 
 def holds(

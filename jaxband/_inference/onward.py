@@ -80,13 +80,13 @@ def _scores(marks: Landmarks, wrap: Callable[[Array], Array], level_near_end: Le
     distances = _WAYS_OUT[:, None].astype(roots.dtype) * marks.scales[0]
     shares = distances / jnp.maximum(linalg.norm(steps[0]), 2 * distances)
     ways_out = level_near_end(marks.points[0] + shares[..., None] * steps[0])
-    levels = levels.at[0].set(jnp.minimum(levels[0], -linalg.largest(-ways_out, 0)))
+    levels = levels.at[0].set(jnp.minimum(levels[0], linalg.least(ways_out, 0)))
     falls = roots[0] - jnp.exp(levels / 2)
     links = falls / jnp.sqrt(variances[0] + (variances[:, None] + variances) / 2)
 
     def extend(valleys: Array, _: None) -> tuple[Array, None]:
         by_way_of = jnp.maximum(valleys[1:, None], links[1:])
-        return jnp.minimum(valleys, -linalg.largest(-by_way_of, 0)), None
+        return jnp.minimum(valleys, linalg.least(by_way_of, 0)), None
 
     valleys, _ = lean_scan(extend, links[0], None, _MOST_LINKS - 1)
 

@@ -8,8 +8,9 @@ from scipy import special
 
 from jaxband._clusters.contrast import contrasts
 from jaxband._clusters.partition import Partition
-from jaxband._clusters.relief import PerPlace, Relief, Soundings
+from jaxband._clusters.relief import PerPlace, Relief
 from jaxband._clusters.saddles import Saddles
+from jaxband._clusters.sounding import Soundings
 from jaxband._estimators.adaptive import BIAS_POWER
 from jaxband._estimators.ladder import bias_multiples, finer_ladder
 from jaxband._landscape.estimates import Estimates

@@ -44,7 +44,7 @@ def _draw_path(ax: "Axes", land: Landscape, ends: list[int], pair: list[int]) ->
         band = land.path(*ends)
     style = "-" if band.ok else "--"
     limits = band.frame.limits()[:, pair]
-    for shift in band.frame.outward.on_host(land.clusters.ascent.relief.outline.shifts):
+    for shift in band.frame.outward.on_host(land.clusters.ascent.relief.domain.shifts()):
         center = (np.asarray(band.center, np.float64) + shift)[:, pair]
         ax.plot(*center.T, color="black", linewidth=1.4, linestyle=style, zorder=4)
         if np.isfinite(band.axes).all():

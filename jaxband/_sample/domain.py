@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from typing import TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxband._types import Numbers
 from jaxband._xla import linalg
+from jaxband._xla.placement import namespace
 
 #: A rule's widest kernel fits so often into a period, or between two walls.
 WIDTHS_ACROSS = 4.5
@@ -20,9 +22,15 @@ FEWEST_WIDTHS = 3.0
 #: The two ends of a column.
 LOW, HIGH = 0, 1
 
+#: `(..., d)`, in NumPy or in JAX.
+Points: TypeAlias = PyTree
+
 
 class Domain(eqx.Module):
-    """A box in the caller's centred columns, seen from coordinates that are linear in those."""
+    """A box in the caller's centred columns, seen from coordinates that are linear in those.
+
+    Its distances serve the host too: with NumPy arrays throughout, they compile nothing.
+    """
 
     to_columns: Float[Array, "d d"]
     from_columns: Float[Array, "d d"]
@@ -35,6 +43,13 @@ class Domain(eqx.Module):
     #: Each wall's end and column.
     walls: tuple[tuple[int, int], ...] = eqx.field(static=True)
     periodic: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def whole_space(cls, dimension: int) -> "Domain":
+        """On the host."""
+        eye: PyTree = np.eye(dimension)
+        nothing: PyTree = np.full((2, 2, dimension), np.nan)
+        return cls(eye, eye, np.nan_to_num(nothing[0]), nothing, nothing[0], walls=(), periodic=())
 
     @property
     def is_open(self) -> bool:
@@ -53,9 +68,10 @@ class Domain(eqx.Module):
 
     def mapped(self, matrix: Float[Array, "d d"]) -> "Domain":
         """The domain of the points `matrix @ x`, for a triangular or a definite matrix."""
+        inverse = np.linalg.inv if namespace(self, matrix) is np else linalg.inverse
         return dataclasses.replace(
             self,
-            to_columns=self.to_columns @ linalg.inverse(matrix),
+            to_columns=self.to_columns @ inverse(matrix),
             from_columns=matrix @ self.from_columns,
         )
 
@@ -66,7 +82,7 @@ class Domain(eqx.Module):
         """Each column's period, or zero."""
         return periods_of(self.ends, self.periodic)
 
-    def wrap(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+    def wrap(self, x: Points) -> Points:
         """The image of each point, or of each offset, that is nearest the origin."""
         if not self.periodic:
             return x
@@ -85,7 +101,7 @@ class Domain(eqx.Module):
     def shifts(self) -> Float[Array, "images d"]:
         """The moves by at most one period in each column. Sums over rows take in these images."""
         turns = itertools.product(*((0, -1, 1) if p else (0,) for p in self._mask(self.periodic)))
-        return jnp.asarray(list(turns), self.ends.dtype) * self.periods() @ self.from_columns.T
+        return np.array(list(turns), self.ends.dtype) * self.periods() @ self.from_columns.T
 
     def mirrored(self, x: Float[Array, "k d"]) -> Float[Array, "images k d"]:
         """The points themselves, and then their reflection in each wall."""
@@ -93,16 +109,16 @@ class Domain(eqx.Module):
         return jnp.concatenate([x[None], x - 2 * steps])
 
     def _planes(self) -> tuple[Float[Array, "walls d"], Float[Array, " walls"]]:
-        ends, columns = np.transpose(self.walls)
+        ends, columns = np.array(self.walls, int).reshape(-1, 2).T
         rows = self.to_columns[columns]
-        scales = (1 - 2 * ends).astype(rows.dtype) / linalg.norm(rows)
+        scales = (1 - 2 * ends).astype(rows.dtype) * linalg.squared_norm(rows) ** -0.5
         return rows * scales[:, None], self.ends[ends, columns] * scales
 
     def normals(self) -> Float[Array, "walls d"]:
         """The unit vector that points inwards from each wall."""
         return self._planes()[0]
 
-    def distances(self, x: Float[Array, "... d"]) -> Float[Array, "... walls"]:
+    def distances(self, x: Points) -> PyTree:
         """From each wall; negative behind it."""
         normals, offsets = self._planes()
         return linalg.apply(normals, x) - offsets
@@ -110,14 +126,16 @@ class Domain(eqx.Module):
     def limits(self) -> Float[Array, "2 d"]:
         """The walls' places in the columns; infinite where there is none."""
         has = np.array([self._mask([j for e, j in self.walls if e == end]) for end in (LOW, HIGH)])
-        return jnp.where(has, self.ends, np.array([[-np.inf], [np.inf]], self.ends.dtype))
+        endless = np.array([[-np.inf], [np.inf]], self.ends.dtype)
+        return namespace(self).where(has, self.ends, endless)
 
-    def clip(self, x: Float[Array, "... d"]) -> Float[Array, "... d"]:
+    def clip(self, x: Points) -> Points:
         """The points, with those behind a wall moved onto it."""
         if not self.walls:
             return x
         columns, (low, high) = linalg.apply(self.to_columns, x), self.limits()
-        inside = jnp.where(columns < low, low, jnp.where(columns > high, high, columns))
+        where = namespace(self, x).where
+        inside = where(columns < low, low, where(columns > high, high, columns))
         return x + linalg.apply(self.from_columns, inside - columns)
 
     def slide(
@@ -144,7 +162,7 @@ class Domain(eqx.Module):
     def spans(self) -> Float[Array, "closed d"]:
         """For each closed column, the vector v such that v · x grows by one from end to end."""
         closed = np.array(self.closed, int)
-        return self.to_columns[closed] / jnp.diff(self.ends, axis=0)[0, closed, None]
+        return self.to_columns[closed] / (self.ends[HIGH] - self.ends[LOW])[closed, None]
 
     def squared(self, matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
         """A bandwidth matrix near this one, in whose coordinates the walls meet at right angles.
@@ -182,7 +200,6 @@ def periods_of(ends: PyTree, periodic: tuple[int, ...]) -> Float[Numbers, "... d
 
 def whole_periods(offsets: Float[Numbers, "... d"], periods: Float[Numbers, "... d"]) -> PyTree:
     """The multiple of each column's period that is nearest the offset; zero if it has none."""
-    on_host = isinstance(offsets, np.ndarray) and isinstance(periods, np.ndarray)
-    xp: PyTree = np if on_host else jnp
+    xp = namespace(offsets, periods)
     offsets, periods = xp.broadcast_arrays(offsets, periods)
     return xp.where(periods > 0, periods * xp.round(offsets / xp.where(periods > 0, periods, 1)), 0)

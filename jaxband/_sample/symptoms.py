@@ -133,10 +133,6 @@ def _sorted(values: Float[Numbers, "d k"], count: Count) -> _Columns:
     return _Columns(xp.sort(xp.where(used, values, np.inf), axis=1), count)
 
 
-def _pair(first: Numbers, second: Numbers) -> Numbers:
-    return namespace(first, second).stack([first, second])
-
-
 class _Ties(NamedTuple):
     """For each of the sorted values, the run of its copies and the two runs beside that."""
 
@@ -154,7 +150,7 @@ def _ties(columns: _Columns) -> _Ties:
     values = columns.values
     last_rank = values.shape[1] - 1
     changes = values[:, 1:] != values[:, :-1]
-    both_ways = xp.pad(_pair(changes, changes[:, ::-1]), ((0, 0), (0, 0), (1, 0)))
+    both_ways = xp.pad(xp.stack([changes, changes[:, ::-1]]), ((0, 0), (0, 0), (1, 0)))
     run_starts = xp.where(both_ways, columns.ranks[None], 0)
     if xp is np:
         run_starts = np.maximum.accumulate(run_starts, axis=2)
@@ -164,7 +160,7 @@ def _ties(columns: _Columns) -> _Ties:
     last = last_rank - run_starts[1, :, ::-1]
     copies = xp.where(columns.used, last - first + 1, 0)
 
-    beside = _pair(first - 1, last + 1)
+    beside = xp.stack([first - 1, last + 1])
     exists = (beside >= 0) & (beside < columns.count)
     row_starts = (last_rank + 1) * np.arange(len(values), dtype=np.int32)[None, :, None]
     places = row_starts + xp.clip(beside, 0, last_rank)
@@ -231,7 +227,7 @@ def _piles(
     stands_out = ties.copies > _PILE_CONTRAST * ties.copies_beside + extra_copies
     piled = (stands_out | spacing.categorical) & (ties.copies >= least_share * columns.count)
 
-    halves = _pair(values <= columns.median, values > columns.median)
+    halves = xp.stack([values <= columns.median, values > columns.median])
     sizes = xp.where(halves & piled[None], ties.copies[None], 0)
     largest = row_maxima(sizes)
     value = row_minima(values[None], sizes == largest)
@@ -272,7 +268,7 @@ def _walls(columns: _Columns, ties: _Ties, spacing: _Spacing, clumping: float | 
     place_in_cell = (ties.earlier + 0.5) / xp.maximum(ties.copies, 1) - 0.5
     unrounded = columns.values + spacing.step * place_in_cell
     gaps = xp.where(columns.used[:, 1:], xp.diff(unrounded, axis=1), 0)[None]
-    from_end = _pair(columns.ranks[:, 1:], count - columns.ranks[:, 1:])
+    from_end = xp.stack([columns.ranks[:, 1:], count - columns.ranks[:, 1:]])
 
     last = xp.maximum(count // 10, xp.minimum(count // 3, _EXAMINED_GAPS))
     k = xp.maximum(last >> 3, 1)
@@ -290,7 +286,7 @@ def _walls(columns: _Columns, ties: _Ties, spacing: _Spacing, clumping: float | 
     steep &= first.is_below(chance * _OVER_NEXT, following)
     for stretch in inner:
         steep &= ~stretch.is_below(1 / _OVER_NARROWEST, outermost)
-    return xp.where(steep, _pair(columns.at(0), columns.at(count - 1)), np.nan)
+    return xp.where(steep, xp.stack([columns.at(0), columns.at(count - 1)]), np.nan)
 
 
 def _ends_in_tails(
@@ -319,7 +315,7 @@ def _bulk(columns: _Columns, piles: _ByEnd, spread: _ByColumn) -> _ByEnd:
     return xp.where(
         _is_remote(piles, median, spread[None]),
         piles + 0.01 * (median - piles),
-        _pair(low - reach, high + reach),
+        xp.stack([low - reach, high + reach]),
     )
 
 

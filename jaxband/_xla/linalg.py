@@ -44,6 +44,11 @@ def largest(values: Float[Array, "..."], axis: int | None = None) -> Float[Array
     return jnp.max(values, axis)
 
 
+def least(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """The same for `jnp.min`."""
+    return -largest(-values, axis)
+
+
 def first_largest(values: Float[Array, "... m"]) -> Bool[Array, "... m"]:
     """Marks exactly one entry along the last axis: the first that attains the maximum."""
     return jnp.arange(values.shape[-1]) == values.argmax(axis=-1, keepdims=True)
@@ -62,7 +67,7 @@ def _largest_jvp(
 
 def dot(first: Float[Array, "... d"], second: Float[Array, "... d"]) -> Float[Array, "..."]:
     """The inner product of each pair of vectors."""
-    return jnp.sum(first * second, axis=-1)
+    return (first * second).sum(axis=-1)
 
 
 def outer(vectors: Float[Array, "... d"]) -> Float[Array, "... d d"]:
@@ -82,7 +87,7 @@ def norm(vectors: Float[Array, "... d"]) -> Float[Array, "..."]:
 
 def apply(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Float[Array, "... i"]:
     """The product of each matrix with its vector."""
-    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+    return (matrix * vector[..., None, :]).sum(axis=-1)
 
 
 def sandwich(outer: Float[Array, "... i j"], inner: Float[Array, "... j j"]) -> Array:
