@@ -57,7 +57,7 @@ def _resolvent_powers(scaled_jacobian: Float[Array, "d d"]) -> Float[Array, "ter
     resolvent = linalg.inverse(eye - _GAMMA * scaled_jacobian)
     powers = [resolvent]
     for _ in range(_TERMS - 1):
-        powers.append((resolvent - eye) @ powers[-1])
+        powers.append(linalg.product(resolvent - eye, powers[-1]))
     return jnp.stack(powers)
 
 

@@ -90,6 +90,12 @@ def apply(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Flo
     return (matrix * vector[..., None, :]).sum(axis=-1)
 
 
+def product(first: Float[Array, "... i j"], second: Float[Array, "... j k"]) -> Array:
+    """`first @ second`, which under `vmap` a CPU would make by one library call for each pair."""
+    terms = first[..., None] * second[..., None, :, :]
+    return functools.reduce(jnp.add, jnp.unstack(terms, axis=-2))
+
+
 def sandwich(outer: Float[Array, "... i j"], inner: Float[Array, "... j j"]) -> Array:
     """outer @ inner @ outerᵀ."""
     return outer @ inner @ outer.mT
