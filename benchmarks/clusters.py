@@ -93,10 +93,17 @@ def angles(n: int) -> np.ndarray:
     return np.degrees(rng.vonmises(np.radians(means[which]), [7, 5], (n, 2)))
 
 
+#: The control sample of `GvHD` in R's mclust, which is not distributed with jaxband.
+GVHD = common.HERE.parents[1] / "shared" / "data" / "gvhd_control.csv"
+
 #: The rows, and the options that describe them.
 TIMED: dict[str, Callable[[], tuple[np.ndarray, dict[str, Any]]]] = {
     "two normals, 2,000 rows": lambda: (common.paper_rows(2000), {}),
     "10,000 pairs of angles": lambda: (angles(10_000), {"periodic": [(-180, 180)] * 2}),
+    "GvHD: 6,809 cells, four channels with bounds": lambda: (
+        np.loadtxt(GVHD, delimiter=",", skiprows=1),
+        {"bounds": [(0, None)] * 4},
+    ),
     "two normals, 20,000 rows in four columns": lambda: (common.paper_rows(20_000, 4), {}),
     "two normals, a million rows": lambda: (common.paper_rows(1_000_000), {}),
 }
@@ -127,7 +134,7 @@ def speed() -> str:
     """`modal_clusters`, `significant` and `bootstrap` together; and a warm `landscape`."""
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     rows = []
-    for name in TIMED:
+    for name in (name for name in TIMED if GVHD.exists() or "GvHD" not in name):
         first, warm, landscape, memory, peer = common.in_fresh_process(_timed, name)
         times = [f"{each:.1f}" for each in (first, warm)]
         ratio = "not run" if np.isnan(peer) else f"{warm / peer:.1f}"

@@ -10,12 +10,14 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 
 import jaxband as jb
 from benchmarks import common
 from benchmarks.jobs import Timing, measure
+from jaxband._estimators.adaptive import Adaptive
 from jaxband._xla import linalg, random
 
 
@@ -36,6 +38,36 @@ def _without_rules(*names: str) -> None:
         return function.fun(*arguments) if is_dropped else with_rule(function, *arguments)
 
     jax.custom_jvp.__call__ = call
+
+
+def _with_jaxs_derivatives() -> None:
+    """The adaptive estimate's gradient and Hessian by `jacfwd` of its value."""
+    by_series = Adaptive._gated
+
+    def gated(estimate: Adaptive, z: jax.Array, sums: jax.Array, order: int) -> Any:
+        def values(x: jax.Array) -> jax.Array:
+            at = by_series(estimate, x, estimate.fits.sums(x, estimate.widths, 2), 0)
+            return jnp.stack([at.log, at.bias_guess])
+
+        def with_slopes(function: Callable, axis: int) -> Callable:
+            def both(x: jax.Array) -> jax.Array:
+                slopes, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
+                return jnp.concatenate([value, slopes.swapaxes(axis - 1, -1)[..., 0]], axis)
+
+            return both
+
+        found = by_series(estimate, z, sums, order)
+        if order == 0:
+            return found
+        series = functools.reduce(with_slopes, (-1, -2)[:order], values)
+        log, bias = jnp.unstack(jnp.vectorize(series, signature="(d)->(k,r,c)")(z), axis=-3)
+        return found._replace(log=log, bias_guess=bias)
+
+    Adaptive._gated = gated
+
+
+def _with_solver(solver: diffrax.AbstractSolver) -> None:
+    jb.confidence_band = functools.partial(jb.confidence_band, solver=solver)
 
 
 def _with_jaxs_cache(folder: str) -> None:
@@ -69,6 +101,13 @@ PIECES = {
     ),
     "derivatives of the kernel sums": lambda: _replaced(
         "gradient", functools.partial(_without_rules, "_sums", "monomials")
+    ),
+    "Taylor series": lambda: _replaced("default band", _with_jaxs_derivatives),
+    "Rosenbrock, for Kvaerno5": lambda: _replaced(
+        "200 starts", functools.partial(_with_solver, diffrax.Kvaerno5())
+    ),
+    "Rosenbrock, for Tsit5": lambda: _replaced(
+        "200 starts", functools.partial(_with_solver, diffrax.Tsit5())
     ),
     "stored programs": _caches,
 }

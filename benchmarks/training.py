@@ -16,7 +16,7 @@ import jaxband as jb
 from benchmarks import common
 
 #: The rule was fixed on so many of the tables.
-SEEN = 9
+SEEN = 6
 TABLES = {
     "quakes": ("datasets", "quakes", ["long", "lat"]),
     "faithful": ("datasets", "faithful", ["eruptions", "waiting"]),

@@ -29,7 +29,7 @@ from jaxband._xla.control import lean_scan, self_contained
 _LONGEST_DRAW = 30.0
 _WINSOR_ROUNDS = 3
 # In the draws' spread: a draw that another's noise would move so far keeps half of its derivative.
-_WILDEST = 4.0
+_WILDEST = 10.0
 
 T = TypeVar("T")
 

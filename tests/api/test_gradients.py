@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,10 +98,13 @@ DAMPED = known_miss("Draws that near the saddle are damped, so a slope is off by
 @pytest.mark.parametrize(
     "job", [pytest.param(job, marks=DAMPED if "defaults" in job else ()) for job in JOBS]
 )
-def test_forward_mode_equals_central_differences_in_every_input(x64, job):
+def test_forward_mode_equals_central_differences_in_every_input(x64, job, request):
+    if job == "defaults to the mode":
+        request.getfixturevalue("optimized")
     assert_forward_mode_equals_differences(job, inputs(np.float64, *JOBS[job][:2]))
 
 
+@pytest.mark.usefixtures("optimized")
 def test_no_draw_of_the_default_is_damped_on_one_smooth_mode(x64):
     values = inputs(np.float64, None, None)
     rows = np.random.default_rng(2).normal(size=(500, 2))
@@ -109,10 +114,14 @@ def test_no_draw_of_the_default_is_damped_on_one_smooth_mode(x64):
     )
 
 
-def assert_forward_mode_equals_differences(job, values):
+@functools.cache
+def pushed(job):
     _, _, shape, options = JOBS[job]
-    rng = np.random.default_rng(1)
-    push = jax.jit(lambda v, t: jax.jvp(lambda v: parts(v, shape, **options), (v,), (t,)))
+    return jax.jit(lambda v, t: jax.jvp(lambda v: parts(v, shape, **options), (v,), (t,)))
+
+
+def assert_forward_mode_equals_differences(job, values):
+    rng, push = np.random.default_rng(1), pushed(job)
     still = jax.tree.map(jnp.zeros_like, values)
 
     def both_ways(name):
@@ -188,17 +197,16 @@ def test_reverse_mode_in_the_weights_and_the_start_equals_central_differences(x6
     data[:, 1] = rng.exponential(size=500)
 
     @jax.jit
-    @jax.value_and_grad
     def width(values):
         weights, start = jnp.split(values, [500])
         options = {"weights": weights, **REVERSED[job], **SMALL}
         return jb.confidence_band(KEY, data, start, 6.0, **options).radius.sum()
 
     values = np.append(rng.random(500) + 0.5, [-0.7, 0.8])
-    slopes = width(values)[1]
+    slopes = jax.jit(jax.grad(width))(values)
     for moved in (np.arange(502) < 500, np.arange(502) >= 500):
         directions = rng.normal(size=(6, 502)) * moved
-        expected = [difference(lambda s, d=d: width(values + s * d)[0]) for d in directions]
+        expected = [difference(lambda s, d=d: width(values + s * d)) for d in directions]
         assert np.abs(expected).max() > 1e-3
         assert_within_two_percent(directions @ slopes, expected)
 

@@ -16,8 +16,9 @@ def rounded(n):
     return np.round(np.random.default_rng(0).normal(size=(n, 2)))
 
 
-def test_rows_go_back_into_their_cells_with_the_variance_they_had():
-    n, unit = 30_000, np.array([2.54, 1e-3])
+@pytest.mark.parametrize("n", [30_000, 200_000])
+def test_rows_go_back_into_their_cells_with_the_variance_they_had(n):
+    unit = np.array([2.54, 1e-3])
     exact = np.random.default_rng(0).normal(size=(n, 2))
     dataset = as_checked(np.round(exact) * unit + 7, {}, "plugin").dataset
     rows = (np.asarray(dataset.sample.flat()[0]).T[:n] + np.asarray(dataset.origin) - 7) / unit
