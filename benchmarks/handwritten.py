@@ -66,8 +66,8 @@ def _with_jaxs_derivatives() -> None:
     Adaptive._gated = gated
 
 
-def _with_solver(solver: diffrax.AbstractSolver) -> None:
-    jb.confidence_band = functools.partial(jb.confidence_band, solver=solver)
+def _with_solver(solver: type[diffrax.AbstractSolver]) -> None:
+    jb.confidence_band = functools.partial(jb.confidence_band, solver=solver())
 
 
 def _with_jaxs_cache(folder: str) -> None:
@@ -104,10 +104,10 @@ PIECES = {
     ),
     "Taylor series": lambda: _replaced("default band", _with_jaxs_derivatives),
     "Rosenbrock, for Kvaerno5": lambda: _replaced(
-        "200 starts", functools.partial(_with_solver, diffrax.Kvaerno5())
+        "default band", functools.partial(_with_solver, diffrax.Kvaerno5)
     ),
     "Rosenbrock, for Tsit5": lambda: _replaced(
-        "200 starts", functools.partial(_with_solver, diffrax.Tsit5())
+        "default band", functools.partial(_with_solver, diffrax.Tsit5)
     ),
     "stored programs": _caches,
 }

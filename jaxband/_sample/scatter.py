@@ -23,7 +23,7 @@ _PILE_COPIES = 10
 _ROUNDS_BY_COLUMN = 4
 _ROUNDS_TOGETHER = 4
 # Hashes that are tried before a row that has only collided is taken to be single.
-_HASHES = 3
+_HASHES = 4
 
 
 class _Estimates(NamedTuple):
@@ -100,13 +100,14 @@ def count_copies(sample: Sample) -> ByRow:
     columns = jnp.moveaxis(points, 1, 0).reshape(-1, used.size)
     columns = jnp.where(columns == 0, 0, columns)  # Minus zero is zero.
     words = jax.lax.bitcast_convert_type(columns.astype("f4"), jnp.uint32)
-    slots = 8 * used.size
+    slots = 2 * used.size
     numbers = jnp.arange(used.size, dtype=jnp.uint32)
     nobody = np.uint32(used.size)
 
     def claim(attempt: Array, owners: Array) -> Array:
-        slot = random.fingerprint(words, attempt.astype(jnp.uint32)) % slots
         unclaimed = owners == nobody
+        # The other rows all go to one slot, which stays in the cache.
+        slot = unclaimed * random.fingerprint(words, attempt.astype(jnp.uint32)) % slots
         table = jnp.full(slots, nobody).at[slot].min(jnp.where(unclaimed, numbers, nobody))
         first = table.at[slot].get(mode="promise_in_bounds")
         for column in columns:
