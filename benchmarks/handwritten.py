@@ -95,10 +95,7 @@ def _caches() -> tuple[str, Timing, Timing]:
 
 PIECES = {
     "random numbers": lambda: _replaced("Bootstrap", _with_jaxs_generator),
-    "small inverses and factors": lambda: _replaced("landscape", _with_lapack),
-    "derivatives of the local fit": lambda: _replaced(
-        "gradient", functools.partial(_without_rules, "_pointwise", "open_log_fit")
-    ),
+    "small inverses and factors": lambda: _replaced("200 starts", _with_lapack),
     "derivatives of the kernel sums": lambda: _replaced(
         "gradient", functools.partial(_without_rules, "_sums", "monomials")
     ),

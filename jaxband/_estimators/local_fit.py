@@ -19,7 +19,6 @@ from jaxband._xla import taylor
 from jaxband._xla.batching import chunk_size, map_points
 from jaxband._xla.control import either, only_if
 from jaxband._xla.pairs import half_squares
-from jaxband._xla.pointwise import pointwise
 
 T = TypeVar("T")
 Points = Float[Array, "... d"]
@@ -127,16 +126,14 @@ class LocalFits(eqx.Module):
     def _slack(self, widths: Widths) -> Widths:
         return 3 * (self.blur / widths**2) ** 2
 
-    def _window(self, z: Points, sums: Totals, widths: Widths) -> tuple[Array, ...]:
-        """The arguments of `normal_fit.in_space`, at each z and width."""
-        shape = sums.shape[:-1]
-        slack = jnp.broadcast_to(self._slack(widths), shape).astype(sums.dtype)[..., None]
+    def _setting(self, z: Points, sums: Totals, widths: Widths) -> normal_fit.Setting:
+        """At each z and width."""
+        slack = jnp.broadcast_to(self._slack(widths), sums.shape[:-1]).astype(sums.dtype)
         walls = self.rows.walls
         if walls is None:
-            return sums, slack
+            return normal_fit.Setting(slack)
         distances = walls.distances(z)[..., None, :] / widths[..., None]
-        normals = walls.normals().ravel()
-        return sums, slack, distances, jnp.broadcast_to(normals, shape + normals.shape)
+        return normal_fit.Setting(slack, distances, walls.normals())
 
     def series(
         self,
@@ -148,14 +145,8 @@ class LocalFits(eqx.Module):
     ) -> taylor.Series:
         """log(f × count × (2π)^(d/2)) by the fit at each width, from sums of degree 2 + `order`."""
         dimension = z.shape[-1]
-        in_space = functools.partial(normal_fit.in_space, fit, dimension, order)
         sums, factors = self.in_rows(sums)
-        window = self._window(z, sums, widths)
-        if order == 1 and self.rows.walls is None and isinstance(widths, np.ndarray):
-            logs = normal_fit.open_log_fit(dimension, *window)
-        else:
-            logs = pointwise(in_space, *window)
-        per_width = logs.reshape(*logs.shape[:-1], *taylor.shape(dimension, order))
+        per_width = normal_fit.in_space(fit, dimension, order, sums, self._setting(z, sums, widths))
         return taylor.plus(
             taylor.stretched(per_width, widths),
             -dimension * widths.__array_namespace__().log(widths) - jnp.log(factors),
@@ -169,12 +160,9 @@ class LocalFits(eqx.Module):
         self, z: Points, sums: Totals, widths: Widths
     ) -> tuple[Float[Array, "... widths d"], Float[Array, "... 1+d widths derivatives"]]:
         """The fits' gradients, and the derivatives of `logs` in the sums."""
-        dimension = z.shape[-1]
-        in_sums = functools.partial(normal_fit.in_sums, normal_fit.log_fit, dimension)
         sums, factors = self.in_rows(sums)
-        series = pointwise(in_sums, *self._window(z, sums, widths))
-        series = series.reshape(*sums.shape[:-1], -1, 1, 1 + dimension)
-        series = taylor.stretched(series, widths[..., None])[..., 0, :]
+        series = normal_fit.in_sums(z.shape[-1], sums, self._setting(z, sums, widths))
+        series = taylor.stretched(series[..., None, :], widths[..., None])[..., 0, :]
         slopes = factors[..., None, None] * series[..., 1:, :]
         return series[..., 0, 1:], jnp.moveaxis(slopes, -1, -3)
 

@@ -27,7 +27,6 @@ from jaxtyping import Array, Float
 
 from jaxband._estimators import hermite, walls
 from jaxband._xla import linalg, taylor
-from jaxband._xla.control import self_contained
 from jaxband._xla.taylor import Series
 
 #: Added to every count, so that a fit levels off where there are no rows.
@@ -124,60 +123,40 @@ def _entries(dimension: int, order: int) -> np.ndarray:
     return hermite.numbers(pairs[:, :, None, None] + pairs[:rows, :columns])
 
 
-def _with_walls(sums: Array, slack: Array, near_walls: tuple[Array, ...], moving: bool) -> Window:
-    """Unless the series' rows are `moving` the point, the walls' distances are constant."""
-    if not near_walls:
-        return Window(sums, slack[..., 0], None, None)
-    distances, flat_normals = near_walls
-    normals = flat_normals.reshape(*distances.shape, -1)
-    rows, columns = sums.shape[-2:]
-    first_row = jnp.concatenate([distances[..., None], normals], axis=-1)
-    row, column = np.indices((rows, columns))
-    series = jnp.where(row == 0, first_row[..., None, :columns], 0)
-    if moving:
-        series = jnp.where(column == 0, first_row[..., :rows, None], series)
-    return Window(sums, slack[..., 0], series, normals)
+class Setting(NamedTuple):
+    """What a fit at each of some places reads beside the sums."""
+
+    slack: Float[Array, "..."]
+    #: Of the walls; None if there are none.
+    distances: Float[Array, "... walls"] | None = None
+    normals: Float[Array, "walls d"] | None = None
+
+    def window(self, sums: Array, moving: bool) -> Window:
+        """Unless the series' rows are `moving` the point, the walls' distances are constant."""
+        if self.distances is None or self.normals is None:
+            return Window(sums, self.slack, None, None)
+        normals = jnp.broadcast_to(self.normals, (*self.distances.shape, self.normals.shape[-1]))
+        rows, columns = sums.shape[-2:]
+        first_row = jnp.concatenate([self.distances[..., None], normals], axis=-1)
+        row, column = np.indices((rows, columns))
+        series = jnp.where(row == 0, first_row[..., None, :columns], 0)
+        if moving:
+            series = jnp.where(column == 0, first_row[..., :rows, None], series)
+        return Window(sums, self.slack, series, normals)
 
 
-def in_space(
-    fit: Fit, dimension: int, order: int, sums: Array, slack: Array, *near_walls: Array
-) -> Float[Array, "... rows*columns"]:
-    """A fit's series in the point, flattened, from sums of degree 2 + `order`.
-
-    The arguments share their leading axes and have one more, as `pointwise` asks. `near_walls` are
-    the distances from the walls and their flattened normals, if there are any.
-    """
-    series = hermite.pick(sums, _entries(dimension, order))
-    return fit(_with_walls(series, slack, near_walls, True)).reshape(*sums.shape[:-1], -1)
+def in_space(fit: Fit, dimension: int, order: int, sums: Array, setting: Setting) -> Series:
+    """A fit's series in the point, from sums of degree 2 + `order`."""
+    return fit(setting.window(hermite.pick(sums, _entries(dimension, order)), moving=True))
 
 
-def in_sums(
-    fit: Fit, dimension: int, sums: Array, slack: Array, *near_walls: Array
-) -> Float[Array, "... rows*columns"]:
-    """A fit and its gradient, and then their derivatives in each sum of degree 3; flattened."""
+def in_sums(dimension: int, sums: Array, setting: Setting) -> Series:
+    """ℓ and its gradient, and in the later rows their derivatives in each sum of degree 3."""
     entries = _entries(dimension, 1)
     directions = np.arange(-1, sums.shape[-1])[:, None]
     units = (entries == directions).astype(sums.dtype)
     series = jnp.where(directions < 0, hermite.pick(sums, entries), units)
-    return fit(_with_walls(series, slack, near_walls, False)).reshape(*sums.shape[:-1], -1)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def open_log_fit(dimension: int, sums: Array, slack: Array) -> Float[Array, "... 1+d"]:
-    """`in_space` for ℓ of order 1 with no walls. `in_sums` is its derivative, in fewest kernels."""
-    return in_space(log_fit, dimension, 1, sums, slack)
-
-
-@open_log_fit.defjvp
-@self_contained
-def _open_log_fit_jvp(
-    dimension: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # The slack is a constant of the summary.
-    series = in_sums(log_fit, dimension, *primals).reshape(
-        *primals[0].shape[:-1], -1, 1 + dimension
-    )
-    return series[..., 0, :], jnp.sum(series[..., 1:, :] * tangents[0][..., None], axis=-2)
+    return log_fit(setting.window(series, moving=False))
 
 
 def own_normal(

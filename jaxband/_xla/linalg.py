@@ -6,7 +6,6 @@ its derivatives are NaN at zero, which every band meets.
 """
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxband._xla import plan
 from jaxband._xla.control import self_contained
-from jaxband._xla.pointwise import pointwise
 
 # Up to this size, loops over rows are written out.
 _FEW = 4
@@ -163,10 +161,12 @@ def log_determinant(triangular: Float[Array, "... d d"]) -> Float[Array, "..."]:
     return jnp.log(jnp.linalg.diagonal(triangular)).sum(axis=-1)
 
 
-def _small_cholesky(flat: Float[Array, "... d*d"]) -> Float[Array, "... d*d"]:
-    size = math.isqrt(flat.shape[-1])
-    rest = flat.reshape(*flat.shape[:-1], size, size)
-    rest = (rest + rest.mT) / 2
+def cholesky(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
+    """The lower-triangular factor. It holds a NaN unless the matrix is positive definite."""
+    size = matrix.shape[-1]
+    if size > _FEW:
+        return jnp.linalg.cholesky(matrix)
+    rest = (matrix + matrix.mT) / 2
     # Each column of the factor is one of the elimination's, over the root of its pivot.
     columns = jnp.zeros_like(rest)
     pivots = jnp.zeros_like(rest)
@@ -176,14 +176,7 @@ def _small_cholesky(flat: Float[Array, "... d*d"]) -> Float[Array, "... d*d"]:
         columns = jnp.where(np.arange(size) == k, column, columns)
         pivots = jnp.where(np.arange(size) == k, pivot, pivots)
         rest -= column * column.mT / pivot
-    return jnp.where(np.tri(size) > 0, columns * jax.lax.rsqrt(pivots), 0).reshape(flat.shape)
-
-
-def cholesky(matrix: Float[Array, "... d d"]) -> Float[Array, "... d d"]:
-    """The lower-triangular factor. It holds a NaN unless the matrix is positive definite."""
-    if matrix.shape[-1] > _FEW:
-        return jnp.linalg.cholesky(matrix)
-    return pointwise(_small_cholesky, matrix.reshape(*matrix.shape[:-2], -1)).reshape(matrix.shape)
+    return jnp.where(np.tri(size) > 0, columns * jax.lax.rsqrt(pivots), 0)
 
 
 def precision_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

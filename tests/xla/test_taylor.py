@@ -1,4 +1,4 @@
-"""Series and the rule for pointwise functions, beside JAX's own differentiation."""
+"""Series, beside JAX's own differentiation."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from jaxband._xla import taylor
-from jaxband._xla.pointwise import pointwise
 
 X = np.array([0.3, -0.7])
 
@@ -48,17 +47,3 @@ def test_an_operation_on_series_is_the_series_of_its_result(name):
     with jax.numpy_rank_promotion("allow"):
         for found, expected in jax.jit(lambda: [both(order) for order in range(3)])():
             np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
-
-
-@pytest.mark.core
-@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_a_pointwise_function_keeps_its_derivatives(mode):
-    def function(a, b):
-        return jnp.stack([a[..., 0] * b[..., 0], jnp.exp(a[..., 1]) / b[..., 0]], axis=-1)
-
-    rng = np.random.default_rng(0)
-    a, b = rng.normal(size=(5, 2)), 1 + rng.random((5, 1))
-    with jax.numpy_rank_promotion("allow"):
-        found = jax.jit(mode(lambda a, b: pointwise(function, a, b), (0, 1)))(a, b)
-    for ours, theirs in zip(found, jax.jit(mode(function, (0, 1)))(a, b), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-5)
