@@ -200,6 +200,7 @@ def barrier() -> Figure:
     jb.plot_profile(land, 0, 1, ax=right)
     left.set(xlabel="", ylabel="", xticks=[], yticks=[], title="basins, saddle and path")
     right.set(xlabel="length along the path", title="the barrier from 0 to 1")
+    right.yaxis.set(ticks_position="right", label_position="right")
     lengths, energies = right.lines[0].get_data()
     top = np.argmax(energies)
     arrow = {"arrowstyle": "<->", "color": ORANGE}

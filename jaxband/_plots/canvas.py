@@ -58,20 +58,21 @@ def mark_ends(ax: "Axes", line: np.ndarray, color: str) -> None:
 
 
 def label(ax: "Axes", text: str, point: np.ndarray, color: str, avoided: np.ndarray) -> None:
-    """Beside a point, on the side that is inside the picture and furthest from some others."""
-    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
-    sides = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]])
-    middles = (point - low) / (high - low) + sides * [0.02 + 0.01 * len(text), 0.05]
-    others = (avoided - low) / (high - low)
-    room = np.linalg.norm(middles[:, None] - others, axis=-1).min(axis=1, initial=0.2)
-    right, up = sides[np.argmax(room - (np.abs(middles - 0.5) > 0.45).any(axis=1))]
-    ax.annotate(
-        text,
-        tuple(point),
-        (8 * right, 8 * up),
-        textcoords="offset points",
-        ha="left" if right > 0 else "right",
-        va="bottom" if up > 0 else "top",
-        bbox={"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": color, "alpha": 0.9},
-        zorder=6,
-    )
+    """Beside a point: on a side where it covers none of some others, and is inside if it can be."""
+    box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": color, "alpha": 0.9}
+    note = ax.annotate(text, tuple(point), (0, 0), textcoords="offset points", bbox=box, zorder=6)
+    ax.apply_aspect()
+    others = ax.transData.transform(avoided)
+
+    def put_on(side: tuple[int, int]) -> tuple[bool, bool, float]:
+        """Whether it is clear of the others there, whether it is inside, and its room."""
+        right, up = side
+        note.xyann = (8 * right, 8 * up)
+        note.set(ha={1: "left", 0: "center", -1: "right"}[right], va="bottom" if up > 0 else "top")
+        extent = note.get_window_extent()
+        gaps = np.linalg.norm(others - np.clip(others, extent.min, extent.max), axis=1)
+        is_inside = ax.bbox.contains(*extent.min) and ax.bbox.contains(*extent.max)
+        room = gaps.min(initial=2 * extent.height) / extent.height
+        return room > 0.4, is_inside, room
+
+    put_on(max([(1, 1), (-1, 1), (1, -1), (-1, -1), (0, 1), (0, -1)], key=put_on))

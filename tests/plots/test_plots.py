@@ -5,6 +5,7 @@ from matplotlib import pyplot
 from matplotlib.path import Path
 
 import jaxband as jb
+from jaxband._plots import canvas
 from tests.helpers import KEY, START, approx, quiet, sample
 
 pytestmark = quiet
@@ -143,3 +144,10 @@ def test_shares_have_a_dot_for_each_subject(ax):
     np.testing.assert_allclose(dots[:, 1].compressed(), expected, rtol=1e-6)
     with pytest.raises(ValueError, match="compare_shares"):
         jb.plot_shares(found.clusters)
+
+
+def test_a_label_in_a_corner_does_not_cover_the_point_beside_it(ax):
+    ax.set(xlim=(0, 1), ylim=(0, 1))
+    saddle = np.array([[0.16, 0.92]])
+    canvas.label(ax, "0: 50.9%", np.array([0.08, 0.96]), "black", saddle)
+    assert not ax.texts[0].get_window_extent().contains(*ax.transData.transform(saddle[0]))
