@@ -201,6 +201,7 @@ def barrier() -> Figure:
     left.set(xlabel="", ylabel="", xticks=[], yticks=[], title="basins, saddle and path")
     right.set(xlabel="length along the path", title="the barrier from 0 to 1")
     right.yaxis.set(ticks_position="right", label_position="right")
+    right.margins(x=0.15)
     lengths, energies = right.lines[0].get_data()
     top = np.argmax(energies)
     arrow = {"arrowstyle": "<->", "color": ORANGE}
