@@ -157,3 +157,9 @@ def test_clusters_of_a_table_are_those_of_its_rows():
     np.testing.assert_allclose(sizes, [10_000, 10_000], atol=800)
     np.testing.assert_array_equal(sizes, np.bincount(model.labels_, counts))
     np.testing.assert_allclose(np.sort(model.cluster_centers_[:, 0]), [-1.49, 1.49], atol=0.15)
+
+
+def test_an_estimate_of_a_huge_histogram_does_not_print_its_capped_total():
+    cells, counts = np.unique(np.round(sample() * 2) / 2, axis=0, return_counts=True)
+    density = jb.kde(cells, counts=10**6 * counts, resolution=0.5)
+    assert repr(density).startswith("KDE(binned rows, 2 columns")
