@@ -76,3 +76,16 @@ def test_results_are_kept(release, program, request):
             np.testing.assert_allclose(value, released, rtol=0, atol=tolerance, err_msg=name)
         else:
             np.testing.assert_array_equal(value, released, err_msg=name)
+
+
+@pytest.mark.core
+def test_an_export_from_jax_0_7_opens_only_before_jax_0_11():
+    def lines():
+        stored = (record.FOLDER / "9163855_jax_0.7.export").read_bytes()
+        return jax.export.deserialize(bytearray(stored)).call()[0]
+
+    if jax.__version_info__ < (0, 11):
+        assert lines().ok.all()
+    else:
+        with pytest.raises(Exception, match="compatibility"):
+            lines()
