@@ -68,11 +68,6 @@ def _rows(table: Array, *numbers: Array) -> Array:
     return table.at[numbers].get(mode="promise_in_bounds")
 
 
-def _along(vectors: Float[Array, "... d k"], offsets: Float[Array, "d k"]) -> Float[Array, "... k"]:
-    """Inner products by site. A CPU is many times slower to reduce the short axis than to add."""
-    return functools.reduce(jnp.add, jnp.unstack(vectors * offsets, axis=-2))
-
-
 class _Blend(Surface):
     """One draw's log f. Its gradient is reflected in the plane normal to `mirror`, if not zero."""
 
@@ -93,11 +88,11 @@ class _Blend(Surface):
 
         offsets = sites.offsets(z, places)
         pulls = -offsets / reaches**2
-        log_weights = _along(pulls, offsets) / 2 - dimension * jnp.log(reaches)
+        log_weights = linalg.add_rows(pulls * offsets) / 2 - dimension * jnp.log(reaches)
         weights = jnp.exp(log_weights - log_weights.max())
-        turns = _along(bends, offsets)
+        turns = linalg.add_rows(bends * offsets)
         gradients = jets[1:] + turns
-        values = jets[0] + _along(gradients - turns / 2, offsets)
+        values = jets[0] + linalg.add_rows((gradients - turns / 2) * offsets)
         # The weights move too, towards the sites ahead.
         changes = (bends + gradients[:, None] * pulls).reshape(-1, len(near))
 

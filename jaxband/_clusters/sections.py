@@ -144,9 +144,8 @@ class Sections(NamedTuple):
         A valley may curve, so a point that went far in a straight line would climb out of it.
         """
         (whiten, _, project), batch = self._matrices(relief), self.points.shape[:-1]
-        return _paged(relief, _crests, batch, self.points, whiten, project, np.full(batch, reach))[
-            0
-        ]
+        reaches = np.full(batch, reach)
+        return _paged(relief, _crests, batch, self.points, whiten, project, reaches)[0]
 
     def read(self, relief: Relief) -> Readings:
         """The last of the leading axes has the kernels whose covariance is wanted."""

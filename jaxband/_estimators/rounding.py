@@ -21,7 +21,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxband._estimators.bandwidth import plugin
 from jaxband._estimators.kernels import GAUSSIAN
 from jaxband._estimators.local_fit import LocalFits
-from jaxband._estimators.sites import cell_means
+from jaxband._estimators.sites import SharpCells
 from jaxband._sample import layout
 from jaxband._sample.domain import Domain
 from jaxband._sample.layout import SMALL_CAPACITY
@@ -135,7 +135,7 @@ def _by_block(sample: Sample, at: Callable[[Array], Jet]) -> Callable[[Array], J
     """
     if sample.limits[1] <= SMALL_CAPACITY:
         return lambda block: at(sample.points[block].T)
-    places, means = cell_means(sample, _PILOT_PLACES)
+    places, _, _, means = SharpCells.of(sample, _PILOT_PLACES)
     places, jets = layout.split(places, len(sample.weights), sample.padded), at(means)
 
     def near(block: Array) -> Jet:

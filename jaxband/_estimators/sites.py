@@ -50,12 +50,23 @@ def _cell_of_each(sample: Sample, halvings: int) -> Int[Array, " n"]:
     return jax.lax.fori_loop(0, halvings, halve, jnp.zeros(len(used), jnp.int32))
 
 
-def cell_means(sample: Sample, count: int) -> tuple[Int[Array, " n"], Float[Array, "k d"]]:
-    """Each row's cell among so many, a power of two; and the cells' means."""
-    points, weights = sample.flat()
-    cells = _cell_of_each(sample, count.bit_length() - 1)
-    totals = jax.ops.segment_sum(weights, cells, count)
-    return cells, jax.ops.segment_sum((weights / (totals[cells] + 1e-15) * points).T, cells, count)
+class SharpCells(NamedTuple):
+    """Cells that each row lies in wholly. Their number is a power of two."""
+
+    #: Each row's cell, and its part of that one's weight.
+    of_rows: Int[Array, " n"]
+    parts: Float[Array, " n"]
+    totals: Float[Array, " k"]
+    means: Float[Array, "k d"]
+
+    @classmethod
+    def of(cls, sample: Sample, count: int) -> "SharpCells":
+        """So many."""
+        points, weights = sample.flat()
+        cells = _cell_of_each(sample, count.bit_length() - 1)
+        totals = jax.ops.segment_sum(weights, cells, count)
+        parts = weights / (totals[cells] + 1e-15)
+        return cls(cells, parts, totals, jax.ops.segment_sum((parts * points).T, cells, count))
 
 
 def condensed(sample: Sample, count: int) -> tuple[Float[Array, "d k"], Float[Array, " k"]]:
@@ -63,11 +74,8 @@ def condensed(sample: Sample, count: int) -> tuple[Float[Array, "d k"], Float[Ar
 
     Soft cuts would cost too much here. A row that crosses a sharp one moves two points a little.
     """
-    points, weights = sample.flat()
-    cells, means = cell_means(sample, count)
-    totals = jax.ops.segment_sum(weights, cells, count)
-    parts = weights / (totals[cells] + 1e-15)
-    offsets = points.T - means[cells]
+    cells, parts, totals, means = SharpCells.of(sample, count)
+    offsets = sample.flat()[0].T - means[cells]
     covariances = jax.ops.segment_sum(parts[:, None, None] * linalg.outer(offsets), cells, count)
     # A cell of fewer rows than columns is flat.
     floors = jax.vmap(jnp.diag)(0.01 * jnp.linalg.diagonal(covariances) + 1e-12)

@@ -88,10 +88,14 @@ def apply(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Flo
     return (matrix * vector[..., None, :]).sum(axis=-1)
 
 
+def add_rows(matrix: Float[Array, "... i j"]) -> Float[Array, "... j"]:
+    """The sum of a few rows. A CPU is many times slower to reduce a short axis than to add."""
+    return functools.reduce(jnp.add, jnp.unstack(matrix, axis=-2))
+
+
 def product(first: Float[Array, "... i j"], second: Float[Array, "... j k"]) -> Array:
     """`first @ second`, which under `vmap` a CPU would make by one library call for each pair."""
-    terms = first[..., None] * second[..., None, :, :]
-    return functools.reduce(jnp.add, jnp.unstack(terms, axis=-2))
+    return add_rows(first[..., None] * second[..., None, :, :])
 
 
 def sandwich(outer: Float[Array, "... i j"], inner: Float[Array, "... j j"]) -> Array:
